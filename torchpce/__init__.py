@@ -22,6 +22,7 @@ _HOMES = {
     "estimators.saving": "load",
     "study.report": "write_report",
     "designs": "make_design",
+    "study.gradients": "differentiate",
     "study.journal": "read_journal",
     "study.learning": "learn",
     "study.running": "evaluate",
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from torchpce.solvers import project as project
     from torchpce.statistics import wasserstein_error as wasserstein_error
     from torchpce.stochastic import *  # noqa: F403
+    from torchpce.study.gradients import differentiate as differentiate
     from torchpce.study.journal import read_journal as read_journal
     from torchpce.study.learning import learn as learn
     from torchpce.study.report import write_report as write_report

@@ -5,7 +5,9 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar
@@ -42,8 +44,27 @@ class TooLargeError(ValueError):
     """A request would not fit in memory. Raised before anything is allocated."""
 
 
+#: Warnings that were held back, as the arguments of ``warn``.
+Held = list[tuple[str, type[TorchPCEWarning]]]
+_held = ContextVar[Held | None]("held warnings", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[Held]:
+    """Collect the package's warnings and show none. Unlike a warning filter, this leaves other threads alone."""
+    held: Held = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[TorchPCEWarning]) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

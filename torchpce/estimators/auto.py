@@ -1,14 +1,14 @@
 """``AutoPCE``: the best of the deterministic methods, on folds that none of them saw."""
 
-import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.errors import TooLargeError, TorchPCEWarning
+from torchpce.core.errors import TooLargeError
 from torchpce.core.progress import progress
 from torchpce.core.random import RandomState
 from torchpce.core.text import format_table
@@ -19,6 +19,7 @@ from torchpce.estimators.runs import Runs
 from torchpce.estimators.sparse import SparsePCE
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.inputs import Inputs
+from torchpce.solvers.selection import Fold
 
 _FOLDS = 5
 # Each member with the most runs and outputs that it is tried on; beyond, it takes long and seldom wins.
@@ -54,13 +55,15 @@ class AutoPCE(Surrogate):
 
     Args:
         inputs: The inputs, or ``None`` to infer them from the runs.
-        drop_failed, device: As for ``PCEGPR``.
+        drop_failed, device, n_jobs: As for ``PCEGPR``.
         random_state: Seeds the folds and the members.
 
     Attributes:
         best_: The winner, fitted to all runs.
         comparison_: How each member did.
     """
+
+    _takes_gradients = True
 
     def __init__(
         self,
@@ -69,11 +72,13 @@ class AutoPCE(Surrogate):
         drop_failed: bool = False,
         device: torch.device | str | None = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.inputs = inputs
         self.drop_failed = drop_failed
         self.device = device
         self.random_state = random_state
+        self.n_jobs = n_jobs
 
     @property
     def cv_error_(self) -> Any:
@@ -101,23 +106,26 @@ class AutoPCE(Surrogate):
         outputs = int((~runs.constant).sum())
         members = [kind(**self.get_params(deep=False)) for kind, _, _ in _MEMBERS]
         fates = ["" if len(runs.x) <= n and outputs <= m else "not tried at this size" for _, n, m in _MEMBERS]
-        predictions, errors, counts = (
-            [runs.y.clone() for _ in members],
-            np.full(len(members), np.nan),
-            [0] * len(members),
-        )
-        seen = 0
-        for kept, held in progress(runs.folds(_FOLDS, np.random.default_rng(seed)), "Comparing methods"):
+        if runs.gradients is not None:
+            fates = [
+                fate if m._takes_gradients else "takes no gradients" for m, fate in zip(members, fates, strict=True)
+            ]
+        predictions = [runs.y.clone() for _ in members]
+        errors, counts, seen = np.full(len(members), np.nan), [0] * len(members), 0
+        for fold in progress(runs.folds(_FOLDS, np.random.default_rng(seed)), "Comparing methods"):
+            held = fold[1]
             seen += len(held)
-            for k in [k for k, fate in enumerate(fates) if not fate]:
-                try:
-                    with warnings.catch_warnings(action="ignore", category=TorchPCEWarning):
-                        predictions[k][held] = members[k]._fit(runs.rows(kept), seed).predict(runs.x[held])[0]
-                except TooLargeError:
+            racing = [k for k, fate in enumerate(fates) if not fate]
+            attempt = partial(_attempt, runs, seed, fold)
+            for k, predicted in zip(
+                racing, self._map(attempt, [members[k] for k in racing], runs, "Methods"), strict=True
+            ):
+                if isinstance(predicted, TooLargeError):
                     if fates.count("") == 1:
-                        raise
+                        raise predicted
                     fates[k] = "too large"
                     continue
+                predictions[k][held] = predicted
                 each = runs.relative_error(runs.y - predictions[k])[~runs.constant_outputs] * len(runs.x) / seen
                 errors[k] = float(each.nan_to_num(1e300).clamp_min(_NEGLIGIBLE).log().mean().nan_to_num(-np.inf).exp())
                 counts[k] += 1
@@ -131,3 +139,10 @@ class AutoPCE(Surrogate):
             for m, e, c, f in zip(members, errors, counts, fates, strict=True)
         ]
         return members[winner], predictions[winner], Comparison(rows)
+
+
+def _attempt(runs: Runs, seed: int, fold: Fold, member: Surrogate) -> Tensor | TooLargeError:
+    try:
+        return member._assess_fold(runs, seed, fold)[0]
+    except TooLargeError as error:
+        return error

@@ -1,8 +1,8 @@
 """``Estimator``: fitting, prediction and cross-validation, as every estimator does them."""
 
 import os
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -13,15 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from torchpce.core.arrays import as_numbers, as_tensor, column_names, in_kind, safe_sqrt, to_numpy
-from torchpce.core.errors import TorchPCEWarning, listing
+from torchpce.core.errors import held_warnings, listing
 from torchpce.core.outputs import as_columns
-from torchpce.core.progress import progress
+from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
 from torchpce.estimators.parts import Fit, Part
-from torchpce.estimators.runs import Runs, as_points, read_runs, relative_error
+from torchpce.estimators.reading import as_points, read_runs
+from torchpce.estimators.runs import Runs, relative_error
 from torchpce.inputs.domain import check_points
+from torchpce.solvers.selection import Fold
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -38,6 +41,8 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     drop_failed: bool
     device: Any
     random_state: RandomState
+    n_jobs: int | None = None
+    _takes_gradients = False
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
         """Fit checked runs, without changing the estimator."""
@@ -50,16 +55,28 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _review(self, error: Tensor) -> None:
         """Warn if the fit is doubtful, given each output's leave-one-out error."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, gradients: Any = None) -> Self:
         """Fit ``(n, d)`` runs in physical units and their ``(n,)`` or ``(n, m)`` outputs.
 
-        ``sample_weight`` multiplies squared residuals. A fit that fails leaves the last one in place.
+        A fit that fails leaves the last one in place.
+
+        Args:
+            X: The runs' inputs.
+            y: Their outputs.
+            sample_weight: ``(n,)`` factors on the squared residuals.
+            gradients: ``(n, d)`` or ``(n, d, m)`` derivatives of ``y`` in ``X``, NaN where unknown.
         """
+        if gradients is not None and not self._takes_gradients:
+            raise TypeError(f"{type(self).__name__} takes no gradients. PCEGPR, SparsePCE and BayesianPCE do.")
         with torch.inference_mode(False):
-            runs = read_runs(self.inputs, X, y, sample_weight, self.drop_failed, self.device)
+            runs = read_runs(self.inputs, X, y, sample_weight, self.drop_failed, self.device, gradients)
             named = set(runs.inputs.names) <= set(column_names(X) or ())
             self._review(self._train(runs, make_seed(self.random_state), named))
         return self
+
+    def _map(self, function: Callable[[T], R], items: Iterable[T], runs: Runs, label: str = "Outputs") -> list[R]:
+        """Independent work on ``n_jobs`` workers. An autograd graph can't follow it there, so then it stays here."""
+        return map_jobs(function, items, 1 if runs.differentiable else self.n_jobs, label)
 
     def _train(self, runs: Runs, seed: int, named: bool) -> Tensor:
         return self._adopt(self._fit(runs, seed), runs, seed, named)
@@ -158,17 +175,21 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """What ``_assess`` gives for each run, from the fit that never saw it."""
 
         def build() -> list[Tensor]:
-            runs, results, rows = self._runs.detached(), [], []
-            for kept, held in progress(runs.folds(folds, np.random.default_rng(self._seed)), "Folds"):
-                with warnings.catch_warnings(action="ignore", category=TorchPCEWarning):
-                    results.append(self._assess(self._fit_fold(runs.rows(kept)), runs.x[held], runs.y[held]))
-                rows.append(held)
-            return [torch.cat(each)[torch.cat(rows).argsort()] for each in zip(*results, strict=True)]
+            runs = self._runs.detached()
+            split = runs.folds(folds, np.random.default_rng(self._seed))
+            results = self._map(partial(self._assess_fold, runs, self._seed), split, runs, "Folds")
+            order = torch.cat([held for _, held in split]).argsort()
+            return [torch.cat(each)[order] for each in zip(*results, strict=True)]
 
         return self._cached(f"held out {folds}", build)
 
-    def _fit_fold(self, runs: Runs) -> Fit:
-        return self._fit(runs, self._seed)
+    def _assess_fold(self, runs: Runs, seed: int, fold: Fold) -> list[Tensor]:
+        kept, held = fold
+        with held_warnings():
+            return self._assess(self._fit_fold(runs.rows(kept), seed), runs.x[held], runs.y[held])
+
+    def _fit_fold(self, runs: Runs, seed: int) -> Fit:
+        return self._fit(runs, seed)
 
     def _assess(self, fit: Fit, x: Tensor, y: Tensor) -> list[Tensor]:
         """``(k, m)`` results on runs held out, the predictions first."""

@@ -8,9 +8,9 @@ import torch
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.compressive import CompressiveModel
-from torchpce.estimators.parts import Fit
+from torchpce.estimators.parts import Fit, Part
 from torchpce.estimators.runs import Runs
-from torchpce.estimators.searching import search_outputs
+from torchpce.estimators.searching import Searched, search_outputs
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
@@ -32,9 +32,11 @@ class BayesianPCE(Surrogate):
         screen: Whether SVI and NUTS see only FastLaplace's terms and a few more, with the noise that the folds
             found. If not, they see every candidate and infer the noise.
         steps: Of SVI (500 by default), or the draws in each of the two NUTS chains (250).
-        folds, drop_failed, device: As for ``SparsePCE``.
+        folds, drop_failed, device, n_jobs: As for ``SparsePCE``.
         random_state: Seeds the folds and the draws.
     """
+
+    _takes_gradients = True
 
     def __init__(
         self,
@@ -51,6 +53,7 @@ class BayesianPCE(Surrogate):
         drop_failed: bool = False,
         device: torch.device | str | None = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.inputs = inputs
         self.degree = degree
@@ -64,6 +67,7 @@ class BayesianPCE(Surrogate):
         self.drop_failed = drop_failed
         self.device = device
         self.random_state = random_state
+        self.n_jobs = n_jobs
 
     def _describe(self) -> str:
         return f"Bayesian PCE of {len(self.expansion_.basis)} terms by {_INFERENCE[self._method()]}"
@@ -79,15 +83,18 @@ class BayesianPCE(Surrogate):
     def _fit(self, runs: Runs, seed: int) -> Fit:
         method, space = self._method(), Space.of(self.degree, self.q_norm, self.max_interaction)
         options = {} if self.steps is None else {"steps": check_count("steps", self.steps, 10)}
-        runs, outputs = search_outputs(runs, space, [make_method("bcs")], make_method("lars"), self.folds, seed)
-        parts = []
-        for each in outputs:
+        runs, outputs = search_outputs(
+            runs, space, [make_method("bcs")], make_method("lars"), self.folds, seed, self._map
+        )
+
+        def infer(each: Searched) -> Part:
             model = CompressiveModel(each, seed)
             if method != "fast" and len(model.candidates) > 1:
                 model.sample(each, model.pyro_model(self.prior, not self.screen), method, self.screen, **options)
                 _check_chains(model.diagnostics, runs.outputs.of_column(int(each.column[0])))
-            parts.append(each.part(model))
-        return Fit(runs, parts)
+            return each.part(model)
+
+        return Fit(runs, list(map(infer, outputs)) if method == "fast" else self._map(infer, outputs, runs))
 
     @property
     def model_(self) -> Any:

@@ -34,9 +34,9 @@ class CompressiveModel(LinearModel):
         super().__init__(searched.search, searched.found, searched.y)
         self.seed = seed + int(searched.column[0])
         self.diagnostics: dict[str, Any] = {}
-        self._rng, roots = np.random.default_rng([self.seed, 0]), searched.search.designs.roots
-        self.scatter = float(self.noise / searched.search.designs.weights.mean())
-        self.design, self.y = self.basis(searched.search.designs.x) * roots[:, None], searched.search.y
+        self._rng, designs = np.random.default_rng([self.seed, 0]), searched.search.designs
+        self.scatter = float(self.noise / designs.weights.mean())
+        self.design, self.y = designs.matrix(self.basis), searched.search.y
         freedom = max(len(self.y) - len(self.basis), 3)
         inflation = variance_ratios(freedom, DRAWS, self.y).sqrt()[:, None]
         self.deviations = normal(self._rng, DRAWS, self.root.shape[1], like=self.y) @ self.root.T * inflation
@@ -73,8 +73,9 @@ class CompressiveModel(LinearModel):
         self.root = psd_root(self.deviations.T @ self.deviations / DRAWS)
         self.scatter = float(inferred.noise.mean())
         self.noise = self.scatter * designs.weights.mean()[None]
-        slack = 1 - (self.design * matrix.T).sum(dim=1)
-        self._leave_out(searched.search, searched.found, self.y - self.design @ (matrix @ self.y), slack)
+        self._leave_out(
+            searched.search, searched.found, self.y - self.design @ (matrix @ self.y), self.design, matrix.T
+        )
 
     def posterior(self) -> Posterior:
         """The coefficients, with draws."""

@@ -24,7 +24,7 @@ class GLaM(StochasticEstimator):
         inputs: The inputs, or ``None`` to infer them from the runs.
         degree, q_norm: The candidate terms of the location and the scale, as for ``SparsePCE``.
         shape_degree: The degree of the two shapes. By default the Bayesian information criterion picks 0 or 1.
-        drop_failed, device: As for ``PCEGPR``.
+        drop_failed, device, n_jobs: As for ``PCEGPR``.
         random_state: Seeds the draws and the folds.
     """
 
@@ -38,6 +38,7 @@ class GLaM(StochasticEstimator):
         drop_failed: bool = False,
         device: torch.device | str | None = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.inputs = inputs
         self.degree = degree
@@ -46,6 +47,7 @@ class GLaM(StochasticEstimator):
         self.drop_failed = drop_failed
         self.device = device
         self.random_state = random_state
+        self.n_jobs = n_jobs
 
     def _describe(self) -> str:
         return "Generalised lambda model"

@@ -30,7 +30,7 @@ class LinearModel:
     Args:
         search: The search.
         found: Its result.
-        y: ``(n, 1)`` the output of the search, with its autograd history.
+        y: ``(rows, 1)`` the output of the search, with its autograd history.
         keep: Which candidates to keep; by default the constant and those with a coefficient.
         seed: Seeds the bootstrap; ``None`` for none.
 
@@ -53,11 +53,14 @@ class LinearModel:
         design, values = designs.matrix(found.basis)[:, keep], solution.coefficients[keep]
         fit = LinearFit(design, None if solution.ridge is None else solution.ridge[keep])
         self.coefficients = values[:, None] + fit.coefficients((y - y.detach()) * designs.roots[:, None])
-        left_out, trial = self._leave_out(search, found, search.y - design @ values, fit.slack), found.trial
-        self.error = (left_out if trial is None else torch.cat(trial.result.residuals)).square().mean()
+        left_out, trial = self._leave_out(search, found, search.y - design @ values, fit.q, fit.q), found.trial
+        self.error = left_out.square().mean() if trial is None else y.new_tensor(search.value_error(trial))
         self.x, self.bootstrap_seed = designs.x, seed
         # Each run's pull on the coefficients, with residuals of the size that the folds found.
         size = (self.error / left_out.square().mean().clamp_min(1e-300)).sqrt()
+        if designs.derivatives is not None:
+            rest = (search.y - design @ values) / fit.slack.clamp_min(_LEAST_SLACK)
+            left_out = torch.cat([left_out, rest[len(left_out) :]])
         self.pulls = None if seed is None else fit.matrix() * (size * left_out * fit.slack.clamp_min(0).sqrt())
         # In an orthonormal basis, the coefficients' variances add up to their share of the error.
         scatter = self.error / (1 + fit.root.square().sum())
@@ -87,15 +90,20 @@ class LinearModel:
     def _bootstrap(self) -> Iterator[Draws]:
         """A wild bootstrap: refit the kept terms to the fitted values plus each run's error with a random sign."""
         assert self.pulls is not None
-        rng, blocks = np.random.default_rng(self.bootstrap_seed), []
-        for part in chunks(DRAWS, len(self.x), budget=2**21):
-            blocks.append(self.pulls @ normal(rng, len(self.x), part.stop - part.start, like=self.pulls).sign())
+        rng, rows, blocks = np.random.default_rng(self.bootstrap_seed), self.pulls.shape[1], []
+        for part in chunks(DRAWS, rows, budget=2**21):
+            blocks.append(self.pulls @ normal(rng, rows, part.stop - part.start, like=self.pulls).sign())
         yield Draws(self.coefficients.detach() + torch.cat(blocks, dim=1).T[..., None])
 
-    def _leave_out(self, search: Search, found: Found, residuals: Tensor, slack: Tensor) -> Tensor:
-        """Set ``loo_residuals`` from one minus each run's leverage, and return them weighted."""
-        left_out = residuals / slack.clamp_min(_LEAST_SLACK)
+    def _leave_out(self, search: Search, found: Found, residuals: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """Set ``loo_residuals`` for the hat matrix ``left rightᵀ``, and return them weighted."""
+        derivatives, n = search.designs.derivatives, len(search.designs.x)
+        if derivatives is None:
+            slack = 1 - (left * right).sum(dim=1)
+        else:
+            residuals, slack = derivatives.leave_out_of_regression(left, right, residuals[:, None])
+        left_out = residuals.flatten() / slack.clamp_min(_LEAST_SLACK)
         if (unknown := slack < _LEAST_SLACK).any():
-            left_out = torch.where(unknown, search.held_out(found), left_out)
-        self.loo_residuals = (left_out / search.designs.roots)[:, None]
+            left_out = torch.where(unknown, search.held_out(found)[:n], left_out)
+        self.loo_residuals = (left_out / search.designs.roots[:n])[:, None]
         return left_out

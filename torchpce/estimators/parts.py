@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpce.core.arrays import safe_sqrt
 from torchpce.estimators.runs import Runs
 from torchpce.expansion import Basis, Posterior
+from torchpce.expansion.derivatives import Derivatives
 from torchpce.inputs import Inputs
 
 
@@ -121,3 +122,14 @@ def standardised(runs: Runs, columns: Tensor, centre: bool = True) -> tuple[Tens
     reach = (y.detach() - shift).abs().amax(dim=0)
     scale = reach * ((y.detach() - shift) / reach).square().mean(dim=0).sqrt()
     return (y - shift) / scale, shift, scale
+
+
+def observations(runs: Runs, columns: Tensor, y: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Derivatives | None]:
+    """Standardised outputs with any derivatives as further rows, all rows' weights, and what the further rows are."""
+    if runs.gradients is not None:
+        # A derivative counts only where every output has it, so that all outputs have the same rows.
+        derivatives, values, weights = Derivatives.of(runs.inputs, runs.x, runs.gradients)
+        if len(derivatives):
+            weights = torch.cat([runs.weights, runs.weights[derivatives.runs] * weights])
+            return torch.cat([y, values[:, columns] / scale]), weights, derivatives
+    return y, runs.weights, None

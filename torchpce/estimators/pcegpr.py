@@ -1,6 +1,7 @@
 """``PCEGPR``: Gaussian process regression whose kernel is an infinite polynomial chaos expansion."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ from torch import Tensor
 
 from torchpce.core.errors import check_choice, check_count, check_number
 from torchpce.core.memory import check_memory
-from torchpce.core.progress import progress
 from torchpce.core.random import RandomState
-from torchpce.estimators.parts import Fit, Part, standardised
+from torchpce.estimators.parts import Fit, Part, observations, standardised
 from torchpce.estimators.runs import Runs
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.expansion import Basis
+from torchpce.expansion.derivatives import Derivatives
 from torchpce.gp.components import Components, Process, principal_directions
 from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.process import ChaosProcess
@@ -47,12 +48,16 @@ class PCEGPR(Surrogate):
         multi_output: ``"separate"`` gives each output its own hyperparameters, ``"shared"`` gives all outputs one
             set, and ``"pca"`` fits their principal components. ``"auto"`` is separate up to 8 outputs, then shared.
         components: How many principal components get their own hyperparameters; the others share one set.
-        max_exact_runs: Beyond this many runs, the series is truncated, and the cost is linear in the runs.
+        max_exact_runs: Beyond this many runs, the series is truncated, and the cost is linear in the runs. Each
+            partial derivative counts as a run here.
         max_terms: The number of terms that it then keeps.
         drop_failed: Whether to leave out runs with NaN or infinite outputs, and not refuse them.
         device: Where to fit; by default where the data is.
         random_state: Seeds the posterior draws and the folds.
+        n_jobs: How many of joblib's workers share the outputs and the folds; -1 for every core.
     """
+
+    _takes_gradients = True
 
     def __init__(
         self,
@@ -72,6 +77,7 @@ class PCEGPR(Surrogate):
         drop_failed: bool = False,
         device: torch.device | str | None = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.inputs = inputs
         self.prior = prior
@@ -88,9 +94,12 @@ class PCEGPR(Surrogate):
         self.drop_failed = drop_failed
         self.device = device
         self.random_state = random_state
+        self.n_jobs = n_jobs
 
     def _describe(self) -> str:
-        truncated = f", truncated to {self.max_terms:,} terms" if len(self._runs.x) > self.max_exact_runs else ""
+        models = [each for part in self._fitted.parts for each in getattr(part.model, "processes", [part.model])]
+        terms = [model.terms for model in models if isinstance(model, TruncatedProcess)]
+        truncated = f", truncated to {terms[0]:,} terms" if terms else ""
         return f"PCE-GPR with the {self.prior} prior{truncated}"
 
     def _settings(self) -> Settings:
@@ -120,44 +129,55 @@ class PCEGPR(Surrogate):
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
         settings = self._settings()
-        strategy, terms = self._strategy(runs, settings), check_count("max_terms", self.max_terms)
-        if len(runs.x) <= check_count("max_exact_runs", self.max_exact_runs, 3):
-            check_memory(12 * len(runs.x) ** 2, f"PCEGPR on {len(runs.x):,} runs", "Lower max_exact_runs.")
-        else:
-            check_memory(6 * terms**2, f"PCEGPR with {terms:,} terms", "Lower max_terms.")
+        strategy = self._strategy(runs, settings)
+        check_count("max_terms", self.max_terms)
+        check_count("max_exact_runs", self.max_exact_runs, 3)
         runs = runs.without_repeats("noise=0") if settings.noise == 0 else runs
         varying = (~runs.constant).nonzero()[:, 0]
         groups = [varying[j : j + 1] for j in range(len(varying))] if strategy == "separate" else [varying]
         fits = []
         for inputs in runs.germ_choices():
             candidate = dataclasses.replace(runs, inputs=inputs)
-            found = [self._fit_part(candidate, g, settings, strategy, seed) for g in progress(groups, "Outputs")]
+            found = self._map(partial(self._fit_part, candidate, settings, strategy, seed), groups, runs)
             fits.append((sum(loss for loss, _ in found), Fit(candidate, [part for _, part in found])))
         return min(fits, key=lambda pair: pair[0])[1]
 
     def _fit_part(
-        self, runs: Runs, columns: Tensor, settings: Settings, strategy: str, seed: int
+        self, runs: Runs, settings: Settings, strategy: str, seed: int, columns: Tensor
     ) -> tuple[float, Part]:
         y, shift, scale = standardised(runs, columns, centre=bool(self.standardize))
+        y, weights, derivatives = observations(runs, columns, y, scale)
         if settings.noise:
             settings = dataclasses.replace(settings, noise=settings.noise / float(scale) ** 2)
+        fit = partial(self._process, runs, weights, derivatives, settings)
         if strategy != "pca":
-            loss, process = self._process(runs, y, settings, seed + int(columns[0]))
+            loss, process = fit(y, seed + int(columns[0]))
             return loss, Part(process, columns, shift, scale)
         groups = principal_directions(y, self.components)
-        found = [self._process(runs, y @ g.T, settings, seed + k) for k, g in enumerate(progress(groups, "Components"))]
+        found = self._map(lambda k: fit(y @ groups[k].T, seed + k), range(len(groups)), runs, "Components")
         model = Components([process for _, process in found], groups)
         return sum(loss for loss, _ in found), Part(model, columns, shift, scale)
 
-    def _process(self, runs: Runs, y: Tensor, settings: Settings, seed: int) -> tuple[float, Process]:
-        rows: Any = slice(None)
+    def _process(
+        self, runs: Runs, weights: Tensor, derivatives: Derivatives | None, settings: Settings, y: Tensor, seed: int
+    ) -> tuple[float, Process]:
+        chosen: Any = slice(None)
+        rows, some, n = chosen, derivatives, len(runs.x)
         if many := len(y) > self.max_exact_runs:
+            check_memory(6 * self.max_terms**2, f"PCEGPR with {self.max_terms:,} terms", "Lower max_terms.")
             count = min(self.max_exact_runs, max(_PILOT_RUNS, 10 * len(runs.inputs)))
-            rows = torch.from_numpy(np.random.default_rng(seed).permutation(len(y))[:count]).to(y.device)
-        evidence = Evidence(runs.inputs, runs.x[rows], y[rows], runs.weights[rows], settings)
+            order = torch.from_numpy(np.random.default_rng(seed).permutation(n)).to(y.device)
+            rows = chosen = order[: count if derivatives is None else max(count // 3, 2)]
+            if derivatives is not None:
+                some, rows = derivatives.select(chosen, n, most=count - len(chosen))
+        else:
+            check_memory(12 * len(y) ** 2, f"PCEGPR on {n:,} runs", "Lower max_exact_runs.")
+        evidence = Evidence(runs.inputs, runs.x[chosen], y[rows], weights[rows], settings, some)
         best = evidence.fit()
         process = ChaosProcess(evidence, best.x, y[rows], seed, bool(self.integrate))
-        return best.loss, TruncatedProcess(process, runs.x, y, runs.weights, self.max_terms) if many else process
+        return best.loss, TruncatedProcess(
+            process, runs.x, y, weights, self.max_terms, derivatives
+        ) if many else process
 
     @property
     def noise_(self) -> Any:
@@ -198,6 +218,8 @@ class PCEGPR(Surrogate):
             fit = self._checked_fit()
             if any(isinstance(part.model, (Components, TruncatedProcess)) for part in fit.parts):
                 raise AttributeError('gp_ needs an exact process: up to max_exact_runs runs, and no "pca".')
+            if fit.runs.gradients is not None:
+                raise AttributeError("gp_ holds values only, so a fit to gradients has none.")
             models = [
                 chaos_model(part.model, j, part.shift[j], part.scale[j])
                 if isinstance(part.model, ChaosProcess)

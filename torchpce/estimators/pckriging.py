@@ -9,11 +9,10 @@ import torch
 from torchpce.core.arrays import as_tensor
 from torchpce.core.errors import TooLargeError, check_choice, check_number
 from torchpce.core.memory import check_memory
-from torchpce.core.progress import progress
 from torchpce.core.random import RandomState
 from torchpce.estimators.parts import Fit, Part, standardised
 from torchpce.estimators.runs import Runs
-from torchpce.estimators.searching import search_outputs
+from torchpce.estimators.searching import Searched, search_outputs
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.estimators.trends import choose_trend
 from torchpce.expansion import Basis, Expansion
@@ -49,7 +48,7 @@ class PCKriging(Surrogate):
             model interpolates, unless runs at the same point differ.
         validate: Whether folds that LARS never saw choose the optimal trend and set the process variance. If not,
             leave-one-out chooses, and the objective sets the variance; both are optimistic after selection.
-        folds, drop_failed, device: As for ``SparsePCE``.
+        folds, drop_failed, device, n_jobs: As for ``SparsePCE``.
         random_state: Seeds the folds and the posterior draws.
     """
 
@@ -74,6 +73,7 @@ class PCKriging(Surrogate):
         drop_failed: bool = False,
         device: torch.device | str | None = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.inputs = inputs
         self.mode = mode
@@ -93,6 +93,7 @@ class PCKriging(Surrogate):
         self.drop_failed = drop_failed
         self.device = device
         self.random_state = random_state
+        self.n_jobs = n_jobs
 
     def _describe(self) -> str:
         return f"{self.mode.capitalize()} PC-Kriging"
@@ -132,30 +133,34 @@ class PCKriging(Surrogate):
             if space != Space() or optimal:
                 raise ValueError('indices is the whole trend: leave out the degree, the q-norm and mode="optimal".')
             return self._fit_given(runs, settings, seed)
-        runs, outputs = search_outputs(runs, space, [make_method("lars")], None, self.folds, seed)
-        kernels, parts = self._kernels(runs), []
-        for each in progress(outputs, "Outputs"):
+        runs, outputs = search_outputs(runs, space, [make_method("lars")], None, self.folds, seed, self._map)
+        kernels = self._kernels(runs)
+
+        def krige(each: Searched) -> Part:
             evidences = [KrigingEvidence(kernel, runs.x, each.y, runs.weights, settings) for kernel in kernels]
             trend = choose_trend(evidences, each, optimal, bool(self.validate))
-            parts.append(each.part(Kriging(trend.evidence, trend.free, trend.basis, each.y, seed, trend.variance)))
-        return Fit(runs, parts)
+            return each.part(Kriging(trend.evidence, trend.free, trend.basis, each.y, seed, trend.variance))
+
+        return Fit(runs, self._map(krige, outputs, runs))
 
     def _fit_given(self, runs: Runs, settings: KrigingSettings, seed: int) -> Fit:
         flat = len(runs.inputs) == 1 and torch.as_tensor(self.indices).ndim == 1
         trend = Basis(runs.inputs, indices=[[k] for k in self.indices] if flat else self.indices).to(runs.x.device)
-        design, kernels, parts = trend(runs.x), self._kernels(runs), []
+        design, kernels = trend(runs.x), self._kernels(runs)
         if len(design) <= len(trend) or torch.linalg.matrix_rank(design / design.norm(dim=0)) < len(trend):
             raise ValueError(
                 f"A trend of {len(trend)} terms needs at least {len(trend) + 1} runs that tell its terms apart; "
                 f"got {len(design)} runs. Use fewer terms."
             )
-        for j in progress((~runs.constant).nonzero()[:, 0].tolist(), "Outputs"):
+
+        def krige(j: int) -> Part:
             column = torch.tensor([j], device=design.device)
             y, shift, scale = standardised(runs, column, centre=bool(trend.is_constant.any()))
             evidences = (KrigingEvidence(kernel, runs.x, y, runs.weights, settings) for kernel in kernels)
             models = (Kriging(evidence, evidence.fit(design), trend, y, seed) for evidence in evidences)
-            parts.append(Part(min(models, key=lambda model: float(model.loo_residuals.norm())), column, shift, scale))
-        return Fit(runs, parts)
+            return Part(min(models, key=lambda model: float(model.loo_residuals.norm())), column, shift, scale)
+
+        return Fit(runs, self._map(krige, (~runs.constant).nonzero()[:, 0].tolist(), runs))
 
     def _kernels(self, runs: Runs) -> list[KrigingKernel]:
         names = [check_choice("correlation", self.correlation, ("auto", *CORRELATIONS))]

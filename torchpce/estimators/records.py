@@ -10,6 +10,7 @@ from torchpce.estimators.compressive import CompressiveModel
 from torchpce.estimators.linear import LinearModel
 from torchpce.estimators.stochastic_base import Response
 from torchpce.expansion import Basis
+from torchpce.expansion.derivatives import Derivatives
 from torchpce.gp.components import Components
 from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.kriging import Kriging, KrigingEvidence, KrigingSettings
@@ -28,10 +29,15 @@ _COMPRESSIVE = (*_LINEAR, "seed", "scatter", "design", "y", "deviations")
 def to_record(model: Any) -> Record:
     """The record of a part's model."""
     if isinstance(model, ChaosProcess):
-        return {"kind": "process", **_evidence(model.evidence), **_take(model, "free", "seed", "integrate")}
+        return {
+            "kind": "process",
+            **_evidence(model.evidence),
+            **_derivatives(model.evidence),
+            **_take(model, "free", "seed", "integrate"),
+        }
     if isinstance(model, TruncatedProcess):
         known = {"pilot": to_record(model.pilot), "solved": vars(model.solved), "indices": _terms(model.basis)}
-        return {"kind": "truncated", **known, **_take(model, "x", "y", "weights", "terms")}
+        return {"kind": "truncated", **known, **_derivatives(model), **_take(model, "x", "y", "weights", "terms")}
     if isinstance(model, Components):
         return {"kind": "components", "processes": list(map(to_record, model.processes)), "loadings": model.loadings}
     if isinstance(model, Kriging):
@@ -64,11 +70,14 @@ def from_record(record: Record, inputs: Inputs, device: torch.device) -> Any:
     kind = record["kind"]
     runs: list[Any] = [record.get(name) for name in ("x", "y", "weights")]
     x, y, weights = runs
+    derivatives = Derivatives(**record["derivatives"]) if record.get("derivatives") else None
     if kind == "process":
-        evidence = Evidence(inputs, x, y, weights, Settings(**record["settings"]))
+        evidence = Evidence(inputs, x, y, weights, Settings(**record["settings"]), derivatives)
         return ChaosProcess(evidence, record["free"].cpu(), y, record["seed"], record["integrate"])
     if kind == "truncated":
-        model = TruncatedProcess(from_record(record["pilot"], inputs, device), x, y, weights, record["terms"])
+        model = TruncatedProcess(
+            from_record(record["pilot"], inputs, device), x, y, weights, record["terms"], derivatives
+        )
         model.basis, model.solved = basis(record["indices"]), Solved(**record["solved"])
         return model
     if kind == "components":
@@ -97,6 +106,10 @@ def from_record(record: Record, inputs: Inputs, device: torch.device) -> Any:
 
 def _take(source: Any, *names: str) -> Record:
     return {name: getattr(source, name) for name in names}
+
+
+def _derivatives(source: Evidence | TruncatedProcess) -> Record:
+    return {"derivatives": None if source.derivatives is None else vars(source.derivatives)}
 
 
 def _terms(basis: Basis) -> torch.Tensor:

@@ -26,7 +26,8 @@ from torchpce.estimators.runs import Runs
 from torchpce.inputs import records as input_records
 from torchpce.inputs.inputs import as_inputs
 
-_FORMAT, _VERSION = "torchpce-model", 1
+# Version 2 adds gradients, in fields that a file of version 1 leaves at their defaults.
+_FORMAT, _VERSION = "torchpce-model", 2
 
 
 @dataclass(frozen=True)

@@ -40,9 +40,11 @@ class SparsePCE(Surrogate):
         folds: The number of folds on which bases and solvers are compared.
         bootstrap: Whether statistics get intervals. They hold the terms fixed, so they leave out the uncertainty of
             which terms were chosen, and the variance of those that were not.
-        drop_failed, device: As for ``PCEGPR``.
+        drop_failed, device, n_jobs: As for ``PCEGPR``.
         random_state: Seeds the folds and the bootstrap.
     """
+
+    _takes_gradients = True
 
     def __init__(
         self,
@@ -58,6 +60,7 @@ class SparsePCE(Surrogate):
         drop_failed: bool = False,
         device: torch.device | str | None = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.inputs = inputs
         self.solver = solver
@@ -70,6 +73,7 @@ class SparsePCE(Surrogate):
         self.drop_failed = drop_failed
         self.device = device
         self.random_state = random_state
+        self.n_jobs = n_jobs
 
     def _describe(self) -> str:
         solvers = sorted(
@@ -85,7 +89,9 @@ class SparsePCE(Surrogate):
         space, dense = Space.of(self.degree, self.q_norm, self.max_interaction), methods[0].dense
         if dense and len(space.degrees or ()) == 1:
             space = dataclasses.replace(space, q_norms=space.q_norms or (1.0,))
-        runs, outputs = search_outputs(runs, space, methods, methods[1] if methods[1:] else None, self.folds, seed)
+        runs, outputs = search_outputs(
+            runs, space, methods, methods[1] if methods[1:] else None, self.folds, seed, self._map
+        )
         parts = []
         for each in outputs:
             everything = torch.ones_like(each.found.basis.is_constant) if dense else None

@@ -33,7 +33,7 @@ class StochasticPCE(StochasticEstimator):
         latent: ``"normal"``, ``"uniform"``, or ``"auto"`` for the better.
         sigma: The deviation of the noise, in the output's units. By default cross-validation chooses it.
         folds: By default 10 below 200 runs, 5 below 1,000 and then 3. Replications stay together.
-        drop_failed, device: As for ``PCEGPR``.
+        drop_failed, device, n_jobs: As for ``PCEGPR``.
         random_state: Seeds the folds, the starting points and the draws.
     """
 
@@ -51,6 +51,7 @@ class StochasticPCE(StochasticEstimator):
         drop_failed: bool = False,
         device: torch.device | str | None = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.inputs = inputs
         self.degree = degree
@@ -61,6 +62,7 @@ class StochasticPCE(StochasticEstimator):
         self.drop_failed = drop_failed
         self.device = device
         self.random_state = random_state
+        self.n_jobs = n_jobs
 
     def _describe(self) -> str:
         return "Stochastic PCE"

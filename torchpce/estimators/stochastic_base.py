@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from torch import Tensor, nn
 from torchpce import statistics
 from torchpce.core.arrays import as_tensor, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
-from torchpce.core.progress import progress
 from torchpce.core.random import RandomState, make_rng, normal
 from torchpce.estimators.base import Estimator
 from torchpce.estimators.parts import Fit, Part, standardised
@@ -92,25 +92,24 @@ class StochasticEstimator(Estimator):
             )
         if len(runs.x) < _FEW_RUNS:
             warn(f"{len(runs.x)} runs are too few to show the law's shape. For the mean alone, use PCEGPR.", FitWarning)
-        return self._fit_outputs(runs.detached(), seed)
+        return self._fit_fold(runs.detached(), seed)
 
-    def _fit_fold(self, runs: Runs) -> Fit:
-        return self._fit_outputs(runs, self._seed)
-
-    def _fit_outputs(self, runs: Runs, seed: int) -> Fit:
-        designs, parts = Designs(runs.inputs, runs.x, runs.weights), []
-        for j, name in enumerate(progress(runs.outputs.names, "Outputs")):
+    def _fit_fold(self, runs: Runs, seed: int) -> Fit:
+        for j, name in enumerate(runs.outputs.names):
             if runs.constant[j]:
                 raise ValueError(f"{name} is constant, with no scatter. Leave it out, or use {_OTHERS}.")
-            column = torch.tensor([j], device=runs.x.device)
-            y, shift, scale = standardised(runs, column)
-            start = fit_location_scale(designs, y[:, 0], self._space())
-            _check_scatter(name, float(start.left_out.square().mean()))
-            output = Scattered(runs, y[:, 0], designs.roots.square(), float(shift), float(scale), start)
-            module, functions = self._respond(output, seed + j)
-            response = Response(module.requires_grad_(False), functions, start.left_out[:, None] * scale)
-            parts.append(Part(response, column, torch.zeros_like(shift), torch.ones_like(scale)))
-        return Fit(runs, parts)
+        fit_output = partial(self._fit_output, runs, Designs(runs.inputs, runs.x, runs.weights), seed)
+        return Fit(runs, self._map(fit_output, range(len(runs.outputs.names)), runs))
+
+    def _fit_output(self, runs: Runs, designs: Designs, seed: int, j: int) -> Part:
+        column = torch.tensor([j], device=runs.x.device)
+        y, shift, scale = standardised(runs, column)
+        start = fit_location_scale(designs, y[:, 0], self._space())
+        _check_scatter(runs.outputs.names[j], float(start.left_out.square().mean()))
+        output = Scattered(runs, y[:, 0], designs.roots.square(), float(shift), float(scale), start)
+        module, functions = self._respond(output, seed + j)
+        response = Response(module.requires_grad_(False), functions, start.left_out[:, None] * scale)
+        return Part(response, column, torch.zeros_like(shift), torch.ones_like(scale))
 
     def conditional(self, X: Any, *, output: str | int | None = None) -> Any:
         """One output's law at each of ``(n, d)`` points: a torch distribution, differentiable in ``X``."""

@@ -25,9 +25,10 @@ class Surrogate(Estimator):
 
     def _review(self, error: Tensor) -> None:
         if poor := [name for name, e in zip(self.output_names_, error.tolist(), strict=True) if e > _POOR_FIT]:
+            hint = "" if self._runs.gradients is None else " Check the gradients' units, signs and order too."
             warn(
                 f"The fit of {listing(poor)} is poor: it predicts less than half the variance of runs left out. "
-                "Add runs, and check that no input is missing and that the simulator is not random.",
+                f"Add runs, and check that no input is missing and that the simulator is not random.{hint}",
                 FitWarning,
             )
 
@@ -139,7 +140,7 @@ class Surrogate(Estimator):
             analysis = self._analysis()
             expansions = [Expansion(part.basis, part.mean) for part in analysis.parts]
             whole = Expansion.side_by_side(expansions) if len(expansions) > 1 else expansions[0]
-            coefficients = whole.coefficients if self._runs.y.requires_grad else whole.coefficients.detach()
+            coefficients = whole.coefficients if self._runs.differentiable else whole.coefficients.detach()
             coefficients = analysis.outputs.join(coefficients[:, analysis.order])
             return Expansion(
                 copy.deepcopy(whole.basis), coefficients[:, 0] if analysis.outputs.single else coefficients

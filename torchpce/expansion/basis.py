@@ -10,7 +10,7 @@ from torchpce.core.memory import check_memory
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.polynomials import as_indices, evaluate_recurrence, total_degree_indices
-from torchpce.polynomials.families import stack_recurrences
+from torchpce.polynomials.families import differentiate_recurrence, stack_recurrences
 from torchpce.polynomials.indices import sparse_form
 
 
@@ -30,6 +30,11 @@ class PolynomialTable(nn.Module):
         """``(n, d)`` points to ``(degree + 1, d, n)`` values, so that each polynomial is one contiguous row."""
         germ = self.germ(x).T.contiguous()
         return evaluate_recurrence(germ, self.a.to(x)[..., None], self.b.to(x)[..., None])
+
+    def with_slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and their derivatives in the germ."""
+        values = self(x)
+        return values, differentiate_recurrence(self.germ(x).T, self.a[..., None], self.b[..., None], values)
 
 
 class Basis(nn.Module):

@@ -10,10 +10,12 @@ from torch.nn.functional import pad
 
 from torchpce.core.optimize import Minimum, minimize
 from torchpce.core.random import normal
+from torchpce.expansion import Basis
 from torchpce.expansion.basis import PolynomialTable
+from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.gp.conditioning import Conditioned, effective_outputs, with_nugget
 from torchpce.gp.hyperprior import Hyperprior
-from torchpce.gp.series import SeriesGram, series_table
+from torchpce.gp.series import SeriesGram
 from torchpce.gp.spectrum import Spectrum, degree_weights
 from torchpce.inputs import Inputs
 
@@ -45,38 +47,59 @@ class State:
 
     Attributes:
         spectrum: The coefficients' prior variances, relative to the total variance.
-        nugget: The noise variance of a run of weight 1, relative to the same.
+        nuggets: The noise variance of a value of weight 1 relative to the same, then that of a derivative if any.
         matrix: ``(n, n)`` the kernel matrix with the nugget.
         conditioned: Its factorisation.
     """
 
     spectrum: Spectrum
-    nugget: float
+    nuggets: Tensor
     matrix: Tensor
     conditioned: Conditioned
 
+    @property
+    def nugget(self) -> float:
+        """That of a value."""
+        return float(self.nuggets[0])
+
 
 class Evidence:
-    """The loss over a free vector: the spectrum's hyperparameters, then the log nugget unless noise is off.
+    """The loss over a free vector: the spectrum's hyperparameters, then the log nuggets unless noise is off.
 
-    With a fixed noise variance, the nugget stands for the total variance, which is their ratio.
+    With a fixed noise variance, the nugget stands for the total variance, which is their ratio. Derivatives have a
+    nugget of their own, since an adjoint solver is often less exact than the values, or more.
 
     Args:
         inputs: The inputs.
         x: ``(n, d)`` runs.
-        y: ``(n, m)`` outputs that share the hyperparameters.
-        weights: ``(n,)`` inverse noise variances, up to a factor.
+        y: ``(rows, m)`` outputs that share the hyperparameters.
+        weights: ``(rows,)`` inverse noise variances, up to a factor.
         settings: The options, with the noise in the units of ``y``.
+        derivatives: What the rows beyond the runs' values stand for.
     """
 
-    def __init__(self, inputs: Inputs, x: Tensor, y: Tensor, weights: Tensor, settings: Settings) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        x: Tensor,
+        y: Tensor,
+        weights: Tensor,
+        settings: Settings,
+        derivatives: Derivatives | None = None,
+    ) -> None:
         self.inputs, self.y, self.weights, self.settings = inputs, y.detach(), weights, settings
         # The adaptive series ends at a degree beyond any that the runs could resolve.
         active = max(1, sum(top > 0 for top in inputs.max_degrees))
-        degree = min(256, max(32, 2 * len(x) // active)) if settings.prior == "adaptive" else _GEOMETRIC_DEGREE
+        degree = min(256, max(32, 2 * len(y) // active)) if settings.prior == "adaptive" else _GEOMETRIC_DEGREE
         self.prior = Hyperprior(degree_weights(inputs, degree), settings.prior, settings.isotropic)
-        self.x, self._table = x.detach(), x.new_zeros(len(inputs), 0, len(x))
-        self._nugget_precision = NUGGET_STD**-2 if settings.noise is None else 0.0
+        self.x, self._table = x.detach(), x.new_zeros(len(inputs), 0, len(y))
+        self.derivatives = derivatives
+        self.constants: Tensor | None = None
+        is_value = torch.arange(len(y), device=x.device) < len(x)
+        # Each nugget's share in the noise variance of each row.
+        self._noises = (is_value[None] if derivatives is None else torch.stack([is_value, ~is_value])) / weights
+        precisions = [NUGGET_STD**-2 * (settings.noise is None), NUGGET_STD**-2]
+        self._nugget_precisions = torch.tensor(precisions[: len(self._noises)], dtype=torch.float64)
         picks = np.sort(np.random.default_rng(0).permutation(y.shape[1])[:_MOST_SCORED])
         self._scored = self.y[:, torch.from_numpy(picks).to(y.device)]
         # Outputs that resemble each other don't each bring new evidence.
@@ -105,8 +128,8 @@ class Evidence:
 
     def state(self, free: Tensor) -> State:
         """The process at a free vector."""
-        spectrum, nugget = self._unpack(free)
-        return self._state(self._gram(spectrum), nugget, self.y)
+        spectrum, nuggets = self._unpack(free)
+        return self._state(self._gram(spectrum), nuggets, self.y)
 
     def total_variance(self, state: State) -> Tensor:
         """``(m,)`` the variance that scales the kernel."""
@@ -116,9 +139,9 @@ class Evidence:
 
     def loss(self, free: Tensor, objective: str = "ml", penalised: bool = True) -> tuple[float, Tensor]:
         """The loss and its gradient. By default it is the negative log posterior density."""
-        spectrum, nugget = self._unpack(free)
+        spectrum, nuggets = self._unpack(free)
         gram = self._gram(spectrum)
-        state = self._state(gram, nugget, self._scored)
+        state = self._state(gram, nuggets, self._scored)
         conditioned = state.conditioned
         if conditioned.failed:
             return math.inf, torch.zeros_like(free)
@@ -126,24 +149,25 @@ class Evidence:
         loss, outer = conditioned.likelihood_loss(variance) if objective == "ml" else conditioned.loo_loss()
         gradient = self.prior.pull_back(free, spectrum, gram.gradient(outer).to("cpu"))
         if self.settings.noise != 0:
-            slope = nugget * (outer.diagonal() / self.weights).sum()
+            slopes = nuggets * (self._noises @ outer.diagonal()).cpu()
             if variance is not None:
-                slope = slope + len(outer) / 2 * ((conditioned.total_variance("ml") / variance).mean() - 1)
-            gradient = pad(gradient, (0, 1)) + float(slope) * self._log_nugget_gradient(free, spectrum)
+                slopes[0] += len(outer) / 2 * float((conditioned.total_variance("ml") / variance).mean() - 1)
+            gradient = pad(gradient, (0, len(nuggets))) + slopes @ self._log_nugget_gradients(free, spectrum)
         loss, gradient = self.worth * loss.cpu(), self.worth * gradient
         if penalised:
             penalty, slopes = self.prior.penalty(free)
             if self.settings.noise != 0:
-                pull = self._nugget_precision * (free[-1:] - NUGGET_CENTRE)
-                penalty, slopes = penalty + pull[0] * (free[-1] - NUGGET_CENTRE) / 2, torch.cat([slopes, pull])
+                offsets = free[self.prior.size :] - NUGGET_CENTRE
+                pull = self._nugget_precisions * offsets
+                penalty, slopes = penalty + pull @ offsets / 2, torch.cat([slopes, pull])
             loss, gradient = loss + penalty, gradient + slopes
         return float(loss), gradient
 
     def curvature(self, free: Tensor, rng: np.random.Generator) -> Tensor:
         """The Fisher information, estimated from a few simulated outputs, plus the prior's precision."""
-        spectrum, nugget = self._unpack(free)
+        spectrum, nuggets = self._unpack(free)
         gram, n, device = self._gram(spectrum), len(self.y), self.x.device
-        conditioned = self._state(gram, nugget, self._scored).conditioned
+        conditioned = self._state(gram, nuggets, self._scored).conditioned
         white = normal(rng, n, _PROBES, like=self.x)
         probes = torch.linalg.solve_triangular(conditioned.factor.T, white, upper=True)
         moved = torch.cat([gram.tangents(change.to(device), probes) for change in self.prior.changes(spectrum)])
@@ -152,12 +176,12 @@ class Evidence:
         )
         tangents, precision = tangents * self.prior.stretch(free).to(device)[:, None, None], self.prior.curvature(free)
         if self.settings.noise != 0:
-            change = nugget * probes / self.weights[:, None]
+            changes = (nuggets.to(device)[:, None] * self._noises)[..., None] * probes
             if self.settings.noise:  # The total variance moves against the nugget.
-                change = change - conditioned.factor @ white
-            by_nugget = self._log_nugget_gradient(free, spectrum).to(device)[:, None, None] * change
-            tangents = pad(tangents, (0, 0, 0, 0, 0, 1)) + by_nugget
-            precision = torch.block_diag(precision, free.new_full((1, 1), self._nugget_precision))
+                changes[0] -= conditioned.factor @ white
+            by_nugget = torch.einsum("ga,gnp->anp", self._log_nugget_gradients(free, spectrum).to(device), changes)
+            tangents = pad(tangents, (0, 0, 0, 0, 0, len(nuggets))) + by_nugget
+            precision = torch.block_diag(precision, self._nugget_precisions.diag())
         columns = conditioned.whiten(tangents.transpose(0, 1).flatten(1)).view(n, len(free), _PROBES)
         if not self.settings.noise:  # The total variance is profiled out, and takes its direction with it.
             unit = (white / white.norm(dim=0))[:, None]
@@ -165,38 +189,60 @@ class Evidence:
         return self.worth * torch.einsum("nap,nbp->ab", columns, columns).cpu() / (2 * _PROBES) + precision
 
     def table(self, degree: int) -> Tensor:
-        """The runs' polynomials, to at least this degree."""
+        """The rows' polynomials, to at least this degree. With derivatives, ``constants`` is their degree 0."""
         if self._table.shape[1] < degree:
             degree = min(2 * degree, self.prior.weights.shape[1])
-            self._table = series_table(PolynomialTable(self.inputs, degree).to(self.x.device), self.x)
+            polynomials = PolynomialTable(self.inputs, degree).to(self.x.device)
+            table = polynomials(self.x)
+            if self.derivatives is not None:
+                table = torch.cat([table, self.derivatives.table(polynomials, self.x)[0]], dim=-1)
+                self.constants = table[0]
+            self._table = table[1:].transpose(0, 1)
         return self._table
+
+    def design(self, basis: Basis) -> Tensor:
+        """``(rows, terms)`` the design matrix."""
+        return design_matrix(basis, self.x, self.derivatives)
+
+    def loo_residuals(self, conditioned: Conditioned) -> Tensor:
+        """``(n, m)`` the error of each run's value when the run is left out, with any derivatives."""
+        if self.derivatives is None:
+            return conditioned.loo_residuals
+        places = self.derivatives.places(len(self.x))[0]
+        blocks = conditioned.precision[places[:, :, None], places[:, None]]
+        residuals, slack = self.derivatives.leave_out(len(self.x), blocks, conditioned.weights)
+        return residuals / slack[:, None]
 
     def _noise_share(self, free: Tensor) -> float:
         """The learned noise over the outputs' variance."""
         if self.settings.noise is not None:
             return 0.0
         state = self.state(free)
-        noise = state.nugget * self.total_variance(state).sum() * self.weights.reciprocal().mean()
-        return float(noise / self.y.var(dim=0).sum())
+        noise = state.nugget * self.total_variance(state).sum() * self.weights[: len(self.x)].reciprocal().mean()
+        return float(noise / self.y[: len(self.x)].var(dim=0).sum())
 
     def _start(self, rho: float) -> Tensor:
         free = self.prior.start(rho)
         if self.settings.noise == 0:
             return free
         known = self.settings.noise and self.settings.noise / float(self.y.square().mean().clamp_min(1e-300))
-        return torch.cat([free, free.new_tensor([math.log(known) if known else _NUGGET_START])])
+        return torch.cat(
+            [free, free.new_tensor([math.log(known) if known else _NUGGET_START, _NUGGET_START])[: len(self._noises)]]
+        )
 
-    def _unpack(self, free: Tensor) -> tuple[Spectrum, float]:
+    def _unpack(self, free: Tensor) -> tuple[Spectrum, Tensor]:
         spectrum = self.prior.spectrum(free)
-        return spectrum, 0.0 if self.settings.noise == 0 else float(free[-1].exp() * (1 + spectrum.variance()))
+        if self.settings.noise == 0:
+            return spectrum, free.new_zeros(len(self._noises))
+        return spectrum, free[self.prior.size :].exp() * (1 + spectrum.variance())
 
-    def _log_nugget_gradient(self, free: Tensor, spectrum: Spectrum) -> Tensor:
+    def _log_nugget_gradients(self, free: Tensor, spectrum: Spectrum) -> Tensor:
         gradient = self.prior.pull_back(free, spectrum, spectrum.variance_gradient()) / (1 + spectrum.variance())
-        return pad(gradient, (0, 1), value=1.0)
+        return torch.cat([gradient.expand(len(self._noises), -1), torch.eye(len(self._noises)).to(free)], dim=1)
 
     def _gram(self, spectrum: Spectrum) -> SeriesGram:
-        return SeriesGram(self.table(spectrum.degree), spectrum.to(self.x.device))
+        return SeriesGram(self.table(spectrum.degree), spectrum.to(self.x.device), self.constants)
 
-    def _state(self, gram: SeriesGram, nugget: float, y: Tensor) -> State:
-        matrix = with_nugget(gram.matrix, nugget / self.weights)
-        return State(gram.spectrum, nugget, matrix, Conditioned(matrix, y))
+    def _state(self, gram: SeriesGram, nuggets: Tensor, y: Tensor) -> State:
+        matrix = with_nugget(gram.matrix, nuggets.to(y.device) @ self._noises)
+        return State(gram.spectrum, nuggets, matrix, Conditioned(matrix, y))

@@ -53,10 +53,10 @@ class ChaosProcess:
         conditioned = self.state.conditioned
         return conditioned.solve(self.y) if self.y.requires_grad else conditioned.weights
 
-    @property
+    @cached_property
     def loo_residuals(self) -> Tensor:
         """``(n, m)`` residuals of runs left out, at the fitted hyperparameters."""
-        return self.state.conditioned.loo_residuals
+        return self.evidence.loo_residuals(self.state.conditioned)
 
     @property
     def noise(self) -> Tensor:
@@ -75,7 +75,7 @@ class ChaosProcess:
 
         def evaluate(points: Tensor, weights: Tensor) -> Tensor:
             table = series_table(self._polynomials, points)
-            cross = series_kernel(table, runs, spectrum)
+            cross = series_kernel(table, runs, spectrum, constants=self.evidence.constants)
             if not variance:
                 return cross @ weights
             relative = conditioned.variance(series_kernel(table, table, spectrum, diag=True), cross.T)
@@ -87,14 +87,16 @@ class ChaosProcess:
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The ``(k, k)`` posterior covariance at ``(k, d)`` points, summed over the outputs, and a run's noise."""
         spectrum, table = self.state.spectrum, series_table(self._polynomials, x)
-        cross = series_kernel(self.evidence.table(spectrum.degree), table, spectrum)
+        cross = series_kernel(
+            table, self.evidence.table(spectrum.degree), spectrum, constants=self.evidence.constants
+        ).T
         relative = self.state.conditioned.covariance(series_kernel(table, table, spectrum), cross)
         return [(relative * self.total_variance.sum(), self.noise.sum())]
 
     def coefficients(self, basis: Basis) -> tuple[Tensor, Tensor]:
         """``(terms, m)`` mean (eq. 42) and ``(terms, terms, m)`` covariance (eq. 49)."""
         prior = self.state.spectrum.of(basis)
-        cross = basis(self.evidence.x) * prior
+        cross = self.evidence.design(basis) * prior
         white = self.state.conditioned.whiten(cross)
         return cross.T @ self.weights, (prior.diag() - white.T @ white)[..., None] * self.total_variance
 
@@ -114,7 +116,7 @@ class ChaosProcess:
     def posterior(self, basis: Basis | None = None, width: int | None = None) -> Posterior:
         """The posterior of the coefficients of ``basis``, by default the leading terms; ``width`` sizes its batches."""
         basis = self.basis if basis is None else basis
-        prior, design = self.state.spectrum.of(basis), basis(self.evidence.x)
+        prior, design = self.state.spectrum.of(basis), self.evidence.design(basis)
         cross = design * prior
         spectrum, relative = self.state.spectrum, self.state.conditioned.variance(prior, cross)
         scale = self.total_variance

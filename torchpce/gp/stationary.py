@@ -78,7 +78,7 @@ class KrigingKernel(gpytorch.kernels.Kernel):
         self.unit = _Gaussian(**plain) if nu is None else _Matern(nu, **plain)
         self.unit.raw_lengthscale.requires_grad_(False).fill_(1)
         self.germ, self.separable = self.inputs.germ_map(), separable and nu is not None
-        spreads = [float(f.recurrence(1)[1][0]) if f.max_degree else 1.0 for f in self.inputs.families]
+        spreads = [family.spread for family in self.inputs.families]
         self.register_buffer("spreads", torch.tensor(spreads, dtype=torch.float64), persistent=False)
 
     def standardise(self, x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchpce.core.memory import chunks
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
 from torchpce.expansion import Basis, Posterior
+from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.expansion.expansion import linear_prediction
 from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
 from torchpce.gp.process import ChaosProcess
@@ -19,6 +20,8 @@ from torchpce.polynomials.indices import unique_indices
 
 # The normal equations resolve no smaller share of the outputs' variance.
 _LEAST_SCATTER = 1e-15
+# The terms left out have high degrees, so they err about this much more in a derivative than in a value.
+_DERIVATIVE_SPREAD = 3.0
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,22 @@ class TruncatedProcess:
         pilot: The process on some of the runs, which gives the prior.
         x, y, weights: All runs, as for ``Evidence``; ``y`` with its autograd history.
         terms: The number of terms.
+        derivatives: As for ``Evidence``.
     """
 
-    def __init__(self, pilot: ChaosProcess, x: Tensor, y: Tensor, weights: Tensor, terms: int) -> None:
+    def __init__(
+        self,
+        pilot: ChaosProcess,
+        x: Tensor,
+        y: Tensor,
+        weights: Tensor,
+        terms: int,
+        derivatives: Derivatives | None = None,
+    ) -> None:
         self.pilot, self.x, self.y, self.weights, self.terms = pilot, x, y, weights, terms
         self.hyperparameters, self.total_variance = pilot.hyperparameters, pilot.total_variance
-        self.spectrum = pilot.state.spectrum
+        self.spectrum, self.derivatives = pilot.state.spectrum, derivatives
+        self._weight = weights[: len(x)].mean()
 
     @cached_property
     def basis(self) -> Basis:
@@ -58,7 +71,7 @@ class TruncatedProcess:
     @property
     def noise(self) -> Tensor:
         """``(m,)`` noise variance of a run of weight 1."""
-        return self.solved.scatter - self._unresolved * self.weights.mean()
+        return self.solved.scatter - self._unresolved * self._weight
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, m)`` posterior mean at ``(k, d)`` points and, on request, its variance."""
@@ -83,7 +96,7 @@ class TruncatedProcess:
         deviations = normal(rng, DRAWS, root.shape[1], like=root) @ root.T
         # Any share of the scatter may be terms left out, and not noise.
         shares = torch.from_numpy(rng.random((DRAWS, 1))).to(root)
-        hidden = torch.minimum(2 * self._unresolved, scatter / self.weights.mean()) * shares / self._beyond
+        hidden = torch.minimum(2 * self._unresolved, scatter / self._weight) * shares / self._beyond
         variances, mixing = scatter.expand(DRAWS, -1), output_mixing(self.loo_residuals)
         remainder = partial(self.spectrum.remainder, self.basis)
         draws = partial(in_batches, mean.detach(), deviations, variances, remainder, mixing, width, hidden)
@@ -104,41 +117,58 @@ class TruncatedProcess:
     @cached_property
     def _unresolved(self) -> Tensor:
         """``(m,)`` variance of the terms left out: the scatter's share that the pilot does not put down to noise."""
-        share = self._beyond / (self._beyond + self.pilot.state.nugget / self.weights.mean())
-        return share * self.solved.scatter / self.weights.mean()
+        share = self._beyond / (self._beyond + self.pilot.state.nugget / self._weight)
+        return share * self.solved.scatter / self._weight
 
     @property
     def _left_scale(self) -> Tensor:
         return self._unresolved / self._beyond
 
-    def _blocks(self, label: str) -> Iterator[tuple[Tensor, Tensor, slice]]:
-        """Transposed design matrices and outputs with weighted runs, and which runs those are."""
-        for part in progress(list(chunks(len(self.x), len(self.basis), budget=2**22)), label):
-            roots = self.weights[part].sqrt()
-            yield self.basis.products(self.basis.table(self.x[part])).mul_(roots), self.y[part] * roots[:, None], part
+    @cached_property
+    def _row_weights(self) -> Tensor:
+        """The weights, with those of derivatives scaled by how exact the pilot found them beside the values."""
+        if self.derivatives is None:
+            return self.weights
+        nuggets, left = self.pilot.state.nuggets.tolist(), self._beyond * self._weight
+        trust = (nuggets[0] + left) / (nuggets[-1] + _DERIVATIVE_SPREAD * left)
+        return torch.cat([self.weights[: len(self.x)], trust * self.weights[len(self.x) :]])
+
+    def _blocks(self, label: str) -> Iterator[tuple[Tensor, Tensor, slice, Derivatives | None]]:
+        """Transposed design matrices and outputs with weighted rows, which runs those are, and their derivatives."""
+        n = len(self.x)
+        for part in progress(list(chunks(n, len(self.basis) * len(self.y) // n, budget=2**22)), label):
+            rows, derivatives = torch.arange(part.start, part.stop, device=self.x.device), None
+            if self.derivatives is not None:
+                derivatives, rows = self.derivatives.select(rows, n)
+            roots, design = self._row_weights[rows].sqrt(), design_matrix(self.basis, self.x[part], derivatives)
+            yield design.T.mul_(roots), self.y[rows] * roots[:, None], part, derivatives
 
     @cached_property
     def solved(self) -> Solved:
         """The regression on all runs."""
         size, n = len(self.basis), len(self.x)
         gram, moments = self.x.new_zeros(size, size), self.x.new_zeros(size, self.y.shape[1])
-        for design, y, _ in self._blocks("Summing the runs"):
+        for design, y, _, _ in self._blocks("Summing the runs"):
             gram, moments = gram.addmm_(design, design.T), moments + design @ y
         factor, penalties = self._regularise(gram, moments.detach())
         mean = torch.cholesky_solve(moments, factor)
-        # Writing into whole results keeps small survivors from fragmenting the heap between the blocks.
-        rest, slack = torch.empty_like(self.y.detach()), torch.empty_like(self.weights)
-        for design, y, part in self._blocks("Leaving out each run"):
-            rest[part] = (y - design.T @ mean).detach() / self.weights[part, None].sqrt()
-            slack[part] = 1 - torch.linalg.solve_triangular(factor, design, upper=False).square_().sum(dim=0)
+        # Writing into one result keeps small survivors from fragmenting the heap between the blocks.
+        left_out, squares = torch.empty_like(self.y.detach()[:n]), penalties @ mean.detach().square()
+        for design, y, part, derivatives in self._blocks("Leaving out each run"):
+            rest, white = (y - design.T @ mean).detach(), torch.linalg.solve_triangular(factor, design, upper=False)
+            squares += rest.square().sum(dim=0)
+            if derivatives is None:
+                slack = 1 - white.square_().sum(dim=0)
+            else:
+                rest, slack = derivatives.leave_out_of_regression(white.T, white.T, rest)
+            left_out[part] = rest / (self.weights[part].sqrt() * slack.clamp_min(1e-8))[:, None]
         root = torch.linalg.solve_triangular(factor.T, torch.eye(size).to(gram), upper=True)
-        scatter = ((self.weights @ rest.square() + penalties @ mean.detach().square()) / n).clamp_min(1e-300)
-        return Solved(mean, root, scatter, rest / slack.clamp_min(1e-8)[:, None])
+        return Solved(mean, root, (squares / len(self.y)).clamp_min(1e-300), left_out)
 
     def _regularise(self, gram: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
         """The factor of the ridged normal equations and the ridge on each term, by MacKay's (1992) iteration."""
-        prior, squares = self.spectrum.of(self.basis), float((self.weights @ self.y.detach().square()).sum())
-        ridge = self.pilot.state.nugget + float(self._beyond * self.weights.mean())
+        prior, squares = self.spectrum.of(self.basis), float((self._row_weights @ self.y.detach().square()).sum())
+        ridge = self.pilot.state.nugget + float(self._beyond * self._weight)
         floor = 1e-14 * gram.diagonal()
         for _ in range(8):
             penalties = ridge / prior + floor
@@ -147,7 +177,7 @@ class TruncatedProcess:
             freedom = float((1 - torch.cholesky_inverse(factor).diagonal() * penalties).sum())
             rest = max(squares - float((mean * (2 * moments - gram @ mean)).sum()), _LEAST_SCATTER * squares)
             signal = float((mean.square().sum(dim=1) / prior).sum()) / freedom
-            previous, ridge = ridge, rest / max(len(self.x) - freedom, 1) / max(signal, 1e-300)
+            previous, ridge = ridge, rest / max(len(self.y) - freedom, 1) / max(signal, 1e-300)
             if 0.7 < ridge / previous < 1.4:
                 break
         return factor, penalties

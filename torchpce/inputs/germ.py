@@ -44,6 +44,16 @@ class GermMap(nn.Module):
         self.tables = nn.ModuleList(copy.deepcopy(marginals[i].scores) for i in self.tabulated)
 
     def forward(self, x: Tensor) -> Tensor:
+        germ = self._by_input(x)
+        return germ if self.unmixing is None else germ @ self.unmixing.to(x).T
+
+    def stretch(self, x: Tensor) -> Tensor:
+        """The derivative of each input's own map, before the copula mixes them."""
+        with torch.enable_grad():
+            x = x.detach().clone().requires_grad_()
+            return torch.autograd.grad(self._by_input(x).sum(), x)[0]
+
+    def _by_input(self, x: Tensor) -> Tensor:
         shift, scale, logarithmic = self.shift.to(x), self.scale.to(x), self.logarithmic.to(x.device)
         values = x
         if "log" in self.routes:
@@ -55,7 +65,7 @@ class GermMap(nn.Module):
                 z = table(x[..., i])
                 columns[i] = z if self.routes[i] == "normal" else (z / math.sqrt(2)).erf()
             germ = torch.stack(columns, dim=-1)
-        return germ if self.unmixing is None else germ @ self.unmixing.to(x).T
+        return germ
 
     def inverse(self, germ: Tensor) -> Tensor:
         """Physical values at ``(..., d)`` points of the germ."""

@@ -25,6 +25,11 @@ class Family(ABC):
         """The highest degree that exists and can be evaluated accurately."""
         return UNLIMITED
 
+    @property
+    def spread(self) -> float:
+        """The law's standard deviation, or 1 if it has a single value."""
+        return float(self.recurrence(1)[1][0]) if self.max_degree else 1.0
+
     @abstractmethod
     def _coefficients(self, k: Tensor) -> tuple[Tensor, Tensor]:
         """``a[k]`` and ``b[k + 1]`` for the degrees ``k = 0, 1, ...``, given as float64."""
@@ -59,6 +64,16 @@ def evaluate_recurrence(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
             step = torch.addcmul(step, b[k - 1], values[k - 1], value=-1)
         values.append(step * inverse[k])
     return torch.stack(values)
+
+
+def differentiate_recurrence(x: Tensor, a: Tensor, b: Tensor, values: Tensor) -> Tensor:
+    """The derivatives of the ``values`` that ``evaluate_recurrence`` gave for the same arguments."""
+    inverse = torch.where(b > 0, b.reciprocal(), 0.0)
+    slopes = [torch.zeros_like(x)]
+    for k in range(len(b)):
+        step = torch.addcmul(values[k], x - a[k], slopes[k])
+        slopes.append((step - b[k - 1] * slopes[k - 1] if k else step) * inverse[k])
+    return torch.stack(slopes)
 
 
 def stack_recurrences(families: Sequence[Family], degree: int) -> tuple[Tensor, Tensor]:

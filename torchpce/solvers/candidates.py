@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpce.core.errors import check_count, check_number
 from torchpce.core.memory import check_memory
 from torchpce.expansion import Basis
+from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.inputs import Inputs
 from torchpce.polynomials import count_terms
 
@@ -66,9 +67,10 @@ class Space:
 
 
 class Designs:
-    """The runs' design matrices, kept so that solvers and outputs share them."""
+    """The runs' design matrices, kept so that solvers and outputs share them. ``weights`` has an entry for each row."""
 
-    def __init__(self, inputs: Inputs, x: Tensor, weights: Tensor) -> None:
+    def __init__(self, inputs: Inputs, x: Tensor, weights: Tensor, derivatives: Derivatives | None = None) -> None:
+        self.derivatives = derivatives
         self.inputs, self.x, self.weights, self.roots = inputs, x, weights, (weights / weights.mean()).sqrt()
         self._bases: dict[Truncation, Basis] = {}
         self._kept: dict[Basis, Tensor] = {}
@@ -82,21 +84,24 @@ class Designs:
         if truncation not in self._bases:
             terms = self.count(truncation)
             what = f"A basis of {terms:,} terms on {len(self.x):,} runs"
-            check_memory(4.0 * terms * len(self.x), what, "Lower the degree, or set q_norm or max_interaction.")
+            check_memory(4.0 * terms * len(self.roots), what, "Lower the degree, or set q_norm or max_interaction.")
             self._bases[truncation] = Basis(self.inputs, **vars(truncation)).to(self.x.device)
         return self._bases[truncation]
 
     def matrix(self, basis: Basis) -> Tensor:
-        """``(n, terms)`` with weighted rows."""
+        """``(rows, terms)`` with weighted rows."""
         if basis in self._kept:
             return self._kept[basis]
-        matrix = basis(self.x).mul_(self.roots[:, None])
+        matrix = design_matrix(basis, self.x, self.derivatives).mul_(self.roots[:, None])
         if (
             basis in self._bases.values()
             and matrix.numel() + sum(m.numel() for m in self._kept.values()) < MOST_ENTRIES
         ):
             self._kept[basis] = matrix
         return matrix
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}  # Faster to rebuild than to send to another process.
 
 
 def _values(name: str, given: Any, check: Callable[[str, Any], Any]) -> tuple[Any, ...] | None:

@@ -1,7 +1,7 @@
 """``Method``: a solver, by name or a user's own, in the form that the search takes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torchpce.core.arrays import as_tensor
@@ -20,7 +20,7 @@ class Method:
     """
 
     name: str
-    path: Path
+    path: Path = field(compare=False)  # A copy that comes back from another process is still equal.
     patience: int = 0
     dense: bool = False
 

@@ -31,6 +31,8 @@ class LinearFit:
 
     Attributes:
         root: ``(terms, rank)`` with ``root rootᵀ = (designᵀ design + diag(ridge))⁻¹``.
+        q: ``(n, rank)`` with ``q qᵀ`` the hat matrix.
+        slack: ``(n,)`` one minus each row's leverage.
     """
 
     def __init__(self, design: Tensor, ridge: Tensor | None = None) -> None:
@@ -43,20 +45,20 @@ class LinearFit:
             u, values, vh = torch.linalg.svd(r, full_matrices=False)
             rank = int((values > 1e-12 * values[0]).sum())
             q, self.root = q @ u[:, :rank], vh[:rank].T / values[:rank]
-        self._q = q[: len(design)]
-        self.slack = 1 - self._q.square().sum(dim=1)
+        self.q = q[: len(design)]
+        self.slack = 1 - self.q.square().sum(dim=1)
 
     def coefficients(self, y: Tensor) -> Tensor:
         """The solution for ``(n, ...)`` outputs."""
-        return self.root @ (self._q.T @ y)
+        return self.root @ (self.q.T @ y)
 
     def matrix(self) -> Tensor:
         """``(terms, n)`` the map itself."""
-        return self.root @ self._q.T
+        return self.root @ self.q.T
 
     def residual(self, y: Tensor) -> Tensor:
         """The residuals of ``(n, ...)`` outputs."""
-        return y - self._q @ (self._q.T @ y)
+        return y - self.q @ (self.q.T @ y)
 
     def loo_error(self, y: Tensor) -> float:
         """The corrected sum of squared leave-one-out residuals."""

@@ -65,7 +65,7 @@ class Search:
 
     Args:
         designs: The runs.
-        y: ``(n,)`` the output.
+        y: ``(rows,)`` the output, for each row of the designs.
         folds: The outer folds.
         space: The bases that are allowed.
     """
@@ -108,7 +108,7 @@ class Search:
         """Try one basis, unless the same terms were tried."""
         basis = self.designs.basis(truncation)
         for trial in self.trials:
-            if trial.method is method and not trial.rounds and torch.equal(trial.bases[0].rows, basis.rows):
+            if trial.method == method and not trial.rounds and torch.equal(trial.bases[0].rows, basis.rows):
                 return trial
         result = validate(method.path, [self.problem(basis)] * len(self.folds), self.folds, method.patience)
         self.trials.append(Trial(method, truncation, [basis] * len(self.folds), result))
@@ -124,6 +124,11 @@ class Search:
             return self.problem(found.basis).centre(self.y)
         residuals, rows = torch.cat(self.trial_of(found).result.residuals), torch.cat([held for _, held in self.folds])
         return residuals.square().mean().sqrt().expand(len(self.y)).index_copy(0, rows, residuals)
+
+    def value_error(self, trial: Trial) -> float:
+        """The mean square of a trial's held-out residuals on the values alone, without any derivatives."""
+        rows = torch.cat([held for _, held in self.folds])
+        return float(torch.cat(trial.result.residuals)[rows < len(self.designs.x)].square().mean())
 
     def problem(self, basis: Basis) -> Regression:
         """The regression on all runs."""
