@@ -1,12 +1,17 @@
+import os
+import re
 import runpy
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
+import torch
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
 pytestmark = pytest.mark.filterwarnings("ignore::torchpce.FitWarning")  # The examples run on few runs here.
 
 
@@ -17,7 +22,8 @@ def run(monkeypatch, tmp_path):
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *arguments])
-        return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"), run_name="__main__")
+        with torch.random.fork_rng([]):
+            return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
 
     return run
 
@@ -39,3 +45,65 @@ def test_amplifier(run):
     base = 12 * 10 / 57
     assert model.moments().mean.value[0] == pytest.approx(12 - 4.7 * (base - 0.66) / 1.045, rel=0.03)
     assert model.sobol().total["bypass"].value.tolist() == [pytest.approx(0, abs=1e-3), pytest.approx(0.8, abs=0.15)]
+
+
+def output_of(name, *arguments):
+    """From a process of its own. Importing BoTorch changes GPyTorch's settings, and spawning needs a real script."""
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, EXAMPLES / f"{name}.py", *arguments]
+    return subprocess.check_output(command, env=os.environ | loopback, text=True, timeout=240)
+
+
+def test_deploy(run):
+    names = run("deploy", "--backend=eager")
+    for module in ("layer", "compiled", "exported"):
+        torch.testing.assert_close(names[module](names["points"]), names["reference"].float(), rtol=1e-5, atol=0)
+
+
+def test_network_statistics(run):
+    names = run("network_statistics", "--steps=600", "--points=1024")
+    assert names["sobol"].total.value.tolist() == pytest.approx(names["ishigami"].exact.total, abs=0.03)
+
+
+def test_robust_design(run):
+    names = run("robust_design", "--steps=500")
+    designs, x = names["designs"].sample(256, "sobol", 0), names["inputs"].sample(256, "sobol", 0)
+    everywhere, check = names["amplitude"](designs[:, None], x), names["check"]
+    assert check.mean() + 2 * check.std() < 1.04 * (everywhere.mean(dim=1) + 2 * everywhere.std(dim=1)).min()
+
+
+def test_network_process(run):
+    alone, *helped = run("network_process", "--steps=100")["errors"].values()
+    assert max(helped) < alone / 3
+
+
+def test_network_stochastic(run):
+    assert run("network_stochastic", "--steps=400")["error"] < 0.015
+
+
+def test_gradients_cut_the_error_on_the_borehole_tenfold(run):
+    assert all(after < before / 10 for before, after in run("gradients")["errors"].values())
+
+
+def test_calibration_matches_the_posterior_on_the_simulator(run):
+    names = run("calibration", "--draws=120")
+    found = names["posterior"].inputs
+    assert np.abs((found.value - names["exact_mean"]) / names["exact_std"]).max() < 0.25
+    assert found.std == pytest.approx(names["exact_std"], rel=0.2)
+
+
+def test_model_selection(run):
+    names = run("model_selection", "--threads")
+    assert names["search"].best_params_["sparsepce__degree"] > 1
+    assert names["scores"].min() > 0.999
+    assert names["errors"].max() < 0.01
+
+
+def test_bayesian_optimisation():
+    first, last = map(float, re.findall(r": (\d+\.\d)", output_of("bayesian_optimisation", "--steps=2")))
+    assert last < 0.75 * first
+
+
+def test_two_processes_reach_the_result_of_one():
+    differences = re.findall(r"differ from one by (.*)", output_of("data_parallel", "--steps=40"))
+    assert list(map(float, differences)) == pytest.approx([0, 0], abs=1e-6)

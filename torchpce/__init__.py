@@ -16,7 +16,7 @@ _HOMES = {
     "Normal Triangular TruncatedNormal Uniform Weibull",
     "expansion": "Basis Expansion",
     "gp": "AdaptivePCEKernel HermiteKernel KrigingKernel LegendreKernel PCEKernel PCEMean",
-    "solvers": "Quadrature project",
+    "solvers": "Quadrature project project_module",
     "statistics": "wasserstein_error",
     "stochastic": "StochasticExpansion StochasticHead",
     "estimators.saving": "load",
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from torchpce.inputs import *  # noqa: F403
     from torchpce.solvers import Quadrature as Quadrature
     from torchpce.solvers import project as project
+    from torchpce.solvers import project_module as project_module
     from torchpce.statistics import wasserstein_error as wasserstein_error
     from torchpce.stochastic import *  # noqa: F403
     from torchpce.study.gradients import differentiate as differentiate

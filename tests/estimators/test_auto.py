@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 import torchpce as tp
 
@@ -43,3 +44,11 @@ def test_many_and_constant_outputs():
 def test_only_two_distinct_points():
     model = tp.AutoPCE([1.0, tp.Discrete([0, 1])]).fit([[1, 0], [1, 1]] * 2, [0, 1, 0.1, 1.1])
     assert model.moments().mean.value == pytest.approx(0.55, abs=0.01)
+
+
+def test_on_a_device(device):
+    X = torch.tensor([[0.0], [1.0], [2.0], [3.0]], dtype=torch.float64)
+    models = (tp.AutoPCE([tp.Discrete(range(4))], device=place).fit(X, 2 * X[:, 0] + 1) for place in (device, "cpu"))
+    there, here = (model.predict(X.to(device), return_std=True)[0] for model in models)
+    assert there.device == device
+    torch.testing.assert_close(there.cpu(), here.cpu(), atol=1e-5, rtol=0)

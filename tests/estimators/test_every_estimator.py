@@ -246,6 +246,15 @@ def test_gradients_of_predictions(kind):
     assert torch.autograd.gradcheck(lambda x: model.predict(x, return_std=True), points, eps=1e-5, atol=1e-4)
 
 
+def test_covariance_of_predictions(kind):
+    model = kind(SQUARE).fit(*runs(lambda load, gap: np.abs(gap) * load))
+    points = [[1.5, 0.3], [1.5, 0.3], [1.1, -1]]
+    whole, latent = (model.covariance(points, include_noise=noise) for noise in (True, False))
+    np.testing.assert_allclose(whole.diagonal() ** 0.5, model.predict(points, return_std=True)[1], rtol=1e-5)
+    np.testing.assert_allclose(latent[0], latent[1], rtol=1e-5)
+    assert np.linalg.eigvalsh(latent).min() > -1e-6 * latent.max()
+
+
 def test_fits_without_gradient_mode(kind):
     with torch.inference_mode():
         X, y = map(torch.tensor, runs(smooth))

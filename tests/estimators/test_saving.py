@@ -86,7 +86,7 @@ def test_damaged_foreign_and_newer_files(tmp_path, capsys):
         with pytest.raises(ValueError, match="damaged"):
             tp.load(path)
     for content, cause in (
-        (record | {"version": 2}, "version 2.*Upgrade"),
+        (record | {"version": 3}, "version 3.*Upgrade"),
         (record | {"parts": 3}, "damaged"),
         (Planted(), "damaged"),
     ):

@@ -1,8 +1,6 @@
 """SVI and NUTS on a collapsed model. Given its variances, the coefficients are normal, and are drawn exactly."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +9,9 @@ import pyro
 import torch
 from pyro import infer, poutine
 from pyro.infer.autoguide import AutoNormal, init_to_value
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
+from torchpce.bayes.chains import diagnose_chains, isolated, run_chain
 from torchpce.bayes.models import SparseRegression
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
@@ -64,7 +62,7 @@ def fit_svi(
 ) -> Inferred:
     """A mean-field normal guide on the logarithms of the sites, from the ``start`` values of some of them."""
     model = _collapsed(model)
-    with _isolated(seed, design.device):
+    with isolated(seed, design.device):
         guide = AutoNormal(model, init_loc_fn=init_to_value(values=start or {}), init_scale=0.3)
         optimiser = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.05 ** (1 / steps)})
         svi = infer.SVI(model, guide, optimiser, infer.Trace_ELBO())
@@ -85,25 +83,15 @@ def run_nuts(
     seed: int = 0,
 ) -> Inferred:
     """Chains of ``steps`` draws, each after as many steps of warm-up, from the ``start`` values of some sites."""
-    model, samples, divergences = _collapsed(model), [], 0
-    with _isolated(seed, design.device):
+    model, samples, divergences = _collapsed(model), list[dict[str, Tensor]](), 0
+    with isolated(seed, design.device):
         for _ in range(chains):
             kernel = infer.NUTS(model, max_tree_depth=6, init_strategy=init_to_value(values=start or {}))
-            ticks = progress(range(2 * steps), "NUTS")
-            chain = infer.MCMC(kernel, steps, steps, disable_progbar=True, hook_fn=lambda *_, t=ticks: next(t, None))
-            chain.run(design, y)
-            samples.append(chain.get_samples())
-            divergences += len(chain.diagnostics()["divergences"]["chain 0"])
+            sample, diverged = run_chain(kernel, steps, steps, design, y)
+            samples, divergences = [*samples, sample], divergences + diverged
     sites = {name: torch.stack([each[name] for each in samples]) for name in samples[0]}
-    # Ranks make the diagnostics meaningful for heavy tails (Vehtari et al. 2021).
-    flat = torch.cat([values.reshape(chains * steps, -1) for values in sites.values()], dim=1).cpu()
-    ranks = flat.argsort(dim=0).argsort(dim=0).double()
-    scores = torch.special.ndtri((ranks + 0.5) / len(flat)).view(chains, steps, -1)
-    diagnostics = {
-        "r_hat": float(split_gelman_rubin(scores).max()),
-        "effective_draws": float(effective_sample_size(scores).min()),
-        "divergences": divergences,
-    }
+    flat = torch.cat([values.reshape(chains, steps, -1) for values in sites.values()], dim=2)
+    diagnostics = diagnose_chains(flat, divergences)
     return _inferred(model, design, {name: values.flatten(0, 1) for name, values in sites.items()}, diagnostics)
 
 
@@ -118,13 +106,3 @@ def _inferred(model: SparseRegression, design: Tensor, sites: dict[str, Tensor],
     scales = [poutine.condition(model.scales, {k: v[i] for k, v in sites.items()})(design) for i in range(count)]
     variances, noise = (torch.stack(values) for values in zip(*scales, strict=True))
     return Inferred(sites, variances, noise, diagnostics)
-
-
-@contextmanager
-def _isolated(seed: int, device: torch.device) -> Iterator[None]:
-    """Pyro's parameters and torch's generators are global: work on private ones."""
-    devices = [device.index or 0] if device.type == "cuda" else []
-    with torch.random.fork_rng(devices), pyro.get_param_store().scope(), torch.enable_grad():
-        for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in devices)):
-            generator.manual_seed(seed)
-        yield

@@ -73,3 +73,17 @@ def safe_sqrt(x: Tensor) -> Tensor:
     """Square root that is 0, with gradient 0, wherever ``x`` is not positive."""
     flat = x <= 0
     return torch.where(flat, 0.0, torch.where(flat, 1.0, x).sqrt())
+
+
+def is_transformed(values: Tensor) -> bool:
+    """Whether a tensor is inside ``torch.func`` or carries a forward derivative, which a detached copy would lose."""
+    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(values)
+    return wrapped or torch.autograd.forward_ad.unpack_dual(values).tangent is not None
+
+
+def as_vector(values: Any, name: str, device: torch.device | str | None = None) -> Tensor:
+    """A finite number or a vector of them, as a float64 tensor."""
+    given = as_tensor(values, name, device)
+    if given.ndim > 1 or not given.numel() or not given.isfinite().all():
+        raise ValueError(f"{name} must be a finite number or a vector of them; got {given.tolist()}.")
+    return given

@@ -20,7 +20,7 @@ _POOL, _WIDER = 2**15, 1.7
 def spread_points(inputs: Inputs, count: int, rng: np.random.Generator, device: torch.device) -> tuple[Tensor, Tensor]:
     """``count`` points with weights that integrate over the inputs, then half as many nearer the ends, of weight 0."""
     levels = unit_sample(count + count // 2, len(inputs), "sobol", rng)
-    bounded = np.array([law.support[1] - law.support[0] < np.inf for law in inputs.marginals])
+    bounded = np.array([law.is_bounded for law in inputs.marginals])
     scores = scipy.special.ndtri(levels)
     scores[count:] *= np.where(bounded, 2.0, 1.3)
     weights = torch.from_numpy((np.arange(len(scores)) < count) / count)

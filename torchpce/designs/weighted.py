@@ -52,9 +52,7 @@ class WeightedSampler:
         laws, rng = self.basis.inputs.marginals, self.rng
         scores, weights = rng.standard_normal((n, len(laws))), np.ones(n)
         free = [i for i, law in enumerate(laws) if not law.is_discrete]
-        ball = [
-            i for i in free if laws[i].support[1] - laws[i].support[0] == math.inf or i in self.basis.inputs.correlated
-        ]
+        ball = [i for i in free if not laws[i].is_bounded or i in self.basis.inputs.correlated]
         for i in sorted(set(free) - set(ball)):
             angles = np.pi * rng.random(n)
             scores[:, i] = scipy.special.ndtri(np.sin(angles / 2) ** 2).clip(-8, 8)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpce.core.arrays import as_numbers, as_tensor, column_names, in_kind, safe_sqrt, to_numpy
 from torchpce.core.errors import held_warnings, listing
+from torchpce.core.memory import check_memory
 from torchpce.core.outputs import as_columns
 from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
@@ -113,9 +114,16 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if outputs.complex:
             results = [outputs.join(results[0]), *(safe_sqrt(outputs.add(std.square())) for std in results[1:])]
         shape = points.shape[:-1] + (() if outputs.single else (len(outputs.names),))
-        tensor = isinstance(X, Tensor)
-        shaped = [in_kind(values.reshape(shape).to(X.device if tensor else None), tensor) for values in results]
+        shaped = [_like(X, values.reshape(shape)) for values in results]
         return tuple(shaped) if return_std else shaped[0]
+
+    def covariance(self, X: Any, *, include_noise: bool = True) -> Any:
+        """``(n, n)`` or ``(n, n, m)`` covariance of the predictions at ``(n, d)`` points. Differentiable in ``X``."""
+        fit = self._checked_fit()
+        points, outputs = self._points(X).reshape(-1, self.n_features_in_), fit.runs.outputs
+        check_memory(4 * len(points) ** 2 * len(fit.order), f"The covariance of {len(points):,} points", "Use fewer.")
+        values = outputs.add(fit.covariance(points, include_noise))
+        return _like(X, values[..., 0] if outputs.single else values)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The coefficient of determination, averaged over outputs."""
@@ -236,3 +244,8 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         return state | {"_cache": self._checks()} if "_cache" in state else state
+
+
+def _like(X: Any, values: Tensor) -> Any:
+    """A result in the kind of ``X``, and on its device."""
+    return values.to(X.device) if isinstance(X, Tensor) else in_kind(values, tensor=False)

@@ -5,19 +5,19 @@ from typing import Any
 
 import torch
 
-from torchpce.core.errors import FitWarning, check_choice, check_count, warn
+from torchpce.core.errors import check_choice, check_count
 from torchpce.core.random import RandomState
 from torchpce.estimators.compressive import CompressiveModel
 from torchpce.estimators.parts import Fit, Part
 from torchpce.estimators.runs import Runs
 from torchpce.estimators.searching import Searched, search_outputs
+from torchpce.estimators.summary import warn_of_chains
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method
 
 _INFERENCE = {"fast": "FastLaplace", "svi": "SVI", "nuts": "NUTS"}
-_MOST_R_HAT = 1.1
 
 
 class BayesianPCE(Surrogate):
@@ -91,7 +91,8 @@ class BayesianPCE(Surrogate):
             model = CompressiveModel(each, seed)
             if method != "fast" and len(model.candidates) > 1:
                 model.sample(each, model.pyro_model(self.prior, not self.screen), method, self.screen, **options)
-                _check_chains(model.diagnostics, runs.outputs.of_column(int(each.column[0])))
+                name = runs.outputs.of_column(int(each.column[0]))
+                warn_of_chains(model.diagnostics, name, 'Raise steps, or compare with inference="svi".')
             return each.part(model)
 
         return Fit(runs, list(map(infer, outputs)) if method == "fast" else self._map(infer, outputs, runs))
@@ -110,12 +111,3 @@ class BayesianPCE(Surrogate):
     def diagnostics_(self) -> Any:
         """SVI's ``loss`` at each step, or NUTS's ``r_hat``, ``effective_draws`` and ``divergences``."""
         return self._each(CompressiveModel, lambda model: model.diagnostics)
-
-
-def _check_chains(diagnostics: dict[str, Any], output: str) -> None:
-    if diagnostics.get("r_hat", 1) > _MOST_R_HAT or diagnostics.get("divergences"):
-        warn(
-            f"NUTS may have missed part of the posterior of {output}: r_hat is {diagnostics['r_hat']:.2f}, and "
-            f'{diagnostics["divergences"]} draws diverged. Raise steps, or compare with inference="svi".',
-            FitWarning,
-        )

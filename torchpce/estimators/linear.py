@@ -70,6 +70,11 @@ class LinearModel:
         """``(k, 1)`` values at ``(k, d)`` points and, on request, the variance that the coefficients give them."""
         return linear_prediction(self.basis, self.coefficients, self.root if variance else None, x)
 
+    def covariance(self, x: Tensor) -> Tensor:
+        """``(k, k, 1)`` the covariance that the coefficients give to ``(k, d)`` points."""
+        root = self.basis(x) @ self.root
+        return (root @ root.T)[..., None]
+
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The covariance of the active terms, with the error put on their likeliest neighbours.
 

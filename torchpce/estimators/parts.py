@@ -28,6 +28,9 @@ class Model(Protocol):
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, m)`` mean at ``(k, d)`` points and, on request, its variance."""
 
+    def covariance(self, x: Tensor) -> Tensor:
+        """``(k, k, m)`` each output's covariance between ``(k, d)`` points, whose diagonal is that variance."""
+
     def posterior(self) -> Posterior:
         """The coefficients."""
 
@@ -63,6 +66,9 @@ class ConstantModel:
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         zeros = 0 * x[:, :1] + self.noise  # Keeps the result in the points' autograd graph.
         return zeros + self.y.mean(dim=0), zeros if variance else None
+
+    def covariance(self, x: Tensor) -> Tensor:
+        return self.y.new_zeros(len(x), len(x), self.y.shape[1])
 
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         return []
@@ -105,6 +111,11 @@ class Fit:
             if spread is not None:
                 deviations.append(part.scale * safe_sqrt(spread + part.model.noise if noise else spread))
         return self.join(means), self.join(deviations) if variance else None
+
+    def covariance(self, x: Tensor, noise: bool) -> Tensor:
+        """``(k, k, m)`` each output's covariance between points, with or without each new run's noise."""
+        own = torch.eye(len(x)).to(x)[..., None] * noise
+        return self.gather(lambda part: part.scale**2 * (part.model.covariance(x) + own * part.model.noise))
 
     def posteriors(self) -> list[Posterior]:
         """Each part's posterior in physical units."""

@@ -114,9 +114,7 @@ class Runs:
         root or a saturation. Only a fit can tell.
         """
         choices = [
-            "hermite"
-            if choice == "auto" and not law.is_discrete and law.support[1] - law.support[0] == torch.inf
-            else choice
+            "hermite" if choice == "auto" and not law.is_discrete and not law.is_bounded else choice
             for law, choice in zip(self.inputs.marginals, self.inputs.family_choices, strict=True)
         ]
         other = self.inputs.with_families(choices)

@@ -48,6 +48,9 @@ class Response:
         law = self.module(x)
         return law.mean[:, None], law.variance[:, None] if variance else None
 
+    def covariance(self, x: Tensor) -> Tensor:
+        return self.module(x).variance.diag()[..., None]
+
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         return []
 

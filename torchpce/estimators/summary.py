@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from torchpce.core.arrays import to_numpy
-from torchpce.core.errors import listing
+from torchpce.core.errors import FitWarning, listing, warn
 from torchpce.core.text import format_table
 from torchpce.estimators.parts import Fit
 from torchpce.estimators.runs import INFERRED, Runs
 
 _WIDTH = 100
 _REPEAT_SCATTER = 1e-3
+_MOST_R_HAT = 1.1
 # Upper limits of the relative error, and what a fit below each is good for.
 _VERDICTS = (
     (1e-2, "The fit is good."),
@@ -36,6 +37,16 @@ class Summary(str):
 def verdict(error: float) -> str:
     """What a fit with this relative error can be trusted for."""
     return next((text for limit, text in _VERDICTS if error < limit), _VERDICTS[-1][1])
+
+
+def warn_of_chains(diagnostics: Mapping[str, Any], subject: str, remedy: str) -> None:
+    """Warn if NUTS ran, and its chains disagree or diverged."""
+    if diagnostics.get("r_hat", 1) > _MOST_R_HAT or diagnostics.get("divergences"):
+        warn(
+            f"NUTS may have missed part of the posterior of {subject}: r_hat is {diagnostics['r_hat']:.2f}, and "
+            f"{diagnostics['divergences']} draws diverged. {remedy}",
+            FitWarning,
+        )
 
 
 def summarise(method: str, fit: Fit, errors: Mapping[str, Any], tables: Mapping[str, object]) -> Summary:

@@ -10,8 +10,9 @@ from torchpce import statistics
 from torchpce.core.arrays import in_kind
 from torchpce.core.errors import FitWarning, check_count, check_number, listing, warn
 from torchpce.core.estimate import Estimate
-from torchpce.core.random import RandomState, make_rng
+from torchpce.core.random import RandomState, make_rng, make_seed
 from torchpce.estimators.base import Estimator
+from torchpce.estimators.calibrating import InputPosterior, calibrate
 from torchpce.estimators.proposals import propose
 from torchpce.estimators.summary import Summary, summarise
 from torchpce.expansion import Expansion
@@ -116,6 +117,33 @@ class Surrogate(Estimator):
         )
         rng = make_rng(self._seed + len(runs.x) if random_state is None else random_state)
         return in_kind(propose(fit, n, rng, column, threshold, waiting.detach()), runs.outputs.tensor)
+
+    def calibrate(
+        self,
+        measurements: Any,
+        noise: Any,
+        *,
+        known: Any = None,
+        draws: int = 500,
+        chains: int = 2,
+        level: float = 0.95,
+        random_state: RandomState = 0,
+    ) -> InputPosterior:
+        """The inputs that explain measured outputs, by NUTS, with the surrogate's own uncertainty in the likelihood.
+
+        The inputs' laws are the prior, and the simulator is taken to be right.
+
+        Args:
+            measurements: ``(experiments,)`` or ``(experiments, m)``, with NaN for what was not measured. With several
+                outputs a vector is one experiment, and a data frame's columns are matched by name.
+            noise: A measurement's standard deviation: a number, one for each output, or a Pyro prior to infer it.
+            known: The inputs that the experiments set, by name: one value, or one for each experiment.
+            draws: In each chain, after half as many steps of warm-up.
+            chains: How many chains.
+            level: The probability that an interval holds.
+            random_state: Seeds the chains.
+        """
+        return calibrate(self._checked_fit(), measurements, noise, known, draws, chains, level, make_seed(random_state))
 
     def main_effects(self, inputs: Sequence[str | int] | None = None, *, output: str | int | None = None) -> Any:
         """A data frame of the output's mean given each input, by that input's quantile."""

@@ -103,6 +103,12 @@ class Basis(nn.Module):
         """``(terms,)`` true for the constant term, if there is one."""
         return self.rows[0] == 0
 
+    def with_rows(self, rows: Tensor) -> "Basis":
+        """A basis on the same inputs, device and dtype, with the terms that another's ``rows`` stand for."""
+        rows, d = rows.cpu().T, len(self.inputs)
+        indices = rows.new_zeros(len(rows), d).scatter_add(1, rows % d, rows // d)
+        return Basis(self.inputs, indices=indices).to(self.table.a)
+
     def within(self, masks: Tensor) -> Tensor:
         """``(groups, terms)`` the non-constant terms that depend only on the inputs of ``(groups, d)`` masks."""
         allowed = masks.repeat(1, len(self.table.a))

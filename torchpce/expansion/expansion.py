@@ -1,12 +1,12 @@
 """``Expansion``: a polynomial chaos expansion as a differentiable module."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.arrays import as_numbers, in_kind, safe_sqrt
+from torchpce.core.arrays import as_numbers, in_kind, is_transformed, safe_sqrt
 from torchpce.core.chunked import in_chunks
 from torchpce.core.outputs import as_columns
 from torchpce.expansion.basis import Basis
@@ -42,10 +42,10 @@ class Expansion(nn.Module):
             )
         if isinstance(values, nn.Parameter):
             self.coefficients = values
-        elif values.requires_grad:
+        elif values.requires_grad or is_transformed(values):
             self.register_buffer("coefficients", values)
         else:
-            self.coefficients = nn.Parameter(values.clone())
+            self.coefficients = nn.Parameter(values.clone(memory_format=torch.contiguous_format))
 
     @classmethod
     def side_by_side(cls, expansions: Sequence["Expansion"]) -> "Expansion":
@@ -91,6 +91,28 @@ class Expansion(nn.Module):
 
     def _evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
         return self.basis.products(self.basis.table(x)).T @ coefficients
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """``.to(torch.float32)`` would drop the imaginary parts of complex coefficients, so convert those as pairs."""
+        return super()._apply(
+            lambda t: torch.view_as_complex(fn(torch.view_as_real(t))) if t.is_complex() else fn(t), recurse
+        )
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        """A fit chooses its own terms, so a state may have other terms, and other outputs, than this module."""
+        stored, rows = state.get(f"{prefix}coefficients"), state.get(f"{prefix}basis.rows")
+        if stored is not None and rows is not None and len(stored) == rows.shape[-1]:
+            if not torch.equal(rows.cpu(), self.basis.rows.cpu()):  # Others may share the old basis.
+                self.basis = self.basis.with_rows(rows)
+            if (stored.shape, stored.is_complex()) != (self.coefficients.shape, self.coefficients.is_complex()):
+                real = self.coefficients.real.new_zeros(stored.shape)
+                self.coefficients = nn.Parameter(torch.complex(real, real) if stored.is_complex() else real)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy can't stay in the caller's autograd graph, so its coefficients are plain values."""
+        buffers = {name: None if values is None else values.detach() for name, values in self._buffers.items()}
+        return super().__getstate__() | {"_buffers": buffers}
 
     def __repr__(self) -> str:
         return f"Expansion({self.basis}, outputs={self.coefficients[0].numel()})"

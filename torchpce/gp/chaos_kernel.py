@@ -1,6 +1,7 @@
 """``ChaosKernel``: what our GPyTorch kernels share."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
+
+from torchpce.core.memory import chunks
 
 
 class Hyperparameter:
@@ -89,25 +92,34 @@ class ChaosKernel(Kernel):
             self.register_prior(f"{name}_prior", prior, accessor.get, accessor.set)
 
     def _sums(self, x1: Tensor, x2: Tensor, rho: Tensor, column: int, diag: bool) -> Tensor:
-        """One input's ``Σ_k ρ^k ...`` at ``(..., n, 1)`` points, as ``(..., n1, n2)``, or ``(..., n, 1)``."""
+        """``Σ_k ρ^k ...`` for inputs like this one: ``(..., n, 1)`` points to ``(..., n1, n2)``, or its diagonal."""
         raise NotImplementedError
+
+    def _alike(self, d: int) -> list[list[int]]:
+        """The columns in groups that have the same sum."""
+        return [list(range(d))]
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
         rho, amplitude = self._by_input(self.rho, x1), self._by_input(self.amplitude, x1)
+        # Inputs become a batch axis, as many at a time as fit in a cache.
+        size = x1[..., 0].numel() * (1 if diag else x2.shape[-2])
+        groups = [alike[part] for alike in self._alike(x1.shape[-1]) for part in chunks(len(alike), size, budget=2**16)]
         factors, product = [], x1.new_ones(())
-        for i in range(x1.shape[-1]):
-            column = slice(i, i + 1)
-            factor = self._sums(x1[..., column], x2[..., column], rho[..., column], i, diag)
+        for columns in groups:
+            left, right, ratio = (values[..., columns].mT[..., None] for values in (x1, x2, rho))
+            factor = self._sums(left, right, ratio, columns[0], diag)
             if amplitude is not None:
-                factor = 1 + amplitude[..., column] / rho[..., column] * (factor - 1)
+                factor = 1 + amplitude[..., columns].mT[..., None] / ratio * (factor - 1)
             if last_dim_is_batch:
                 factors.append(factor)
             else:
-                product = product * factor
-        result = torch.stack(factors, dim=-3) if last_dim_is_batch else product
-        return result[..., 0] if diag else result
+                product = math.prod((factor[..., k, :, :] for k in range(len(columns))), start=product)
+        if last_dim_is_batch:
+            order = [i for columns in groups for i in columns]
+            product = torch.cat(factors, dim=-3)[..., sorted(range(len(order)), key=order.__getitem__), :, :]
+        return product[..., 0] if diag else product
 
     @staticmethod
     def _by_input(value: Tensor | None, x: Tensor) -> Any:

@@ -51,6 +51,10 @@ class Components:
         means, variances = zip(*(process.predict(x, variance) for process in self.processes), strict=True)
         return self._mix(means), self._mix(variances, squared=True) if variance else None
 
+    def covariance(self, x: Tensor) -> Tensor:
+        """``(k, k, m)`` posterior covariance between ``(k, d)`` points."""
+        return self._mix([process.covariance(x) for process in self.processes], squared=True)
+
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Those of the components. The loadings are orthonormal, so their errors just add."""
         return [belief for process in self.processes[::-1] for belief in process.beliefs(x)]

@@ -76,6 +76,12 @@ class PCEKernel(ChaosKernel):
     ) -> Tensor:
         return super().forward(self.germ(x1), self.germ(x2), diag, last_dim_is_batch)
 
+    def _alike(self, d: int) -> list[list[int]]:
+        groups: dict[Any, list[int]] = {}
+        for i, family in enumerate(self.inputs.families):
+            groups.setdefault(family if isinstance(family, (Hermite, Legendre)) else i, []).append(i)
+        return list(groups.values())
+
     def _sums(self, x1: Tensor, x2: Tensor, rho: Tensor, column: int, diag: bool) -> Tensor:
         family = self.inputs.families[column]
         if isinstance(family, (Hermite, Legendre)):

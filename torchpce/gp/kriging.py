@@ -163,12 +163,16 @@ class Kriging:
         result = in_chunks(evaluate, x, 2 * len(runs), self.coefficients, self.conditioned.solve(self.y))
         return result[:, :1], result[:, 1:] * self.variance if variance else None
 
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The ``(k, k)`` posterior covariance at ``(k, d)`` points, and a run's noise."""
+    def covariance(self, x: Tensor) -> Tensor:
+        """``(k, k, 1)`` posterior covariance between ``(k, d)`` points."""
         kernel = self.evidence.kernel
         points = kernel.standardise(x) / self.lengths
         prior, cross = (kernel.correlate(each, points) for each in (points, self.evidence.points / self.lengths))
-        return [(self.conditioned.covariance(prior, cross, self.trend(x).T) * self.variance, self.noise[0])]
+        return self.conditioned.covariance(prior, cross, self.trend(x).T)[..., None] * self.variance
+
+    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The same as a matrix, and a run's noise."""
+        return [(self.covariance(x)[..., 0], self.noise[0])]
 
     def posterior(self) -> Posterior:
         """The coefficients of trend and process together."""

@@ -84,14 +84,18 @@ class ChaosProcess:
         result = in_chunks(evaluate, x, max(2 * len(self.y), spectrum.product.numel()), self.weights)
         return (result[:, :-1], result[:, -1:] * self.total_variance) if variance else (result, None)
 
+    def covariance(self, x: Tensor) -> Tensor:
+        """``(k, k, m)`` posterior covariance between ``(k, d)`` points."""
+        return self._relative_covariance(x)[..., None] * self.total_variance
+
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The ``(k, k)`` posterior covariance at ``(k, d)`` points, summed over the outputs, and a run's noise."""
+        """The same summed over the outputs, and a run's noise."""
+        return [(self._relative_covariance(x) * self.total_variance.sum(), self.noise.sum())]
+
+    def _relative_covariance(self, x: Tensor) -> Tensor:
         spectrum, table = self.state.spectrum, series_table(self._polynomials, x)
-        cross = series_kernel(
-            table, self.evidence.table(spectrum.degree), spectrum, constants=self.evidence.constants
-        ).T
-        relative = self.state.conditioned.covariance(series_kernel(table, table, spectrum), cross)
-        return [(relative * self.total_variance.sum(), self.noise.sum())]
+        cross = series_kernel(table, self.evidence.table(spectrum.degree), spectrum, constants=self.evidence.constants)
+        return self.state.conditioned.covariance(series_kernel(table, table, spectrum), cross.T)
 
     def coefficients(self, basis: Basis) -> tuple[Tensor, Tensor]:
         """``(terms, m)`` mean (eq. 42) and ``(terms, terms, m)`` covariance (eq. 49)."""

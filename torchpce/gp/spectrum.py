@@ -112,7 +112,7 @@ def degree_weights(inputs: Inputs, degree: int) -> Tensor:
     """
     k = torch.arange(1, degree + 1, dtype=torch.float64)
     bounded = [
-        germ.route == "uniform" or (germ.route != "normal" and marginal.support[1] - marginal.support[0] < torch.inf)
+        germ.route == "uniform" or (germ.route != "normal" and marginal.is_bounded)
         for germ, marginal in zip(inputs.germs, inputs.marginals, strict=True)
     ]
     weights = torch.where(torch.tensor(bounded)[:, None], 1 / (2 * k + 1), 1.0)

@@ -79,6 +79,11 @@ class TruncatedProcess:
         mean, relative = linear_prediction(self.basis, solved.mean, solved.root if variance else None, x)
         return mean, None if relative is None else relative * solved.scatter + self._unresolved
 
+    def covariance(self, x: Tensor) -> Tensor:
+        """``(k, k, m)`` posterior covariance between ``(k, d)`` points. The terms left out count as independent."""
+        root = self.basis(x) @ self.solved.root
+        return (root @ root.T)[..., None] * self.solved.scatter + torch.eye(len(x)).to(x)[..., None] * self._unresolved
+
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The ``(k, k)`` posterior covariance at ``(k, d)`` points, summed over the outputs, and a run's noise."""
         root, scatter = self.basis(x) @ self.solved.root, self.solved.scatter.sum()

@@ -36,8 +36,8 @@ class GermMap(nn.Module):
             for name in ("shift", "scale", "origin")
         }
         buffers["logarithmic"] = torch.tensor([route == "log" for route in self.routes])
-        buffers["mixing"] = None if factor is None else factor.clone()
-        buffers["unmixing"] = None if factor is None else torch.linalg.inv(factor).tril()
+        buffers["mixing"] = None if factor is None else factor.clone(memory_format=torch.contiguous_format)
+        buffers["unmixing"] = None if factor is None else torch.linalg.inv(factor).tril().contiguous()
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
         self.tabulated = [i for i, route in enumerate(self.routes) if route in ("normal", "uniform")]

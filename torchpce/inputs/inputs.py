@@ -21,7 +21,7 @@ from torchpce.inputs.infer import infer_correlation, infer_marginal
 from torchpce.inputs.marginal import FAMILIES, Germ, Marginal
 from torchpce.inputs.sampling import unit_sample
 from torchpce.inputs.scores import quantile_at_score
-from torchpce.polynomials import Family, Hermite
+from torchpce.polynomials import Family, Hermite, Legendre
 
 MOST_INPUTS = 2000
 
@@ -150,9 +150,9 @@ class Inputs:
             z = scores[..., i]
             if marginal.is_discrete:
                 x = torch.from_numpy(quantile_at_score(marginal.law, z.detach().cpu().numpy())).to(z)
-            elif germ.route in ("linear", "log") and isinstance(germ.family, Hermite):
-                x = germ.shift + germ.scale * z
-                x = x.exp() + germ.origin if germ.route == "log" else x
+            elif germ.route in ("linear", "log") and isinstance(germ.family, (Hermite, Legendre)):
+                x = germ.shift + germ.scale * (z if isinstance(germ.family, Hermite) else (z / 2**0.5).erf())
+                x = (x.exp() + germ.origin if germ.route == "log" else x).clamp(*marginal.support)
             else:
                 x = marginal.scores.inverse(z)
             columns.append(x)

@@ -69,6 +69,11 @@ class Marginal:
         return self.support[0] == self.support[1]
 
     @property
+    def is_bounded(self) -> bool:
+        """Whether both ends of the support are finite."""
+        return self.support[1] - self.support[0] < math.inf
+
+    @property
     def is_discrete(self) -> bool:
         """Whether the input takes separate values. A constant does."""
         return isinstance(self.law, PointLaw)

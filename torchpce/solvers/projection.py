@@ -23,6 +23,7 @@ from torchpce.inputs.inputs import as_inputs
 from torchpce.inputs.marginal import Germ, Marginal
 from torchpce.polynomials import gauss_rule
 from torchpce.polynomials.indices import unique_indices
+from torchpce.solvers.distilling import evaluating
 
 #: A tensor rule's degree in each input where that is not 0, as pairs of input and degree.
 Level = tuple[tuple[int, int], ...]
@@ -105,7 +106,8 @@ class Quadrature:
 def project(simulator: Callable[[Tensor], Any], inputs: Inputs, degree: int, **options: Any) -> Expansion:
     """Call ``simulator`` once, on the ``(n, d)`` points of ``Quadrature(inputs, degree, **options)``, and project."""
     rule = Quadrature(inputs, degree, **options)
-    return rule.project(simulator(rule.X))
+    with evaluating(simulator) as call:
+        return rule.project(call(rule.X))
 
 
 def _combination(basis: Basis) -> dict[Level, int]:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import output_names
+from torchpce.core.arrays import as_numbers, output_names
 from torchpce.core.estimate import Estimate
 from torchpce.core.outputs import Outputs, as_columns
 from torchpce.expansion import Basis, Expansion, Posterior
@@ -56,9 +56,11 @@ class Analysis:
             return source
         if not isinstance(source, Expansion):
             raise TypeError(f"Expected an Expansion, such as model.expansion_; got {type(source).__name__}.")
-        c = source.coefficients
+        c, basis = as_numbers(source.coefficients, "coefficients"), source.basis
+        if basis.table.a.dtype != torch.float64:  # Statistics are in double precision, whatever the module predicts in.
+            basis = Basis(basis.inputs, indices=basis.indices).to(c.device)
         outputs = Outputs(tuple(output_names(c.shape[1:])), c.ndim == 1, True, c.is_complex())
-        return cls([Posterior(source.basis, as_columns(c))], outputs)
+        return cls([Posterior(basis, as_columns(c))], outputs)
 
     def decompose(self, closed: Tensor | None = None, total: Tensor | None = None) -> tuple[Sampled, ...]:
         """The mean ``(m,)``, the variance ``(m,)``, and ``(groups, m)`` closed and total partial variances.
@@ -69,7 +71,8 @@ class Analysis:
         """
         each = torch.eye(len(self.inputs), dtype=torch.bool)
         closed, total = (each if masks is None else masks for masks in (closed, total))
-        key = (closed.numpy().tobytes(), total.numpy().tobytes())
+        drawn_parts = any(part.draws for part in self.parts)
+        key = (closed.numpy().tobytes(), total.numpy().tobytes()) if drawn_parts else (b"", b"")
         closed = torch.cat([torch.ones_like(each[:1]), closed])
         sums = [PartialVariances(p.basis, closed.to(self.device), total.to(self.device)) for p in self.parts]
         values = [_rows(f, p.mean, p.variance, p.remainder) for f, p in zip(sums, self.parts, strict=True)]

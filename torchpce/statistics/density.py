@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import as_tensor, in_kind, to_numpy
+from torchpce.core.arrays import as_vector, in_kind, to_numpy
 from torchpce.core.errors import check_level
 from torchpce.core.estimate import FIELDS, Estimate
 from torchpce.core.random import normal
@@ -64,9 +64,7 @@ def density(
     if not width > 1e-14 * abs(upper):
         raise ValueError("The output is constant, so it has no density.")
     grid = torch.linspace(first - 4 * width, last + 4 * width, 200, dtype=torch.float64) if y is None else y
-    grid = as_tensor(grid, "y", analysis.device)
-    if grid.ndim > 1 or not grid.numel() or not grid.isfinite().all():
-        raise ValueError(f"y must be a vector of finite values of the output; got shape {tuple(grid.shape)}.")
+    grid = as_vector(grid, "y", analysis.device)
     weights = torch.from_numpy(rng.exponential(size=samples.shape)).to(samples)
     weights[0] = 1
     values = _smooth(samples, weights / weights.sum(dim=1, keepdim=True), grid.reshape(-1), width)

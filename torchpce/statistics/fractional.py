@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import as_tensor
+from torchpce.core.arrays import as_vector
 from torchpce.core.errors import NumericalWarning, check_choice, warn
 from torchpce.core.linalg import least_squares
 from torchpce.expansion import Expansion
@@ -75,9 +75,7 @@ def fractional_moments(expansion: Expansion | Analysis, orders: Any, method: str
         method: ``"sampling"``, or the paper's cruder estimate from Hölder's inequality, ``"holder"``.
     """
     analysis, method = Analysis.of(expansion), check_choice("method", method, ROUTES)
-    given = as_tensor(orders, "orders", analysis.device)
-    if given.ndim > 1 or not given.numel() or not given.isfinite().all():
-        raise ValueError(f"orders must be a finite number or a vector of them; got {given.tolist()}.")
+    given = as_vector(orders, "orders", analysis.device)
     names = analysis.outputs.names
     columns = [_moments(analysis.expansion(j), given.reshape(-1), method, name) for j, name in enumerate(names)]
     return analysis.outputs.result(torch.stack(columns, dim=-1).reshape(*given.shape, len(names)))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchpce.core.arrays import is_transformed
 from torchpce.core.errors import FitWarning, check_level, listing, warn
 from torchpce.core.estimate import Estimate, format_estimates
 from torchpce.core.memory import check_memory
@@ -96,7 +97,7 @@ def sobol(
 
 def warn_if_constant(variance: Tensor, outputs: Outputs) -> None:
     """One warning for all outputs whose ``(m,)`` variance is 0."""
-    if constant := (variance <= 0).nonzero()[:, 0].tolist():
+    if not is_transformed(variance) and (constant := (variance <= 0).nonzero()[:, 0].tolist()):
         subject = listing(outputs.names[j] for j in constant)
         warn(f"The surrogate of {subject} is constant, so its normalised indices are NaN.", FitWarning)
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import as_tensor
+from torchpce.core.arrays import as_vector
 from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate
 from torchpce.core.outputs import Outputs
@@ -57,7 +57,7 @@ def exceedance(
         output: One output, by name or place; by default all.
     """
     analysis, sign = Analysis.of(expansion), -1.0 if below else 1.0
-    given = _vector(threshold, "threshold", analysis)
+    given = as_vector(threshold, "threshold", analysis.device).detach()
     limits = sign * given.reshape(-1)
 
     def one(j: int) -> Sampled:
@@ -76,7 +76,7 @@ def quantile(
 ) -> Estimate:
     """The value that the output stays below with this probability, or with each of a vector. As for ``exceedance``."""
     analysis = Analysis.of(expansion)
-    given = _vector(probability, "probability", analysis)
+    given = as_vector(probability, "probability", analysis.device).detach()
     tails, upper = torch.minimum(given, 1 - given).reshape(-1), given.reshape(-1) >= 0.5
     if not (tails >= 1e-15).all():
         raise ValueError(f"probability must lie between 0 and 1, and 1e-15 or more from both; got {given.tolist()}.")
@@ -93,13 +93,6 @@ def quantile(
         return sides[0].map(lambda high, low: torch.where(upper, high, low), sides[-1])
 
     return _estimate(analysis, one, given, "probability", level, output)
-
-
-def _vector(values: Any, name: str, analysis: Analysis) -> Tensor:
-    given = as_tensor(values, name, analysis.device).detach()
-    if given.ndim > 1 or not given.numel() or not given.isfinite().all():
-        raise ValueError(f"{name} must be a finite number or a vector of them; got {given.tolist()}.")
-    return given
 
 
 def _estimate(
