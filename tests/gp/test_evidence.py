@@ -9,8 +9,9 @@ import torch
 import torchpce as tp
 from torchpce.gp.conditioning import Conditioned
 from torchpce.gp.evidence import Evidence, Settings
+from torchpce.gp.gram import SeriesGram
 from torchpce.gp.hmc import sample_hyperparameters
-from torchpce.gp.series import SeriesGram, series_kernel
+from torchpce.gp.series import series_kernel
 from torchpce.gp.spectrum import Spectrum
 from torchpce.polynomials import tensor_indices
 
@@ -37,8 +38,27 @@ def test_gradient_survives_a_factor_that_is_exactly_zero():
     table = torch.tensor([[[1.0, -1, 1]], [[0.3, 1, -2]]], dtype=torch.float64)
     product = torch.tensor([[1.0], [0.4]], dtype=torch.float64, requires_grad=True)
     outer = torch.arange(9.0, dtype=torch.float64).view(3, 3)
+    outer = outer + outer.T
     (series_kernel(table, table, Spectrum(product)) * outer).sum().backward()
     torch.testing.assert_close(SeriesGram(table, Spectrum(product.detach())).gradient(outer).product, product.grad)
+
+
+@pytest.mark.parametrize(("d", "n"), [(3, 20), (3, 330), (40, 330)], ids=["one tile", "strips", "recomputed"])
+def test_tiled_matrix_and_its_derivatives_match_autograd(d, n):
+    rng = np.random.default_rng(2)
+    table, vectors = torch.tensor(rng.normal(size=(d, 3, n))), torch.tensor(rng.normal(size=(n, 2)))
+    variances = torch.tensor(rng.uniform(0, 0.05, (2, d, 3)), requires_grad=True)
+    sums = torch.einsum("sdk,dki,dkj->sdij", variances, table, table)
+    matrix = (1 + sums[0]).prod(dim=0) + sums[1].sum(dim=0)
+    outer = vectors @ vectors.T
+    expected = torch.autograd.grad((matrix * outer).sum(), variances, retain_graph=True)[0]
+    gram = SeriesGram(table, Spectrum(*variances.detach()))
+    torch.testing.assert_close(gram.matrix, matrix.detach())
+    gradient = gram.gradient(outer)
+    torch.testing.assert_close(torch.stack([gradient.product, gradient.additive]), expected)
+    left = torch.tensor(rng.normal(size=(n, 2)))
+    expected = torch.autograd.grad((left * (matrix @ vectors)).sum(), variances)[0]
+    torch.testing.assert_close((torch.stack(gram.tangents(vectors)) * left.T).sum(dim=(-2, -1)), expected)
 
 
 @pytest.mark.parametrize("terms", [0, 3])

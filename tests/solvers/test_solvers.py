@@ -1,3 +1,4 @@
+import copy
 from functools import partial
 from itertools import islice
 
@@ -92,7 +93,9 @@ def test_leave_one_out_matches_brute_force():
     fits = [np.linalg.lstsq(np.delete(columns, i, 0), np.delete(y, i), rcond=None)[0] for i in range(40)]
     error = np.mean((y - np.sum(columns * fits, axis=1)) ** 2) / y.var()
     corrected = error * 40 / 35 * (1 + np.trace(np.linalg.inv(columns.T @ columns)))
-    assert (factor.loo_error(False), factor.loo_error(True)) == pytest.approx((error, corrected), rel=1e-10)
+    assert tuple(copy.copy(factor).loo_errors(c)[-1][1] for c in (False, True)) == pytest.approx(
+        (error, corrected), rel=1e-10
+    )
     assert LinearFit(torch.tensor(columns)).loo_error(torch.tensor(y)) == pytest.approx(corrected * 40 * y.var())
 
 

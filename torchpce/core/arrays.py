@@ -1,10 +1,14 @@
 """Between what users pass (tensors, NumPy, pandas, lists) and tensors."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+#: Minus the log density of a standard normal law at 0.
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 def as_tensor(values: Any, name: str, device: torch.device | str | None = None) -> Tensor:
@@ -87,3 +91,21 @@ def as_vector(values: Any, name: str, device: torch.device | str | None = None) 
     if given.ndim > 1 or not given.numel() or not given.isfinite().all():
         raise ValueError(f"{name} must be a finite number or a vector of them; got {given.tolist()}.")
     return given
+
+
+def as_weights(values: Any, count: int, device: torch.device) -> Tensor:
+    """A ``sample_weight`` for ``count`` runs, as a float64 tensor. One number stands for all."""
+    weights = as_tensor(values, "sample_weight", device).detach()
+    weights = weights.expand(count) if weights.ndim == 0 else weights
+    if weights.shape != (count,):
+        raise ValueError(f"sample_weight must have shape ({count},); got {tuple(weights.shape)}.")
+    if not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):
+        raise ValueError("sample_weight must be finite and non-negative, and not all weights can be zero.")
+    return weights
+
+
+def check_probabilities(values: Tensor) -> Tensor:
+    """Return the argument of an ``icdf``."""
+    if not ((values >= 0) & (values <= 1)).all():
+        raise ValueError("icdf takes probabilities between 0 and 1.")
+    return values

@@ -1,15 +1,19 @@
 """Evaluating a function of many points a few at a time, so that memory stays flat, backward too."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.memory import chunks
+from torchpce.core.memory import cache_size, chunks
 
 # Up to this many intermediate numbers, keeping them for the backward pass beats recomputing them.
 _KEPT = 2**22
+# A user's table is converted and checked this many numbers at a time.
+_BLOCK = 2**21
 
 
 def in_chunks(function: Callable[..., Tensor], x: Tensor, width: int, *shared: Tensor) -> Tensor:
@@ -23,12 +27,28 @@ def in_chunks(function: Callable[..., Tensor], x: Tensor, width: int, *shared: T
     """
     if torch.compiler.is_compiling():
         return function(x, *shared)
-    parts = list(chunks(len(x), width, least=64))
+    parts = list(chunks(len(x), width, cache_size(x), least=64))
     if len(parts) == 1:
         return function(x, *shared)
     if len(x) * width <= _KEPT:
         return torch.cat([function(x[part], *shared) for part in parts])
     return _Recomputed.apply(function, parts, x, *shared)
+
+
+def in_blocks(function: Callable[[Any, int], Sequence[Tensor]], X: Any, outputs: int) -> Sequence[Tensor]:
+    """The results of ``function(rows, their start)`` on a user's table, which is never copied or converted whole."""
+    shape: Any = np.shape(X) if isinstance(X, list) and len(X) > _BLOCK // 64 else getattr(X, "shape", ())
+    width = math.prod(shape[1:-1]) * max(outputs, shape[-1] if len(shape) > 1 else 1)
+    # A vector of that length is no single point, so it is a column.
+    if not len(shape) or shape[0] * width <= _BLOCK or (len(shape) == 1 and shape[0] < 2**12) or hasattr(X, "toarray"):
+        return function(X, 0)
+    results = list[Tensor]()
+    for part in chunks(shape[0], width, _BLOCK):
+        found = function(X.iloc[part] if hasattr(X, "iloc") else X[part], part.start)
+        results = results or [values.new_empty(shape[0], *values.shape[1:]) for values in found]
+        for whole, values in zip(results, found, strict=True):
+            whole[part] = values
+    return results
 
 
 class _Recomputed(torch.autograd.Function):

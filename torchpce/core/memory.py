@@ -3,6 +3,9 @@
 import os
 from collections.abc import Iterator
 
+import torch
+from torch import Tensor
+
 from torchpce.core.errors import TooLargeError
 
 #: Numbers in one piece of chunked work: 2 MB of float64, about the size of a core's cache.
@@ -30,6 +33,11 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
             f"{what} would take {8e-9 * numbers:.3g} GB; the limit is {1e-9 * limit:.3g} GB. {remedy} "
             "TORCHPCE_MAX_MEMORY_GB moves the limit."
         )
+
+
+def cache_size(like: Tensor) -> int:
+    """Numbers in one piece of work on a tensor's device. Each thread has a cache, and a GPU wants large pieces."""
+    return CHUNK * (torch.get_num_threads() if like.device.type == "cpu" else 32)
 
 
 def chunks(count: int, width: int, budget: int = CHUNK, least: int = 1) -> Iterator[slice]:

@@ -22,6 +22,8 @@ Evaluation = tuple[Tensor, Tensor]
 
 _HISTORY, _MOST_BATCH_STEPS = 30, 60
 _PATIENCE = 4
+# A curvature is renewed every few steps, with a floor under it, and then only the last steps correct it.
+_REFRESH, _DAMPING, _GUIDED_HISTORY = 4, 0.05, 8
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,13 @@ class Minimum:
 
 
 def minimize(
-    objective: Objective, x: Tensor, *, tolerance: float, max_steps: int = 300, max_move: float = 3.0
+    objective: Objective,
+    x: Tensor,
+    *,
+    tolerance: float,
+    max_steps: int = 300,
+    max_move: float = 3.0,
+    curvature: Callable[[Tensor], Tensor] | None = None,
 ) -> Minimum:
     """Minimise from ``x``, until a few steps together gain less than ``tolerance``.
 
@@ -43,23 +51,29 @@ def minimize(
         tolerance: A gain in the loss that is too small to matter.
         max_steps: Most line searches.
         max_move: Most that one step may change one parameter.
+        curvature: A positive semi-definite estimate of the Hessian, which L-BFGS then only has to correct.
     """
     loss, gradient = objective(x)
     moves = changes = x.new_zeros(0, len(x))
-    losses = [loss]
+    losses, metric = [loss], None
     for step in progress(count(), "Fitting"):
         stalled = len(losses) > _PATIENCE and losses[-_PATIENCE - 1] - loss < tolerance
         if step == max_steps or stalled or not math.isfinite(loss) or not len(x):
             break
-        direction = -_inverse_hessian_times(gradient, moves, changes)
-        reach = float(direction.abs().max())
-        if not reach > 0:
+        if curvature is not None and (step < 3 or not step % _REFRESH):
+            factor, failed = torch.linalg.cholesky_ex(curvature(x) + _DAMPING * torch.eye(len(x)).to(x))
+            metric = metric if failed or not factor.diagonal().sum().isfinite() else factor
+            moves, changes = moves[-_GUIDED_HISTORY:], changes[-_GUIDED_HISTORY:]
+        direction = -_inverse_hessian_times(gradient, moves, changes, metric)
+        reach, settled = float(direction.abs().max()), step > 2 and losses[-2:][0] - loss < tolerance
+        if not reach > 0 or (metric is not None and settled and -gradient @ direction < tolerance / 2):
             break
-        found = _line_search(objective, x, loss, gradient, direction / reach, reach if len(moves) else 1, max_move)
+        first = reach if len(moves) or metric is not None else 1
+        found = _line_search(objective, x, loss, gradient, direction / reach, first, max_move)
         if found is None:
             if not len(moves):
                 break
-            moves, changes = moves[:0], changes[:0]  # Try once more along the gradient.
+            moves, changes = moves[:0], changes[:0]  # Try once more without the history.
             continue
         move, change = found[0] - x, found[2] - gradient
         if move @ change > 1e-10 * move.norm() * change.norm():
@@ -92,9 +106,9 @@ def minimize_batch(
 
     loss, gradient = whitened(*(first or objective(x)))
     moves = changes = x.new_zeros(len(x), 0, x.shape[1])
-    step, scale = torch.ones_like(loss), x.new_ones(())
+    step = torch.ones_like(loss)
     for _ in range(_MOST_BATCH_STEPS):
-        direction = -_inverse_hessian_times(gradient, moves, changes, scale)
+        direction = -_inverse_hessian_times(gradient, moves, changes)
         promise = -(gradient * direction).sum(dim=1) * step
         if not promise.mean() > 2 * tolerance:
             break
@@ -113,18 +127,25 @@ def minimize_batch(
     return x, loss
 
 
-def _inverse_hessian_times(gradient: Tensor, moves: Tensor, changes: Tensor, scale: Tensor | None = None) -> Tensor:
-    """The two-loop recursion as two triangular solves (Byrd, Nocedal and Schnabel 1994). Zero pairs are skipped."""
+def _inverse_hessian_times(gradient: Tensor, moves: Tensor, changes: Tensor, metric: Tensor | None = None) -> Tensor:
+    """The two-loop recursion as two triangular solves (Byrd, Nocedal and Schnabel 1994). Zero pairs are skipped.
+
+    The first guess of the Hessian has the Cholesky factor ``metric``. Without one it is the identity for a batch, and
+    otherwise the multiple of it that the last step suggests.
+    """
+    column = gradient[..., None]
     if not moves.shape[-2]:
-        return gradient
-    products, column = moves @ changes.mT, gradient[..., None]
+        return gradient if metric is None else torch.cholesky_solve(column, metric)[..., 0]
+    products = moves @ changes.mT
     diagonal = products.diagonal(dim1=-2, dim2=-1)
-    if scale is None:
-        scale = diagonal[-1] / changes[-1].square().sum()
-    else:
+    if batched := gradient.ndim > 1:
         products = products + (diagonal == 0).to(products).diag_embed()
     first = torch.linalg.solve_triangular(products, moves @ column, upper=True)
-    rest = scale * (column - changes.mT @ first)
+    rest = column - changes.mT @ first
+    if metric is not None:
+        rest = torch.cholesky_solve(rest, metric)
+    elif not batched:
+        rest = rest * (diagonal[-1] / changes[-1].square().sum())
     second = torch.linalg.solve_triangular(products.mT, diagonal[..., None] * first - changes @ rest, upper=False)
     return (rest + moves.mT @ second)[..., 0]
 

@@ -1,6 +1,7 @@
 """``Outputs``: how a user's outputs map to the real columns that are fitted, and back."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,16 +34,10 @@ class Outputs:
         return self.names[column // (1 + self.complex)]
 
     def index(self, output: str | int | None) -> int:
-        """The place of one real output, by name or by place. ``None`` stands for the only one."""
+        """The ``output_place`` of a real output."""
         if self.complex:
             raise ValueError("This needs a real output. Fit the magnitude, or the real or imaginary part.")
-        if output is None and len(self.names) > 1:
-            raise ValueError(f"There are several outputs. Choose one with output=: {listing(self.names)}.")
-        if isinstance(output, str) and output in self.names:
-            return self.names.index(output)
-        if isinstance(output, str) or not -len(self.names) <= (output or 0) < len(self.names):
-            raise ValueError(f"No output {output!r} among {listing(self.names)}.{suggest(output, self.names)}")
-        return (output or 0) % len(self.names)
+        return output_place(self.names, output)
 
     def join(self, values: Tensor) -> Tensor:
         """``(..., m)`` values of the outputs from those of the columns."""
@@ -65,6 +60,17 @@ class Outputs:
     def estimate(self, estimate: Estimate) -> Estimate:
         """An estimate of ``(..., m)`` values, labelled and in the user's kind and shape."""
         return dataclasses.replace(estimate, outputs=self.names).in_kind(self.tensor, self.single)
+
+
+def output_place(names: Sequence[str], output: str | int | None) -> int:
+    """The place of an output, by name or by place. ``None`` stands for the only one."""
+    if output is None and len(names) > 1:
+        raise ValueError(f"There are several outputs. Choose one with output=: {listing(names)}.")
+    if isinstance(output, str) and output in names:
+        return names.index(output)
+    if isinstance(output, str) or not -len(names) <= (output or 0) < len(names):
+        raise ValueError(f"No output {output!r} among {listing(names)}.{suggest(output, names)}")
+    return (output or 0) % len(names)
 
 
 def as_columns(values: Tensor) -> Tensor:

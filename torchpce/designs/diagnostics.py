@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchpce.core.arrays import as_tensor
+from torchpce.core.arrays import as_weights
 from torchpce.core.memory import check_memory
 from torchpce.designs.optimal import cross_correlations, mutual_coherence
 from torchpce.expansion import Basis
@@ -34,10 +34,7 @@ def diagnose(basis: Basis, X: Any, sample_weight: Any = None) -> Diagnostics:
     check_memory(4 * len(basis) ** 2, f"Diagnostics of {len(basis):,} terms", "Use a smaller basis.")
     matrix = basis(basis.as_points(X)).detach()
     if sample_weight is not None:
-        weights = as_tensor(sample_weight, "sample_weight", matrix.device)
-        if weights.shape != matrix.shape[:1] or not (weights >= 0).all():
-            raise ValueError(f"sample_weight must be {len(matrix)} non-negative numbers.")
-        matrix = matrix * weights.sqrt()[:, None]
+        matrix = matrix * as_weights(sample_weight, len(matrix), matrix.device).sqrt()[:, None]
     gram = matrix.T @ matrix / len(matrix)
     volume = float(torch.linalg.svdvals(matrix / len(matrix) ** 0.5).log().mean().exp()) * (len(matrix) >= len(basis))
     return Diagnostics(

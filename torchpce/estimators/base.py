@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from torchpce.core.arrays import as_numbers, as_tensor, column_names, in_kind, safe_sqrt, to_numpy
-from torchpce.core.errors import held_warnings, listing
+from torchpce.core.chunked import in_blocks
+from torchpce.core.errors import held_warnings, listing, warn
 from torchpce.core.memory import check_memory
 from torchpce.core.outputs import as_columns
 from torchpce.core.parallel import map_jobs
@@ -105,17 +106,25 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The deviation is that of a new run. With ``include_noise=False`` it is that of the noise-free output.
         """
         fit = self._checked_fit()
-        points = self._points(X)
-        flat = points.reshape(-1, points.shape[-1])
-        results = [values for values in fit.predict(flat, return_std, include_noise) if values is not None]
-        if not all(values.isfinite().all() for values in results):
-            raise ValueError("The surrogate overflows at some points, far outside the inputs' distributions.")
         outputs = fit.runs.outputs
-        if outputs.complex:
-            results = [outputs.join(results[0]), *(safe_sqrt(outputs.add(std.square())) for std in results[1:])]
-        shape = points.shape[:-1] + (() if outputs.single else (len(outputs.names),))
-        shaped = [_like(X, values.reshape(shape)) for values in results]
-        return tuple(shaped) if return_std else shaped[0]
+
+        def evaluate(rows: Any, start: int) -> list[Tensor]:
+            points = self._points(rows, start)
+            flat = points.reshape(-1, points.shape[-1])
+            results = [values for values in fit.predict(flat, return_std, include_noise) if values is not None]
+            if not all(values.sum().isfinite() or values.isfinite().all() for values in results):
+                raise ValueError("The surrogate overflows at some points, far outside the inputs' distributions.")
+            if outputs.complex:
+                results = [outputs.join(results[0]), *(safe_sqrt(outputs.add(std.square())) for std in results[1:])]
+            return [
+                values.reshape(points.shape[:-1] + (() if outputs.single else values.shape[1:])) for values in results
+            ]
+
+        with held_warnings() as held, torch.set_grad_enabled(isinstance(X, Tensor) and torch.is_grad_enabled()):
+            results = [_like(X, values) for values in in_blocks(evaluate, X, len(fit.order))]
+        for warning in held[:1]:  # Each block of a long table would repeat it.
+            warn(*warning)
+        return tuple(results) if return_std else results[0]
 
     def covariance(self, X: Any, *, include_noise: bool = True) -> Any:
         """``(n, n)`` or ``(n, n, m)`` covariance of the predictions at ``(n, d)`` points. Differentiable in ``X``."""
@@ -153,8 +162,8 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """The outputs of the distinct runs, and each one's prediction by the fit that never saw it."""
         return self.runs_[1], self._result(self._runs.outputs.join(self._held_out(folds)[0]))
 
-    def _points(self, X: Any) -> Tensor:
-        """``(..., d)`` checked points, on the device of the fit."""
+    def _points(self, X: Any, start: int = 0) -> Tensor:
+        """``(..., d)`` checked points, on the device of the fit. They are a table's rows from ``start``."""
         fit = self._checked_fit()
         given = X.shape[-1] if len(getattr(X, "shape", ())) > 1 and not hasattr(X, "columns") else None
         if given not in (None, self.n_features_in_):
@@ -163,7 +172,8 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f"features as input: {listing(self.inputs_.names)}."
             )
         points = as_points(self.inputs_, X, fit.runs.x.device)
-        check_points(points.reshape(-1, points.shape[-1]), self.inputs_.names, self.inputs_.marginals)
+        first = start * points.shape[1:-1].numel()
+        check_points(points.reshape(-1, points.shape[-1]), self.inputs_.names, self.inputs_.marginals, first)
         return points
 
     @torch.no_grad()

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import as_numbers, as_tensor, column_names, first_true, output_names, to_numpy
+from torchpce.core.arrays import as_numbers, as_tensor, as_weights, column_names, first_true, output_names, to_numpy
 from torchpce.core.errors import InputWarning, TooLargeError, about, warn
 from torchpce.core.outputs import Outputs, as_columns
 from torchpce.estimators.runs import INFERRED, ROUNDING, Runs, is_constant
@@ -39,7 +39,10 @@ def read_runs(
         raise TooLargeError(f"A fit takes up to {MOST_OUTPUTS:,} outputs; got {values.shape[1]:,}. Fit them in parts.")
     names = tuple(column_names(y) or output_names(values.shape[1:]))
     outputs = Outputs(names, values.ndim == 1, bool(tensors), values.is_complex())
-    values, weights = as_columns(values), _read_weights(sample_weight, x)
+    values, weights = (
+        as_columns(values),
+        x.new_ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x), x.device),
+    )
     notes, used = [], weights > 0
     if (failed := used & ~values.isfinite().all(dim=1)).any():
         row = first_true(failed)
@@ -98,18 +101,6 @@ def as_points(inputs: Inputs | None, X: Any, device: Any) -> Tensor:
 def _fewest(inputs: Inputs | None) -> int:
     """Discrete inputs may have fewer combinations than we would otherwise ask for."""
     return FEWEST_RUNS if inputs is None else min(FEWEST_RUNS, sum(inputs.max_degrees) + 1)
-
-
-def _read_weights(sample_weight: Any, x: Tensor) -> Tensor:
-    if sample_weight is None:
-        return x.new_ones(len(x))
-    weights = as_tensor(sample_weight, "sample_weight", x.device).detach()
-    weights = weights.expand(len(x)) if weights.ndim == 0 else weights
-    if weights.shape != (len(x),):
-        raise ValueError(f"sample_weight must have shape ({len(x)},); got {tuple(weights.shape)}.")
-    if not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):
-        raise ValueError("sample_weight must be finite and non-negative, and not all weights can be zero.")
-    return weights
 
 
 def _merge_copies(x: Tensor, y: Tensor, weights: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

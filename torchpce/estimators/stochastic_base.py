@@ -22,6 +22,7 @@ from torchpce.expansion.posterior import DRAWS
 from torchpce.solvers.candidates import Designs, Space
 from torchpce.solvers.noisy import LocationScale, fit_location_scale
 from torchpce.statistics.sobol import Groups
+from torchpce.stochastic.functions import Functions
 
 _FEWEST_RUNS, _FEW_RUNS = 20, 80
 # Shares of the variance that the mean leaves: no more than the error of a fit, and so little that it may be.
@@ -37,7 +38,7 @@ class Response:
     """One output's model, in physical units: its module, its ``Functions``, and the mean's left-out residuals."""
 
     module: nn.Module
-    functions: Any
+    functions: Functions
     loo_residuals: Tensor
 
     @property
@@ -81,7 +82,7 @@ class StochasticEstimator(Estimator):
         """The candidate terms of the mean."""
         raise NotImplementedError
 
-    def _respond(self, output: Scattered, seed: int) -> tuple[nn.Module, Any]:
+    def _respond(self, output: Scattered, seed: int) -> tuple[nn.Module, Functions]:
         """The module and its ``Functions``."""
         raise NotImplementedError
 

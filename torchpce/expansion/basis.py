@@ -1,17 +1,23 @@
 """``Basis``: multivariate orthonormal polynomials of the physical inputs."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpce.core.arrays import first_true, in_kind
+from torchpce.core.chunked import in_chunks
 from torchpce.core.memory import check_memory
+from torchpce.expansion.factored import Factored, multiply_rows
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.polynomials import as_indices, evaluate_recurrence, total_degree_indices
 from torchpce.polynomials.families import differentiate_recurrence, stack_recurrences
 from torchpce.polynomials.indices import sparse_form
+
+# From this many points times terms, it pays to look for shared products.
+_MANY = 2**20
 
 
 class PolynomialTable(nn.Module):
@@ -28,13 +34,12 @@ class PolynomialTable(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """``(n, d)`` points to ``(degree + 1, d, n)`` values, so that each polynomial is one contiguous row."""
-        germ = self.germ(x).T.contiguous()
-        return evaluate_recurrence(germ, self.a.to(x)[..., None], self.b.to(x)[..., None])
+        return evaluate_recurrence(self.germ.by_rows(x.T), self.a.to(x)[..., None], self.b.to(x)[..., None])
 
     def with_slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and their derivatives in the germ."""
         values = self(x)
-        return values, differentiate_recurrence(self.germ(x).T, self.a[..., None], self.b[..., None], values)
+        return values, differentiate_recurrence(self.germ.by_rows(x.T), self.a[..., None], self.b[..., None], values)
 
 
 class Basis(nn.Module):
@@ -82,6 +87,7 @@ class Basis(nn.Module):
         self.table = PolynomialTable(self.inputs, int(degrees.max()))
         # Each term's factors as rows of the flattened table. Row 0 is a constant, and pads.
         self.register_buffer("rows", (degrees * d + variables).T.contiguous())
+        self._host_rows = self.rows
 
     @property
     def variables(self) -> Tensor:
@@ -129,11 +135,31 @@ class Basis(nn.Module):
 
     def products(self, table: Tensor) -> Tensor:
         """``(terms, n)`` values of the terms, from a ``(degree + 1, d, n)`` table of their factors."""
-        table, rows = table.flatten(0, 1), self.rows.to(table.device)
-        values = table.index_select(0, rows[0])
-        for slot in range(1, len(rows)):
-            values = values * table.index_select(0, rows[slot])
-        return values
+        return multiply_rows(table.flatten(0, 1), self.rows.to(table.device))
+
+    def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """``(n, m)`` the terms at ``(n, d)`` points, times ``(terms, m)`` coefficients, in flat memory."""
+        table, m = self.table.a.numel(), coefficients.shape[1]
+        if not torch.compiler.is_compiling() and len(x) * len(self) > _MANY and self._factored.pays(m):
+            factored = self._factored.to(x.device)
+            matrix = factored.matrix(coefficients)
+            return in_chunks(
+                lambda part, c: factored(self.table(part).flatten(0, 1), c), x, table + factored.width(m), matrix
+            )
+        return in_chunks(lambda part, c: self.products(self.table(part)).T @ c, x, table + 2 * len(self), coefficients)
+
+    @cached_property
+    def _factored(self) -> Factored:
+        return Factored.of(self._host_rows, len(self.inputs))
+
+    @cached_property
+    def _host_rows(self) -> Tensor:
+        return self.rows.cpu()
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        for derived in ("_factored", "_host_rows"):
+            vars(self).pop(derived, None)
 
     def as_points(self, x: Any) -> Tensor:
         """``(..., d)`` points in the module's dtype. Anything but a tensor moves to the module's device."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpce.core.arrays import as_numbers, in_kind, is_transformed, safe_sqrt
-from torchpce.core.chunked import in_chunks
+from torchpce.core.chunked import in_blocks, in_chunks
 from torchpce.core.outputs import as_columns
 from torchpce.expansion.basis import Basis
 from torchpce.inputs import Inputs
@@ -82,15 +82,19 @@ class Expansion(nn.Module):
         return safe_sqrt(self.variance())
 
     def forward(self, x: Any) -> Any:
-        points = self.basis.as_points(x)
-        width = len(self.basis) + self.basis.table.a.numel()
-        columns = as_columns(self.coefficients).to(points.dtype)
-        y = in_chunks(self._evaluate, points.reshape(-1, points.shape[-1]), width, columns)
-        y = torch.complex(y[:, 0::2], y[:, 1::2]) if self.coefficients.is_complex() else y
-        return in_kind(y.reshape(points.shape[:-1] + self.coefficients.shape[1:]), isinstance(x, Tensor))
+        if isinstance(x, Tensor) and (torch.compiler.is_compiling() or x.dtype == self.basis.table.a.dtype):
+            return self._evaluate(x)
+        with torch.set_grad_enabled(isinstance(x, Tensor) and torch.is_grad_enabled()):
+            return in_kind(
+                in_blocks(lambda part, _: [self._evaluate(part)], x, self.coefficients[0].numel())[0],
+                isinstance(x, Tensor),
+            )
 
-    def _evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        return self.basis.products(self.basis.table(x)).T @ coefficients
+    def _evaluate(self, x: Any) -> Tensor:
+        points = self.basis.as_points(x)
+        y = self.basis.combine(points.reshape(-1, points.shape[-1]), as_columns(self.coefficients).to(points.dtype))
+        y = torch.complex(y[:, 0::2], y[:, 1::2]) if self.coefficients.is_complex() else y
+        return y.reshape(points.shape[:-1] + self.coefficients.shape[1:])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """``.to(torch.float32)`` would drop the imaginary parts of complex coefficients, so convert those as pairs."""
@@ -120,11 +124,12 @@ class Expansion(nn.Module):
 
 def linear_prediction(basis: Basis, mean: Tensor, root: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor | None]:
     """``(k, m)`` values at ``(k, d)`` points and, from a root of the coefficients' covariance, ``(k, 1)`` variances."""
+    if root is None:
+        return basis.combine(x, mean), None
 
     def evaluate(points: Tensor, coefficients: Tensor) -> Tensor:
         design = basis.products(basis.table(points)).T
-        spread = [] if root is None else [(design @ root).square().sum(dim=1, keepdim=True)]
-        return torch.cat([design @ coefficients, *spread], dim=1)
+        return torch.cat([design @ coefficients, (design @ root).square().sum(dim=1, keepdim=True)], dim=1)
 
-    result = in_chunks(evaluate, x, len(basis) + basis.table.a.numel(), mean)
-    return (result, None) if root is None else (result[:, :-1], result[:, -1:])
+    result = in_chunks(evaluate, x, 2 * len(basis) + basis.table.a.numel(), mean)
+    return result[:, :-1], result[:, -1:]

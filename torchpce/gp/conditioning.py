@@ -121,7 +121,7 @@ class Conditioned:
 
 def with_nugget(matrix: Tensor, nugget: Tensor) -> Tensor:
     """``matrix`` plus the ``(n,)`` nugget, plus the least jitter that outweighs rounding in each row."""
-    return matrix + torch.diag(nugget + jitter(matrix.detach()))
+    return matrix.diagonal_scatter(matrix.diagonal() + (nugget + jitter(matrix.detach())))
 
 
 def jitter(matrix: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +16,8 @@ from torchpce.expansion import Basis
 from torchpce.expansion.basis import PolynomialTable
 from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.gp.conditioning import Conditioned, effective_outputs, with_nugget
+from torchpce.gp.gram import SeriesGram
 from torchpce.gp.hyperprior import Hyperprior
-from torchpce.gp.series import SeriesGram
 from torchpce.gp.spectrum import Spectrum, degree_weights
 from torchpce.inputs import Inputs
 
@@ -25,6 +27,10 @@ _NUGGET_START = -9.0
 # At the paper's largest ρ of 0.95, the series is exact to rounding by this degree.
 _GEOMETRIC_DEGREE = 720
 _PROBES = 4
+# Beyond this many hyperparameters, their curvature costs more than it saves.
+_MOST_GUIDED = 1000
+# A variance this far below the nugget does not move the loss.
+_DROWNED = 1e-7
 # More outputs than this, picked at random, say nothing new about shared hyperparameters.
 _MOST_SCORED = 96
 _SUSPICIOUS_NOISE = 0.2
@@ -63,6 +69,15 @@ class State:
         return float(self.nuggets[0])
 
 
+class _Point(NamedTuple):
+    """A free vector, its spectrum on the host, and what the loss and its derivatives share."""
+
+    free: Tensor
+    spectrum: Spectrum
+    gram: SeriesGram
+    state: State
+
+
 class Evidence:
     """The loss over a free vector: the spectrum's hyperparameters, then the log nuggets unless noise is off.
 
@@ -98,6 +113,7 @@ class Evidence:
         is_value = torch.arange(len(y), device=x.device) < len(x)
         # Each nugget's share in the noise variance of each row.
         self._noises = (is_value[None] if derivatives is None else torch.stack([is_value, ~is_value])) / weights
+        self._least_noise = 1 / float(weights.max())
         precisions = [NUGGET_STD**-2 * (settings.noise is None), NUGGET_STD**-2]
         self._nugget_precisions = torch.tensor(precisions[: len(self._noises)], dtype=torch.float64)
         picks = np.sort(np.random.default_rng(0).permutation(y.shape[1])[:_MOST_SCORED])
@@ -107,17 +123,27 @@ class Evidence:
 
     def fit(self) -> Minimum:
         """The best free vector."""
-        penalised = self.settings.prior == "adaptive"
+        penalised, last = self.settings.prior == "adaptive", list[_Point]()
 
         def objective(free: Tensor) -> tuple[float, Tensor]:
-            return self.loss(free, self.settings.objective, penalised)
+            last[:] = [self._point(free)]
+            return self._loss(last[0], self.settings.objective, penalised)
 
+        def information(free: Tensor) -> Tensor:
+            """The outputs as their own probes give the average information (Gilmour, Thompson and Cullis 1995)."""
+            point = last[0] if last[0].free is free else self._point(free)
+            white = point.state.conditioned.whiten(self._scored[:, :: -(-self._scored.shape[1] // _PROBES)])
+            return self._curvature(point, white / white.square().mean(dim=0).sqrt().clamp_min(1e-300))
+
+        guided = penalised and self.settings.objective == "ml" and self.prior.size <= _MOST_GUIDED
+        search = partial(
+            minimize, objective, tolerance=1e-2 if penalised else 1e-5, curvature=information if guided else None
+        )
         starts = [self._start(rho) for rho in ((0.2,) if penalised else (0.03, 0.1, 0.2, 0.35, 0.5, 0.7))]
-        start = min(starts, key=lambda free: objective(free)[0]) if len(starts) > 1 else starts[0]
-        best = minimize(objective, start, tolerance=1e-2 if penalised else 1e-5)
+        best = search(min(starts, key=lambda free: objective(free)[0]) if len(starts) > 1 else starts[0])
         if penalised and math.isfinite(best.loss) and self._noise_share(best.x) > _SUSPICIOUS_NOISE:
             # From a smooth start, fast oscillations look like noise.
-            rough = minimize(objective, self._start(0.9), tolerance=1e-2)
+            rough = search(self._start(0.9))
             best = rough if rough.loss < best.loss - 1 else best
         if not math.isfinite(best.loss):
             raise ValueError(
@@ -128,8 +154,7 @@ class Evidence:
 
     def state(self, free: Tensor) -> State:
         """The process at a free vector."""
-        spectrum, nuggets = self._unpack(free)
-        return self._state(self._gram(spectrum), nuggets, self.y)
+        return self._point(free, exact=True).state
 
     def total_variance(self, state: State) -> Tensor:
         """``(m,)`` the variance that scales the kernel."""
@@ -139,10 +164,11 @@ class Evidence:
 
     def loss(self, free: Tensor, objective: str = "ml", penalised: bool = True) -> tuple[float, Tensor]:
         """The loss and its gradient. By default it is the negative log posterior density."""
-        spectrum, nuggets = self._unpack(free)
-        gram = self._gram(spectrum)
-        state = self._state(gram, nuggets, self._scored)
-        conditioned = state.conditioned
+        return self._loss(self._point(free), objective, penalised)
+
+    def _loss(self, point: _Point, objective: str, penalised: bool) -> tuple[float, Tensor]:
+        free, spectrum, gram, state = point
+        conditioned, nuggets = state.conditioned, state.nuggets
         if conditioned.failed:
             return math.inf, torch.zeros_like(free)
         variance = self.total_variance(state) if self.settings.noise and objective == "ml" else None
@@ -165,28 +191,26 @@ class Evidence:
 
     def curvature(self, free: Tensor, rng: np.random.Generator) -> Tensor:
         """The Fisher information, estimated from a few simulated outputs, plus the prior's precision."""
-        spectrum, nuggets = self._unpack(free)
-        gram, n, device = self._gram(spectrum), len(self.y), self.x.device
-        conditioned = self._state(gram, nuggets, self._scored).conditioned
-        white = normal(rng, n, _PROBES, like=self.x)
+        return self._curvature(self._point(free), normal(rng, len(self.y), _PROBES, like=self.x))
+
+    def _curvature(self, point: _Point, white: Tensor) -> Tensor:
+        free, spectrum, gram, state = point
+        conditioned, device = state.conditioned, self.x.device
         probes = torch.linalg.solve_triangular(conditioned.factor.T, white, upper=True)
-        moved = torch.cat([gram.tangents(change.to(device), probes) for change in self.prior.changes(spectrum)])
-        tangents = moved.new_zeros(self.prior.size, n, _PROBES).index_add(
-            0, self.prior.places.flatten().to(device), moved
-        )
-        tangents, precision = tangents * self.prior.stretch(free).to(device)[:, None, None], self.prior.curvature(free)
+        tangents = self.prior.push_forward(free, state.spectrum, *gram.tangents(probes))
+        precision = self.prior.curvature(free)
         if self.settings.noise != 0:
-            changes = (nuggets.to(device)[:, None] * self._noises)[..., None] * probes
+            changes = (state.nuggets.to(device)[:, None] * self._noises)[:, None] * probes.T
             if self.settings.noise:  # The total variance moves against the nugget.
-                changes[0] -= conditioned.factor @ white
-            by_nugget = torch.einsum("ga,gnp->anp", self._log_nugget_gradients(free, spectrum).to(device), changes)
-            tangents = pad(tangents, (0, 0, 0, 0, 0, len(nuggets))) + by_nugget
+                changes[0] -= (conditioned.factor @ white).T
+            by_nugget = torch.tensordot(self._log_nugget_gradients(free, spectrum).T.to(device), changes, 1)
+            tangents = pad(tangents, (0, 0, 0, 0, 0, len(changes))) + by_nugget
             precision = torch.block_diag(precision, self._nugget_precisions.diag())
-        columns = conditioned.whiten(tangents.transpose(0, 1).flatten(1)).view(n, len(free), _PROBES)
+        rows = conditioned.whiten(tangents.flatten(0, 1).T).T.reshape(tangents.shape)
         if not self.settings.noise:  # The total variance is profiled out, and takes its direction with it.
-            unit = (white / white.norm(dim=0))[:, None]
-            columns = columns - unit * (columns * unit).sum(dim=0)
-        return self.worth * torch.einsum("nap,nbp->ab", columns, columns).cpu() / (2 * _PROBES) + precision
+            unit = (white / white.norm(dim=0).clamp_min(1e-300)).T
+            rows = rows - unit * (rows * unit).sum(dim=-1, keepdim=True)
+        return (rows.flatten(1) @ rows.flatten(1).T).cpu() * (self.worth / (2 * white.shape[1])) + precision
 
     def table(self, degree: int) -> Tensor:
         """The rows' polynomials, to at least this degree. With derivatives, ``constants`` is their degree 0."""
@@ -197,7 +221,7 @@ class Evidence:
             if self.derivatives is not None:
                 table = torch.cat([table, self.derivatives.table(polynomials, self.x)[0]], dim=-1)
                 self.constants = table[0]
-            self._table = table[1:].transpose(0, 1)
+            self._table = table[1:].transpose(0, 1).contiguous()
         return self._table
 
     def design(self, basis: Basis) -> Tensor:
@@ -230,19 +254,17 @@ class Evidence:
             [free, free.new_tensor([math.log(known) if known else _NUGGET_START, _NUGGET_START])[: len(self._noises)]]
         )
 
-    def _unpack(self, free: Tensor) -> tuple[Spectrum, Tensor]:
-        spectrum = self.prior.spectrum(free)
-        if self.settings.noise == 0:
-            return spectrum, free.new_zeros(len(self._noises))
-        return spectrum, free[self.prior.size :].exp() * (1 + spectrum.variance())
+    def _point(self, free: Tensor, exact: bool = False) -> _Point:
+        """Unless ``exact``, only the outputs that are scored, and only the degrees that the noise does not drown."""
+        shares = free.new_zeros(len(self._noises)) if self.settings.noise == 0 else free[self.prior.size :].exp()
+        negligible = 0.0 if exact else _DROWNED * float(shares.min()) * self._least_noise
+        spectrum = self.prior.spectrum(free, negligible)
+        nuggets, table = shares * (1 + spectrum.variance()), self.table(spectrum.degree)
+        gram = SeriesGram(table, spectrum, self.constants, negligible)
+        matrix = with_nugget(gram.matrix, nuggets.to(table.device) @ self._noises)
+        conditioned = Conditioned(matrix, self.y if exact else self._scored)
+        return _Point(free, spectrum, gram, State(gram.spectrum, nuggets, matrix, conditioned))
 
     def _log_nugget_gradients(self, free: Tensor, spectrum: Spectrum) -> Tensor:
         gradient = self.prior.pull_back(free, spectrum, spectrum.variance_gradient()) / (1 + spectrum.variance())
         return torch.cat([gradient.expand(len(self._noises), -1), torch.eye(len(self._noises)).to(free)], dim=1)
-
-    def _gram(self, spectrum: Spectrum) -> SeriesGram:
-        return SeriesGram(self.table(spectrum.degree), spectrum.to(self.x.device), self.constants)
-
-    def _state(self, gram: SeriesGram, nuggets: Tensor, y: Tensor) -> State:
-        matrix = with_nugget(gram.matrix, nuggets.to(y.device) @ self._noises)
-        return State(gram.spectrum, nuggets, matrix, Conditioned(matrix, y))

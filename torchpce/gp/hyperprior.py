@@ -75,30 +75,30 @@ class Hyperprior:
         values["rho"] = MAX_RHO * values["rho"].sigmoid()
         return values | {name: values[name].exp() for name in ("amplitude", "additive") if name in values}
 
-    def spectrum(self, free: Tensor) -> Spectrum:
+    def spectrum(self, free: Tensor, negligible: float = 0.0) -> Spectrum:
         """The spectrum, without negligible degrees."""
         table = free[self.places]
         logs = torch.cat([(MAX_RHO * table[:1].sigmoid()).log(), table[1:]]).T
-        return spectrum_from_logs(self.weights, self._features, logs).trimmed()
+        return spectrum_from_logs(self.weights, self._features, logs).trimmed(negligible)
 
     def pull_back(self, free: Tensor, spectrum: Spectrum, slopes: Spectrum) -> Tensor:
         """The gradient in the free vector of a function with these ``slopes`` in the spectrum."""
-        by_log = slopes.product * spectrum.product
-        if slopes.additive is not None and spectrum.additive is not None:
-            extra = slopes.additive * spectrum.additive
-            table = torch.cat([self._features[:, : spectrum.degree] @ (by_log + extra).T, extra.sum(dim=1)[None]])
-        else:
-            table = self._features[:, : spectrum.degree] @ by_log.T
-        return free.new_zeros(self.size).index_add(0, self.places.flatten(), table.flatten()) * self.stretch(free)
+        additive = None if slopes.additive is None else slopes.additive[..., None]
+        return self.push_forward(free, spectrum, slopes.product[..., None], additive)[:, 0]
 
-    def changes(self, spectrum: Spectrum) -> list[Spectrum]:
-        """The spectrum's derivative in each input's value of each hyperparameter, ρ as its logarithm."""
-        features, extra = self._features[:, : spectrum.degree], spectrum.additive
-        changes = [
-            Spectrum(spectrum.product * features[row], None if extra is None else extra * features[row])
-            for row in range(len(features))
-        ]
-        return changes if extra is None else [*changes, Spectrum(torch.zeros_like(extra), extra)]
+    def push_forward(self, free: Tensor, spectrum: Spectrum, product: Tensor, additive: Tensor | None) -> Tensor:
+        """``(size, ...)`` derivatives in the free vector, from ``(d, degrees, ...)`` ones in λ and in μ."""
+        device, shape = product.device, product.shape[2:]
+        by_log = product.flatten(2) * spectrum.product[..., None]
+        extra = (
+            []
+            if additive is None or spectrum.additive is None
+            else [additive.flatten(2) * spectrum.additive[..., None]]
+        )
+        table = self._features[:, : spectrum.degree].to(device) @ sum(extra, start=by_log)
+        table = torch.cat([table, *(each.sum(dim=1, keepdim=True) for each in extra)], dim=1).flatten(0, 1)
+        summed = table.new_zeros(self.size, table.shape[1]).index_add(0, self.places.T.flatten().to(device), table)
+        return (summed * self.stretch(free).to(device)[:, None]).view(-1, *shape)
 
     def stretch(self, free: Tensor) -> Tensor:
         """The derivative of log ρ in its free value, and 1 for every other entry."""

@@ -41,11 +41,11 @@ class Spectrum:
         """The same on a device."""
         return Spectrum(self.product.to(device), None if self.additive is None else self.additive.to(device))
 
-    def trimmed(self) -> "Spectrum":
-        """Without the degrees that are lost in rounding."""
+    def trimmed(self, negligible: float = 0.0) -> "Spectrum":
+        """Without the degrees that are lost in rounding, or whose variances are all ``negligible``."""
         largest = self.main.detach().flatten(0, -2).amax(dim=0)
         degrees = torch.arange(1, self.degree + 1, device=largest.device)
-        degree = max(1, int((degrees * (largest > _NEGLIGIBLE * largest.max())).max()))
+        degree = max(1, int((degrees * (largest > (_NEGLIGIBLE * largest.max()).clamp_min(negligible))).max()))
         return Spectrum(self.product[..., :degree], None if self.additive is None else self.additive[..., :degree])
 
     def variance(self, masks: Tensor | None = None) -> Tensor:

@@ -14,12 +14,12 @@ from torchpce.inputs.marginal import Marginal
 _ROUNDING = 5e-4
 
 
-def check_finite(X: Tensor, names: Sequence[str]) -> None:
-    """Refuse NaN and infinity."""
+def check_finite(X: Tensor, names: Sequence[str], start: int = 0) -> None:
+    """Refuse NaN and infinity. ``X`` is a table's rows from ``start``."""
     if not X.sum().isfinite() and (bad := ~X.isfinite()).any():
         row = first_true(bad.any(dim=1))
         raise ValueError(
-            f"X has NaN or infinity in {int(bad.any(dim=1).sum())} of {len(X)} rows; the first is row {row}, "
+            f"X has NaN or infinity in {int(bad.any(dim=1).sum())} of {len(X)} rows; the first is row {start + row}, "
             f"input {names[first_true(bad[row])]}. Every input needs a value in every row."
         )
 
@@ -49,16 +49,16 @@ def check_runs(X: Tensor, names: Sequence[str], marginals: Sequence[Marginal]) -
         )
 
 
-def check_points(X: Tensor, names: Sequence[str], marginals: Sequence[Marginal]) -> None:
+def check_points(X: Tensor, names: Sequence[str], marginals: Sequence[Marginal], start: int = 0) -> None:
     """Warn once if ``(n, d)`` points lie outside the laws, and refuse those that have no germ."""
     message = None
-    for name, marginal, x, low, high in _columns(X, names, marginals):
+    for name, marginal, x, low, high in _columns(X, names, marginals, start):
         germ = marginal.germ()
         if germ.route == "log" and low <= germ.origin:
-            text = _describe(name, marginal, x, x <= germ.origin, "points")
+            text = _describe(name, marginal, x, x <= germ.origin, "points", start)
             raise ValueError(f"{text} The surrogate is defined only above {germ.origin:g}.")
         if message is None and (outside := _outside(marginal, x, low, high, 6)) is not None:
-            message = _describe(name, marginal, x, outside, "points")
+            message = _describe(name, marginal, x, outside, "points", start)
     if message:
         warn(f"{message} Predictions there are extrapolations.", ExtrapolationWarning)
 
@@ -70,22 +70,21 @@ def nearest_value(marginal: Marginal, x: Tensor) -> Tensor:
 
 
 def _columns(
-    X: Tensor, names: Sequence[str], marginals: Sequence[Marginal]
+    X: Tensor, names: Sequence[str], marginals: Sequence[Marginal], start: int = 0
 ) -> list[tuple[str, Marginal, Tensor, float, float]]:
     if not len(X):
         return []
     X = X.detach()
-    check_finite(X, names)
-    return list(
-        zip(
-            names,
-            marginals,
-            (X[:, i] for i in range(len(names))),
-            X.amin(dim=0).tolist(),
-            X.amax(dim=0).tolist(),
-            strict=True,
-        )
-    )
+    # A reduction over short rows is not vectorised, so 64 rows at a time count as one.
+    folded = X[: len(X) // 64 * 64].reshape(-1, 64 * X.shape[1])
+    rest = [
+        X[len(folded) * 64 :],
+        *([each.view(64, -1) for each in (folded.amin(0), folded.amax(0))] if len(folded) else []),
+    ]
+    ends = torch.stack([torch.cat(rest).amin(dim=0), torch.cat(rest).amax(dim=0)])
+    if not ends.isfinite().all():
+        check_finite(X, names, start)
+    return list(zip(names, marginals, (X[:, i] for i in range(len(names))), *ends.tolist(), strict=True))
 
 
 def _outside(marginal: Marginal, x: Tensor, low: float, high: float, score: int) -> Tensor | None:
@@ -107,9 +106,9 @@ def _outside(marginal: Marginal, x: Tensor, low: float, high: float, score: int)
     return (x < first) | (x > last) if low < first or high > last else None
 
 
-def _describe(name: str, marginal: Marginal, x: Tensor, bad: Tensor, noun: str) -> str:
+def _describe(name: str, marginal: Marginal, x: Tensor, bad: Tensor, noun: str, start: int = 0) -> str:
     row = first_true(bad)
     return (
         f"{name}: {int(bad.sum())} of {len(x)} {noun} lie outside {marginal}; "
-        f"the first is {float(x[row]):.6g}, in row {row}."
+        f"the first is {float(x[row]):.6g}, in row {start + row}."
     )

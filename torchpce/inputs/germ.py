@@ -44,28 +44,33 @@ class GermMap(nn.Module):
         self.tables = nn.ModuleList(copy.deepcopy(marginals[i].scores) for i in self.tabulated)
 
     def forward(self, x: Tensor) -> Tensor:
-        germ = self._by_input(x)
-        return germ if self.unmixing is None else germ @ self.unmixing.to(x).T
+        return self.by_rows(x.reshape(-1, x.shape[-1]).T).T.reshape(x.shape)
+
+    def by_rows(self, x: Tensor) -> Tensor:
+        """The same for ``(d, n)`` values. With each input as a contiguous row, the arithmetic is vectorised."""
+        germ = self._unmixed(x.contiguous())
+        return germ if self.unmixing is None else self.unmixing.to(x) @ germ
 
     def stretch(self, x: Tensor) -> Tensor:
-        """The derivative of each input's own map, before the copula mixes them."""
+        """``(n, d)`` the derivative of each input's own map, before the copula mixes them."""
         with torch.enable_grad():
             x = x.detach().clone().requires_grad_()
-            return torch.autograd.grad(self._by_input(x).sum(), x)[0]
+            return torch.autograd.grad(self._unmixed(x.T).sum(), x)[0]
 
-    def _by_input(self, x: Tensor) -> Tensor:
-        shift, scale, logarithmic = self.shift.to(x), self.scale.to(x), self.logarithmic.to(x.device)
-        values = x
-        if "log" in self.routes:
-            values = torch.where(logarithmic, torch.where(logarithmic, x - self.origin.to(x), 1.0).log(), x)
-        germ = (values - shift) * torch.where(scale > 0, scale.reciprocal(), 0.0)
-        if self.tabulated:
-            columns = [germ[..., i] for i in range(len(self.routes))]
-            for i, table in zip(self.tabulated, self.tables, strict=True):
-                z = table(x[..., i])
-                columns[i] = z if self.routes[i] == "normal" else (z / math.sqrt(2)).erf()
-            germ = torch.stack(columns, dim=-1)
-        return germ
+    def _unmixed(self, x: Tensor) -> Tensor:
+        shift, scale = self.shift.to(x)[:, None], self.scale.to(x)[:, None]
+        blocks, inverse = [], torch.where(scale > 0, scale.reciprocal(), 0.0)
+        starts = [i for i, route in enumerate(self.routes) if not i or route != self.routes[i - 1]]
+        for start, stop in zip(starts, [*starts[1:], len(self.routes)], strict=True):
+            route, rows = self.routes[start], slice(start, stop)
+            if route == "linear":
+                blocks.append((x[rows] - shift[rows]) * inverse[rows])
+            elif route == "log":  # Dividing by the median first keeps float32's digits.
+                blocks.append(((x[rows] - self.origin.to(x)[rows, None]) * (-shift[rows]).exp()).log() * inverse[rows])
+            else:
+                z = torch.stack([self.tables[self.tabulated.index(i)](x[i]) for i in range(start, stop)])
+                blocks.append(z if route == "normal" else (z / math.sqrt(2)).erf())
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
     def inverse(self, germ: Tensor) -> Tensor:
         """Physical values at ``(..., d)`` points of the germ."""

@@ -5,16 +5,19 @@ and is orthonormal under a probability law, so ``a[0]`` and ``b[1]`` are that la
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchpce.core.arrays import is_transformed
 from torchpce.core.errors import check_count, check_number
 
 #: The ``max_degree`` of a family that has every degree.
 UNLIMITED = 2**31
+# Up to this many numbers in their triangular systems, points count as few.
+_FEW = 2**16
 
 
 class Family(ABC):
@@ -56,14 +59,30 @@ def evaluate_recurrence(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
         a: ``(degree + 1, ...)`` diagonal, where each ``a[k]`` broadcasts against ``x``.
         b: ``(degree, ...)`` off-diagonal. A zero ends the family: higher degrees evaluate to zero.
     """
-    inverse = torch.where(b > 0, b.reciprocal(), 0.0)
-    values = [torch.ones_like(x)]
-    for k in range(len(b)):
-        step = (x - a[k]) * values[k]
-        if k:
-            step = torch.addcmul(step, b[k - 1], values[k - 1], value=-1)
-        values.append(step * inverse[k])
-    return torch.stack(values)
+    degree, shape = len(b), (len(b), *[1] * (x.ndim + 1 - b.ndim), *b.shape[1:])
+    inverse = torch.where(b > 0, b.reciprocal(), 0.0).view(shape)
+    shifts, falls = -a[:-1].view(shape) * inverse, -b[:-1].view(max(degree - 1, 0), *shape[1:]) * inverse[1:]
+    eager = not torch.compiler.is_compiling()
+    if eager and degree > 6 and x.numel() * degree**2 <= _FEW:
+        return _by_substitution(torch.addcmul(shifts, x, inverse), falls)
+    # Writing in place saves two of five passes, where no derivative needs the steps.
+    in_place = eager and not (is_transformed(x) or (x.requires_grad and torch.is_grad_enabled()))
+    table = x.new_empty(degree + 1, *x.shape) if in_place else None
+    values = [torch.ones_like(x) if table is None else table[0].fill_(1)]
+    for k in range(degree):
+        out = None if table is None else table[k + 1]
+        step = torch.addcmul(shifts[k], x, inverse[k], out=out)
+        values.append(
+            torch.addcmul(torch.mul(step, values[k], out=out), falls[k - 1], values[k - 1], out=out) if k else step
+        )
+    return torch.stack(values) if table is None else table
+
+
+def _by_substitution(rises: Tensor, falls: Tensor) -> Tensor:
+    """The recurrence is a banded triangular system. On a few points, one call beats a loop over the degrees."""
+    system = -(rises.movedim(0, -1).diag_embed(-1) + falls.movedim(0, -1).diag_embed(-2))
+    first = torch.eye(len(rises) + 1, 1, dtype=rises.dtype, device=rises.device)
+    return torch.linalg.solve_triangular(system, first, upper=False, unitriangular=True)[..., 0].movedim(-1, 0)
 
 
 def differentiate_recurrence(x: Tensor, a: Tensor, b: Tensor, values: Tensor) -> Tensor:
@@ -80,9 +99,12 @@ def stack_recurrences(families: Sequence[Family], degree: int) -> tuple[Tensor, 
     """``(degree + 1, d)`` and ``(degree, d)`` coefficients, padded with zeros where a family ends."""
     a = torch.zeros(degree + 1, len(families), dtype=torch.float64)
     b = torch.zeros(degree, len(families), dtype=torch.float64)
-    for i, family in enumerate(families):
+    columns: dict[int | Family, tuple[Family, list[int]]] = {}
+    for i, family in enumerate(families):  # A user's own family need not be hashable.
+        columns.setdefault(family if isinstance(family, Hashable) else i, (family, []))[1].append(i)
+    for family, places in columns.values():
         top = min(degree, family.max_degree)
-        a[: top + 1, i], b[:top, i] = family.recurrence(top)
+        a[: top + 1, places], b[:top, places] = (values[:, None] for values in family.recurrence(top))
     return a, b
 
 

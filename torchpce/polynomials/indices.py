@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -32,7 +33,7 @@ def total_degree_indices(
         max_degrees: A cap on the degree of each input.
     """
     costs, caps, most = _truncation(d, degree, q_norm, max_interaction, max_degrees)
-    _check_size(_count(costs, caps, most), d)
+    _check_size(_count(tuple(costs.tolist()), tuple(caps.tolist()), most), d)
     # Terms grow one input at a time, and only by inputs after their last, so none is made twice.
     positions = torch.arange(d)
     level = torch.zeros(1, d, dtype=torch.long)
@@ -57,7 +58,8 @@ def count_terms(
     max_degrees: Sequence[int] | None = None,
 ) -> int:
     """The size of ``total_degree_indices`` with the same arguments, without building it."""
-    return round(min(_count(*_truncation(d, degree, q_norm, max_interaction, max_degrees)), 1e308))
+    costs, caps, most = _truncation(d, degree, q_norm, max_interaction, max_degrees)
+    return round(min(_count(tuple(costs.tolist()), tuple(caps.tolist()), most), 1e308))
 
 
 def tensor_indices(degrees: Sequence[int]) -> Tensor:
@@ -131,10 +133,12 @@ def _truncation(
     return costs, caps, min(most, int(degree**q_norm + 1e-9))
 
 
-def _count(costs: Tensor, caps: Tensor, most: int) -> float:
+@lru_cache(maxsize=256)
+def _count(shares: tuple[float, ...], caps: tuple[int, ...], most: int) -> float:
     """Count terms by a table of how many reach each pair of budget used and inputs used."""
     used, order, ways = (torch.tensor([x], dtype=torch.float64) for x in (0, 0, 1))
-    for cap in caps.tolist():
+    costs = torch.tensor(shares, dtype=torch.float64)
+    for cap in caps:
         if len(used) * cap > 2**22:  # Counting on would itself be costly, so refuse on what is known.
             room = torch.searchsorted(costs[:cap], 1 - used) * (order < most)
             _check_size(float(ways @ room.double()), len(caps), "more than ")

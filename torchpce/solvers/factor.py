@@ -5,78 +5,101 @@ import math
 import torch
 from torch import Tensor
 
-from torchpce.solvers.regression import DEPENDENT, Regression
+from torchpce.solvers.regression import DEPENDENT, EXACT, Regression
 
 
 class GrowingFactor:
-    """The least-squares fit on a changing set of columns. It starts with the intercept, if there is one.
+    """The least-squares fits on a changing list of columns, and on its leading parts. It starts with any intercept.
+
+    A step only extends the factor, and reads a number or two from the device. Errors are worked out on demand, for
+    many leading parts at once.
 
     Attributes:
         active: The columns, in order.
         q: ``(most, n)`` the orthonormal factor, by rows.
-        inverse: ``(most, most)`` the combinations of the active columns that make the rows of ``q``.
-        residual: ``(n,)`` of the fit.
+        lower: ``(most, most)`` the combinations of those rows that make the active columns.
+        length: What the last column added to the span.
     """
 
+    # The size up to which errors were reported, and there the residual, one minus each leverage, and a trace.
+    _known: int
+    _state: tuple[Tensor, Tensor, Tensor]
+
     def __init__(self, problem: Regression, most: int) -> None:
-        self.problem, self.most, self.active = problem, most, list[int]()
-        self.q, self.inverse = problem.y.new_zeros(most, len(problem.y)), problem.y.new_zeros(most, most)
-        self.residual, self._slack, self._trace = problem.y, torch.ones_like(problem.y), 0.0
+        self.problem, self.most, self.active, self.length = problem, most, list[int](), 0.0
+        self.q, self.lower = problem.y.new_empty(most, len(problem.y)), problem.y.new_zeros(most, most)
+        self._forget()
         if problem.intercept:
             self.append(0)
 
     def append(self, term: int) -> bool:
         """Add a column, unless it depends on those present."""
-        k, column = len(self.active), self.problem.design[:, term]
-        q = self.q[:k]
-        shares = q @ column
+        k, column = len(self.active), self.problem.columns[term]
+        q, whole = self.q[:k], self.problem.squares[term]
+        shares = torch.mv(q, column)
         rest = torch.addmv(column, q.T, shares, alpha=-1)
-        inside, outside = float(shares @ shares), float(rest @ rest)
-        if outside < inside:  # Much cancelled, so a second pass restores orthogonality.
-            again = q @ rest
-            shares, rest = shares + again, torch.addmv(rest, q.T, again, alpha=-1)
-            outside = float(rest @ rest)
-        if not outside > DEPENDENT**2 * inside:
+        outside = float(rest.dot(rest))
+        if 2 * outside < whole:  # Much cancelled, so a second pass restores orthogonality.
+            again = torch.mv(q, rest)
+            shares, rest = shares.add_(again), rest.addmv_(q.T, again, alpha=-1)
+            outside = float(rest.dot(rest))
+        if not outside > DEPENDENT**2 * whole:
             return False
-        scale = outside**-0.5
-        row = shares @ self.inverse[:k, : k + 1] * -scale
-        row[k] = scale
-        new = rest * scale
-        self.q[k], self.inverse[k, : k + 1] = new, row
-        self.residual = torch.add(self.residual, new, alpha=-float(new @ self.residual))
-        self._slack = torch.addcmul(self._slack, new, new, value=-1)
-        self._trace += float(row @ row)
+        self.length = outside**0.5
+        self.q[k] = rest.div_(self.length)
+        self.lower[k, :k], self.lower[k, k] = shares, self.length
         self.active.append(term)
         return True
 
     def remove(self, place: int) -> None:
-        """Drop the column at a place in ``active``, by one reflection of the factor."""
+        """Drop the column at a place in ``active``, and rotate the later rows of the factor to close the gap."""
         k = len(self.active)
         del self.active[place]
-        # Column `place` of the inverse is the direction that only this term spans. Rotate it into the last row.
-        rotation = torch.linalg.qr(self.inverse[:k, place : place + 1], mode="complete")[0].roll(-1, dims=1)
-        q, inverse = rotation.T @ self.q[:k], rotation.T @ self.inverse[:k, :k]
-        self.q[: k - 1] = q[:-1]
-        self.inverse[: k - 1, : k - 1] = torch.cat([inverse[:-1, :place], inverse[:-1, place + 1 :]], dim=1)
-        self.inverse[k - 1], self.inverse[:, k - 1] = 0, 0
-        self.residual = self.residual + q[-1] * (q[-1] @ self.problem.y)
-        self._slack, self._trace = self._slack + q[-1].square(), float(self.inverse.square().sum())
+        later = self.lower[place + 1 : k, :k].clone()
+        rotation, upper = torch.linalg.qr(later[:, place:].T)
+        self.q[place : k - 1] = rotation.T @ self.q[place:k]
+        self.lower[place : k - 1, : k - 1] = torch.cat([later[:, :place], upper.T], dim=1)
+        self._forget()
 
     def solve(self, projections: Tensor) -> Tensor:
-        """The weights of the active columns that make the vector ``projections @ q``."""
-        return projections @ self.inverse[: len(self.active), : len(self.active)]
+        """The weights of the leading active columns that make the vector ``projections @ q``."""
+        k = len(projections)
+        return torch.linalg.solve_triangular(self.lower[:k, :k].T, projections[:, None], upper=True)[:, 0]
 
-    def coefficients(self) -> Tensor:
-        """``(terms,)`` the least-squares solution."""
+    def residual(self) -> Tensor:
+        """``(n,)`` of the fit."""
+        q = self.q[: len(self.active)]
+        return torch.addmv(self.problem.y, q.T, torch.mv(q, self.problem.y), alpha=-1)
+
+    def coefficients(self, size: int | None = None) -> Tensor:
+        """``(terms,)`` the least-squares solution, on all active columns or on the first ``size``."""
         y, design = self.problem.y, self.problem.design
-        places = torch.tensor(self.active, dtype=torch.long, device=y.device)
+        places = torch.tensor(self.active[:size], dtype=torch.long, device=y.device)
         return y.new_zeros(design.shape[1]).index_copy(0, places, self.solve(self.q[: len(places)] @ y))
 
-    def loo_error(self, corrected: bool) -> float:
-        """Relative leave-one-out error, with the correction of Chapelle, Vapnik and Bengio (2002) on request."""
-        n, k = len(self.residual), len(self.active)
-        if k >= n or float(self._slack.min()) < 1e-10:
-            return math.inf
-        left_out = self.residual / self._slack
-        error = float(left_out @ left_out) / (self.problem.scatter or 1.0)
-        return error * n / (n - k) * (1 + self._trace) if corrected else error
+    def loo_errors(self, corrected: bool) -> list[tuple[int, float, bool]]:
+        """For each size since the last call: the relative leave-one-out error, and whether the fit is exact.
+
+        The correction is that of Chapelle, Vapnik and Bengio (2002).
+        """
+        start, stop, (residual, slack, trace) = self._known, len(self.active), self._state
+        if start == stop:
+            return []
+        q, n = self.q[start:stop], len(residual)
+        residuals = residual - (q * torch.mv(q, residual)[:, None]).cumsum(dim=0)
+        slacks = slack - q.square().cumsum(dim=0)
+        unit = torch.nn.functional.pad(torch.eye(len(q)).to(q), (0, 0, start, 0))
+        inverse = torch.linalg.solve_triangular(self.lower[:stop, :stop].T, unit, upper=True)
+        traces = trace + inverse.square().sum(dim=0).cumsum(dim=0)
+        self._known, self._state = stop, (residuals[-1], slacks[-1], traces[-1])
+        sums = [(residuals / slacks).square().sum(dim=1), residuals.square().sum(dim=1), slacks.amin(dim=1), traces]
+        results, scatter = [], self.problem.scatter
+        for k, (left_out, squares, least, total) in enumerate(torch.stack(sums, dim=1).tolist(), start + 1):
+            error = math.inf if k >= n or least < 1e-10 else left_out / (scatter or 1.0)
+            factor = n / (n - k) * (1 + total) if corrected and k < n else 1.0
+            results.append((k, error * factor, not squares > EXACT * scatter > 0))
+        return results
+
+    def _forget(self) -> None:
+        y = self.problem.y
+        self._known, self._state = 0, (y, torch.ones_like(y), y.new_zeros(()))

@@ -6,9 +6,11 @@ its start and after every change.
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpce.core.errors import check_choice
 from torchpce.solvers.factor import GrowingFactor
@@ -16,6 +18,8 @@ from torchpce.solvers.regression import EXACT, Path, Regression, Solution
 from torchpce.solvers.selection import by_folds
 
 SELECTIONS = ("corrected-loo", "loo", "kfold")
+# Once the correlations have fallen by this factor, they are rounding.
+_ROUNDING = 1e-14
 Walk = Callable[[Regression], Iterator[GrowingFactor]]
 
 
@@ -61,64 +65,70 @@ def omp_walk(problem: Regression) -> Iterator[GrowingFactor]:
     """The sets of orthogonal matching pursuit."""
     factor, scales = GrowingFactor(problem, min(problem.design.shape)), problem.inverse_norms.clone()
     yield factor
-    while _can_grow(factor):
-        scores = (factor.residual @ problem.design * scales).abs()
+    residual = factor.residual()
+    while len(factor.active) < factor.most and float(residual.dot(residual)) > EXACT * problem.scatter > 0:
+        scores = torch.mv(problem.columns, residual).mul_(scales).abs_()
         while True:
-            term = int(scores.argmax())
-            if not scores[term] > 0:
+            score, term = _largest(scores)
+            if not score > 0:
                 return
-            scores[term] = scales[term] = 0
+            scales[term] = 0
             if factor.append(term):
                 break
+            scores[term] = 0
+        new = factor.q[len(factor.active) - 1]
+        residual = residual.addcmul(new, new.dot(residual), value=-1)
         yield factor
 
 
 def lars_walk(problem: Regression, lasso: bool = False) -> Iterator[GrowingFactor]:
     """The sets of least angle regression (Efron et al. 2004).
 
-    The fit moves along ``direction @ q``, which has unit correlation, up to sign, with each active column.
+    The fit moves along ``direction @ q``, which has unit correlation, up to sign, with each active column, and their
+    common correlation ``level`` falls. ``gaps`` holds how far below it every column's is, then its negative's, and
+    ``rates`` how fast those gaps close. The next column is the one whose gap closes first.
     """
     factor, scales = GrowingFactor(problem, min(problem.design.shape)), problem.inverse_norms
     yield factor
-    correlations = factor.residual @ problem.design * scales
-    level, rates = float(correlations.abs().max()), torch.zeros_like(scales)
-    barred = torch.where(scales > 0, 0.0, math.inf).to(scales)
-    targets, direction, position = (scales.new_zeros(factor.most) for _ in range(3))
-    dropped = None
+    signed, terms = torch.stack([scales, -scales]), len(scales)
+    correlations = signed * torch.mv(problem.columns, factor.residual())
+    level, inverse_norms = float(correlations.max()), scales.tolist()
+    floor = _ROUNDING * level if problem.scatter else math.inf
+    gaps, rates = torch.where(scales > 0, level - correlations, math.inf), torch.ones_like(signed)
+    direction, position = [0.0] * len(factor.active), scales.new_zeros(len(factor.active))
     for _ in range(8 * factor.most):  # Rounding can make the lasso cycle.
         k = len(factor.active)
-        if not (_can_grow(factor) or (lasso and k == factor.most)):
+        if level <= floor or (k == factor.most and not lasso):
             return
-        # How far the fit can move before each column's correlation catches up, from above or from below.
-        up, down = (level - correlations) / (1 - rates).clamp_min(0), (level + correlations) / (1 + rates).clamp_min(0)
-        steps = up.nan_to_num(math.inf).minimum(down.nan_to_num(math.inf)) + barred
-        if dropped is not None:  # It still ties on the side where it left.
-            steps[dropped] = (down if correlations[dropped] > 0 else up)[dropped]
-        term = int(steps.argmin())
-        step, dropped = min(float(steps[term]), level) if k < factor.most else level, None
+        speed, place = _largest((rates / gaps.clamp_(min=1e-300)).view(-1))
+        step, leaving = min(1 / speed, level) if speed > 0 and k < factor.most else level, None
         if lasso and k > problem.intercept:
-            motion = factor.solve(direction[:k])
-            crossings = torch.where(position[:k] * motion < 0, -position[:k] / motion, math.inf)[problem.intercept :]
-            if (first := float(crossings.min())) < step:
-                place = int(crossings.argmin()) + problem.intercept
-                step, dropped = first, factor.active[place]
-            position[:k] += step * motion
-        if step >= level:
+            motion = factor.solve(scales.new_tensor(direction))
+            speed, first = _largest(torch.where(position != 0, -motion / position, 0.0)[problem.intercept :])
+            if speed * step > 1:
+                step, leaving = 1 / speed, first + problem.intercept
+            position = position + step * motion
+        if level - step <= floor:
             return
-        correlations, level = torch.add(correlations, rates, alpha=-step), level - step
-        if dropped is not None:
-            factor.remove(place)
-            for values in (targets, position):
-                values[place:] = torch.cat([values[place + 1 :], values.new_zeros(1)])
-            direction[: k - 1] = factor.inverse[: k - 1, : k - 1] @ targets[: k - 1]
-            rates, barred[dropped] = direction[: k - 1] @ factor.q[: k - 1] @ problem.design * scales, 0
-        else:
-            barred[term] = math.inf
+        gaps, level = gaps.sub_(rates, alpha=step), level - step
+        if leaving is None:
+            side, term = divmod(place, terms)
+            rate, gaps[:, term] = float(rates[side, term]), math.inf
             if not factor.append(term):
                 continue
-            targets[k] = correlations[term].sign() / scales[term]
-            direction[k] = factor.inverse[k] @ targets
-            rates = torch.addcmul(rates, factor.q[k] @ problem.design, scales, value=float(direction[k]))
+            direction.append((1 - 2 * side) * rate / (inverse_norms[term] * factor.length))
+            rates = rates.addcmul_(signed, torch.mv(problem.columns, factor.q[k]), value=-direction[-1])
+            position = torch.nn.functional.pad(position, (0, 1)) if lasso else position
+        else:
+            term, targets = factor.active[leaving], factor.lower[:k, :k] @ scales.new_tensor(direction)
+            kept = [j for j in range(k) if j != leaving]
+            factor.remove(leaving)
+            lower = factor.lower[: k - 1, : k - 1]
+            moved = torch.linalg.solve_triangular(lower, targets[kept, None], upper=False)[:, 0]
+            direction, position = moved.tolist(), position[kept]
+            rates = 1 - signed * torch.mv(problem.columns, moved @ factor.q[: k - 1])
+            # It still ties on the side where it left.
+            gaps[:, term] = level - level * targets[leaving] * signed[:, term]
         yield factor
 
 
@@ -129,16 +139,34 @@ def lasso_walk(problem: Regression) -> Iterator[GrowingFactor]:
 
 def by_loo(walk: Walk, problem: Regression, corrected: bool = True) -> Solution:
     """The set of least leave-one-out error. The walk stops once a tenth of its length has brought no gain."""
-    patience = max(12, min(problem.design.shape) // 10)
-    best, since, saved = math.inf, 0, None
-    for factor in walk(problem):
-        error, since = factor.loo_error(corrected), since + 1
-        if saved is None or error < best:
-            best, since, saved = error, 0, Solution(factor.coefficients(), error, tuple(factor.active))
-        if since >= patience:
-            break
-    assert saved is not None
-    return saved
+    return cheapest_set(walk, problem, corrected, max(12, min(problem.design.shape) // 10), lambda error, _: error)
+
+
+def cheapest_set(
+    walk: Walk, problem: Regression, corrected: bool, patience: int, cost: Callable[[float, list[int]], float]
+) -> Solution:
+    """The set whose ``cost``, of its leave-one-out error and its terms, is least; that cost is the ``error``.
+
+    Sets that only grow are judged in batches: as many as the patience would wait for in any case.
+    """
+    steps, best, since = walk(problem), None, 0
+    factor = next(steps)
+    if not factor.active:  # Without an intercept, the empty set competes too.
+        best = Solution(factor.coefficients(), cost(float(problem.scatter > 0), []))
+    least = None if best is None else best.error
+    while True:
+        found, exact, sizes = None, False, factor.loo_errors(corrected)
+        for size, error, exact in sizes[-1:] if walk is lasso_walk else sizes:
+            value, since = cost(error, factor.active[:size]), since + 1
+            if least is None or value < least:
+                least, found, since = value, size, 0
+            if exact:
+                break
+        if found is not None:
+            best = Solution(factor.coefficients(found), least, tuple(factor.active[:found]))
+        if exact or since >= patience or not list(islice(steps, 1 if walk is lasso_walk else patience - since)):
+            assert best is not None
+            return best
 
 
 def every_step(walk: Walk) -> Path:
@@ -152,6 +180,6 @@ def _select(walk: Walk, problem: Regression, selection: str, random_state: int) 
     return by_loo(walk, problem, corrected=selection == "corrected-loo")
 
 
-def _can_grow(factor: GrowingFactor) -> bool:
-    scatter = factor.problem.scatter
-    return len(factor.active) < factor.most and float(factor.residual @ factor.residual) > EXACT * scatter > 0
+def _largest(values: Tensor) -> tuple[float, int]:
+    value, place = values.max(dim=0)
+    return float(value), int(place)

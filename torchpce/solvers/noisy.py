@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchpce.expansion import Basis
 from torchpce.solvers.candidates import MOST_ENTRIES, Designs, Space, Truncation
-from torchpce.solvers.greedy import lars_walk
+from torchpce.solvers.greedy import cheapest_set, lars_walk
 from torchpce.solvers.ordinary import LinearFit
 from torchpce.solvers.regression import Regression
 
@@ -27,7 +27,7 @@ _RUNS_PER_LINEAR_TERM = 40
 
 
 @dataclass(frozen=True)
-class Trend:
+class Curve:
     """A function of the inputs: its terms, the constant first, and their ``(terms,)`` coefficients."""
 
     basis: Basis
@@ -41,8 +41,8 @@ class Trend:
 class LocationScale:
     """The mean, the log variance up to a constant, and the ``(n,)`` leave-one-out residuals of the mean."""
 
-    mean: Trend
-    log_variance: Trend
+    mean: Curve
+    log_variance: Curve
     left_out: Tensor
 
 
@@ -65,11 +65,11 @@ def fit_location_scale(designs: Designs, y: Tensor, space: Space) -> LocationSca
     return LocationScale(mean, log_variance, left_out)
 
 
-def _fit(designs: Designs, y: Tensor, factors: Tensor, indices: Tensor) -> tuple[Trend, Tensor]:
+def _fit(designs: Designs, y: Tensor, factors: Tensor, indices: Tensor) -> tuple[Curve, Tensor]:
     """Weighted least squares on some terms, with its leave-one-out residuals."""
     basis, roots = Basis(designs.inputs, indices=indices).to(y.device), factors * designs.roots
     fit = LinearFit(designs.matrix(basis) * factors[:, None])
-    return Trend(basis, fit.coefficients(y * roots)), fit.residual(y * roots) / fit.slack.clamp_min(1e-3) / roots
+    return Curve(basis, fit.coefficients(y * roots)), fit.residual(y * roots) / fit.slack.clamp_min(1e-3) / roots
 
 
 def _choose(designs: Designs, y: Tensor, factors: Tensor, space: Space) -> Tensor:
@@ -96,18 +96,16 @@ def _cheapest(problem: Regression, basis: Basis) -> tuple[float, list[int]]:
     """The least cost along the path, in units of twice the log likelihood, and its terms."""
     totals = basis.degrees.sum(dim=1).cpu()
     prices = (2 * totals.bincount().cumsum(dim=0).double().log())[totals].tolist()
-    least, kept, since = math.inf, [0], 0
     if _RUNS_PER_TERM * len(basis) <= len(problem.y) and len(basis) <= _MOST_DENSE:
         fit = LinearFit(problem.design)
         error = float((fit.residual(problem.y) / fit.slack.clamp_min(1e-8)).square().sum()) / (problem.scatter or 1.0)
         whole = len(problem.y) * math.log(max(error, 1e-24)) + _DENSE_PRICE * len(basis)
     else:
         whole = math.inf
-    for factor in lars_walk(problem):
-        error = max(factor.loo_error(corrected=False), 1e-24)
-        cost, since = len(problem.y) * math.log(error) + sum(prices[term] for term in factor.active), since + 1
-        if cost < least:
-            least, kept, since = cost, list(factor.active), 0
-        if since > 10:
-            break
-    return (least, kept) if least <= whole else (whole, list(range(len(basis))))
+
+    def cost(error: float, terms: list[int]) -> float:
+        return len(problem.y) * math.log(max(error, 1e-24)) + sum(prices[term] for term in terms)
+
+    best = cheapest_set(lars_walk, problem, False, 11, cost)
+    assert best.error is not None
+    return (best.error, list(best.order)) if best.error <= whole else (whole, list(range(len(basis))))

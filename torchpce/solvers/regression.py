@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import as_tensor
+from torchpce.core.arrays import as_tensor, as_weights
 
 # A column with less than this share of its length outside a span counts as inside it.
 DEPENDENT = 1e-7
@@ -63,9 +63,7 @@ class Regression:
                 f"Expected an (n, terms) design and (n,) outputs; got {(*design.shape,)} and {(*y.shape,)}."
             )
         if sample_weight is not None:
-            weights = as_tensor(sample_weight, "sample_weight", design.device)
-            if weights.shape != y.shape or not ((weights >= 0).all() and weights.any()):
-                raise ValueError(f"sample_weight must be {len(y)} non-negative numbers, not all zero.")
+            weights = as_weights(sample_weight, len(y), design.device)
             roots = (weights[weights > 0] / weights[weights > 0].mean()).sqrt()
             design, y = design[weights > 0] * roots[:, None], y[weights > 0] * roots
         if not (design.sum() + y.sum()).isfinite():
@@ -74,7 +72,7 @@ class Regression:
 
     def rows(self, rows: Tensor) -> "Regression":
         """The problem on some of the runs."""
-        return Regression(self.design[rows], self.y[rows], self.intercept)
+        return Regression(self.columns[:, rows].T, self.y[rows], self.intercept)
 
     def centre(self, columns: Tensor) -> Tensor:
         """``(n, ...)`` columns without their part along the intercept."""
@@ -90,9 +88,23 @@ class Regression:
         return scatter if scatter > EXACT * float(self.y.square().sum()) else 0.0
 
     @cached_property
+    def columns(self) -> Tensor:
+        """``(terms, n)`` each column as a contiguous row, which is how a ``Basis`` lays them out."""
+        return self.design.T.contiguous()
+
+    @cached_property
+    def squares(self) -> list[float]:
+        """Each column's squared length, on the host."""
+        return self._squares.tolist()
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        return torch.linalg.vector_norm(self.columns, dim=1).square()
+
+    @cached_property
     def inverse_norms(self) -> Tensor:
         """``(terms,)`` one over each centred column's length; 0 for a column that centring removes."""
-        whole = torch.linalg.vector_norm(self.design, dim=0).square()
+        whole = self._squares
         squares = whole - (self.design[:, 0] @ self.design).square() / whole[0] if self.intercept else whole
         return torch.where(squares > 1e-12 * whole, squares.rsqrt(), 0.0)
 

@@ -59,9 +59,8 @@ def sp_by_loo(problem: Regression) -> Solution:
 
 def _largest(problem: Regression) -> int:
     """Twice the size must fit in the runs. The survey also halves the terms, which a small basis can't afford."""
-    return min((len(problem.y) - problem.intercept) // 2, int((problem.inverse_norms > 0).sum())) * (
-        problem.scatter > 0
-    )
+    usable = int((problem.inverse_norms > 0).sum()) if problem.scatter else 0
+    return min((len(problem.y) - problem.intercept) // 2, usable)
 
 
 def _pursue(problem: Regression, size: int) -> Solution:

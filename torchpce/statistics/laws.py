@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchpce.core.arrays import as_tensor, in_kind
+from torchpce.core.arrays import as_tensor, check_probabilities, in_kind
 from torchpce.core.errors import check_number
 from torchpce.polynomials import Hermite
 
@@ -46,9 +46,7 @@ class OutputLaw(Distribution):
         return self._call(self._cdf, value)
 
     def icdf(self, value: Any) -> Any:
-        p = as_tensor(value, "The probability")
-        if not ((p >= 0) & (p <= 1)).all():
-            raise ValueError("icdf takes probabilities between 0 and 1.")
+        check_probabilities(as_tensor(value, "The probability"))
         return self._call(self._icdf, value)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:

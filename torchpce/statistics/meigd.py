@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from torchpce.core.arrays import LOG_ROOT_2PI
 from torchpce.core.chunked import in_chunks
 from torchpce.core.errors import check_number
 from torchpce.core.roots import invert
 from torchpce.polynomials import Legendre, gauss_rule
 from torchpce.statistics.laws import OutputLaw
-
-_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 class Mixture(NamedTuple):
@@ -103,7 +102,7 @@ class MEIGDLESND(OutputLaw):
 
         def score(logs: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
             z = torch.special.ndtri(self._tail(logs, upper))
-            return z * (1 - 2 * upper), self._density(logs) * (z.square() / 2 + _LOG_ROOT_2PI).exp()
+            return z * (1 - 2 * upper), self._density(logs) * (z.square() / 2 + LOG_ROOT_2PI).exp()
 
         target, ends = torch.special.ndtri(tail.clamp_min(1e-300)) * (1 - 2 * upper), torch.full_like(p, 700.0)
         logs = invert(score, upper, target, self.mixture.c + self.mixture.d * target, -ends, ends)
@@ -119,12 +118,12 @@ class MEIGDLESND(OutputLaw):
     def _skew_normal(self, z: Tensor) -> Tensor:
         theta, tau = self.mixture.theta, self.mixture.tau
         tilt = log_ndtr(tau * math.hypot(1, theta) + theta * z) - float(scipy.special.log_ndtr(tau))
-        return (tilt - z.square() / 2 - _LOG_ROOT_2PI).exp()
+        return (tilt - z.square() / 2 - LOG_ROOT_2PI).exp()
 
     def _density(self, logs: Tensor) -> Tensor:
         """The density of log X."""
         (w, eta, a, b, c, d, _, _), half = self.mixture, self._half_logs(logs)
-        first = eta * (math.log(b / a) / 2 - half - 2 * b / a * half.sinh().square() - _LOG_ROOT_2PI).exp()
+        first = eta * (math.log(b / a) / 2 - half - 2 * b / a * half.sinh().square() - LOG_ROOT_2PI).exp()
         return w * first + (1 - w) * self._skew_normal((logs - c) / d) / d
 
     def _tail(self, logs: Tensor, upper: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchpce.core.arrays import check_probabilities
 from torchpce.core.chunked import in_chunks
 
 
@@ -52,10 +53,7 @@ class BatchLaw(TorchDistribution):
         return in_chunks(lambda part: function(part[:, 0], part[:, 1:]), flat, width).reshape(shape)
 
     def _probabilities(self, value: Any) -> Tensor:
-        value = torch.as_tensor(value, dtype=self.parameters.dtype, device=self.parameters.device)
-        if not ((value >= 0) & (value <= 1)).all():
-            raise ValueError("icdf takes probabilities between 0 and 1.")
-        return value
+        return check_probabilities(torch.as_tensor(value, dtype=self.parameters.dtype, device=self.parameters.device))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(batch_shape={tuple(self.batch_shape)})"

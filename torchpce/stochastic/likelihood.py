@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-#: A gain in log likelihood that is too small to matter.
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -116,9 +115,8 @@ class Likelihood:
 
     def _assemble(self, coefficients: Tensor, slopes: Tensor, seconds: Tensor, rule: Rule) -> Tensor:
         design, degrees, size = self.design[:, self.layout.columns], self.layout.degrees, len(rule.table)
-        by_run = (slopes[:, :, None] * slopes[:, None] - seconds.unflatten(1, (size, size))) * self.weights[
-            :, None, None
-        ]
+        by_run = slopes[:, :, None] * slopes[:, None] - seconds.unflatten(1, (size, size))
+        by_run = by_run * self.weights[:, None, None]
         if self.design.shape[1] ** 2 <= 3 * len(degrees):  # With few columns, one product over their pairs is faster.
             pairs, places = (self.design[:, :, None] * self.design[:, None]).flatten(1, 2), self.layout.places
             sums = (by_run.flatten(1, 2) @ pairs.mT).view(len(by_run), size, size, *[self.design.shape[1]] * 2)

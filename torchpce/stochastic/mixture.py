@@ -7,11 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpce.core.arrays import LOG_ROOT_2PI
 from torchpce.core.roots import invert
 from torchpce.stochastic.latent import Rule, fine_rule, latent_family
 from torchpce.stochastic.law import BatchLaw
-
-_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 class NormalMixture(BatchLaw):
@@ -39,7 +38,7 @@ class NormalMixture(BatchLaw):
     def log_prob(self, value: Any) -> Tensor:
         def function(y: Tensor, parameters: Tensor) -> Tensor:
             exponents = self.rule.log_weights - self._scores(y, parameters).square() / 2
-            return exponents.logsumexp(dim=-1) - parameters[:, -1].log() - _LOG_ROOT_2PI
+            return exponents.logsumexp(dim=-1) - parameters[:, -1].log() - LOG_ROOT_2PI
 
         return self._apply(function, value, len(self.rule.log_weights))
 

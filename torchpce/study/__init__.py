@@ -1,1 +1,1 @@
-"""What a person touches: reading tables, and the command line."""
+"""What a person touches: tables, running simulators, plots, the report and the command line."""

@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from torchpce.core.arrays import to_numpy
-from torchpce.core.errors import check_count, listing, suggest
+from torchpce.core.errors import check_count, listing
 from torchpce.core.estimate import Estimate, interval_heading
+from torchpce.core.outputs import output_place
 
 __all__ = ["conditionals", "density", "fit", "held_out", "indices", "main_effects", "series", "spectrum"]
 
@@ -25,7 +26,7 @@ def indices(
 ) -> Axes:
     """First-order and total Sobol' indices of the ``most`` important inputs. Other options go to ``model.sobol``."""
     ax, sobol = _axes(ax), model.sobol(level, **options)
-    j = 0 if options.get("aggregate") else _place(model, output)
+    j = 0 if options.get("aggregate") else output_place(model.output_names_, output)
     totals = np.nan_to_num(sobol.total.grid("value")[:, j])
     order, rest = np.split(np.argsort(-totals, kind="stable"), [check_count("most", most)])
     for offset, name, estimate in ((-0.2, "Total", sobol.total), (0.2, "First-order", sobol.first)):
@@ -43,7 +44,7 @@ def indices(
 
 def held_out(model: Any, ax: Axes | None = None, *, output: Output = None) -> Axes:
     """Each run against its prediction by a fit that never saw it."""
-    ax, j = _axes(ax), _place(model, output)
+    ax, j = _axes(ax), output_place(model.output_names_, output)
     y, predicted = (_column(each, j) for each in model.held_out())
     step = max(1, len(y) // _MOST_MARKERS)
     ax.plot(*[[y.min(), y.max()]] * 2, color="0.6", linewidth=1)
@@ -54,7 +55,7 @@ def held_out(model: Any, ax: Axes | None = None, *, output: Output = None) -> Ax
 
 def density(model: Any, ax: Axes | None = None, *, output: Output = None, level: float = 0.95) -> Axes:
     """The output's density, with its band where the model has one."""
-    ax, j = _axes(ax), _place(model, output)
+    ax, j = _axes(ax), output_place(model.output_names_, output)
     if hasattr(model, "density"):
         frame = model.density(level=level, output=j).to_frame()
         _band(ax, frame.index, frame["value"], frame.get("low"), frame.get("high"), interval_heading(level))
@@ -68,7 +69,7 @@ def density(model: Any, ax: Axes | None = None, *, output: Output = None, level:
 
 def main_effects(model: Any, ax: Axes | None = None, *, output: Output = None, most: int = 6) -> Axes:
     """The output's mean given each of the ``most`` important inputs."""
-    ax, j = _axes(ax), _place(model, output)
+    ax, j = _axes(ax), output_place(model.output_names_, output)
     order = np.argsort(-np.nan_to_num(model.sobol().first.grid("value")[:, j]), kind="stable")[
         : check_count("most", most)
     ]
@@ -81,7 +82,7 @@ def main_effects(model: Any, ax: Axes | None = None, *, output: Output = None, m
 
 def spectrum(model: Any, ax: Axes | None = None, *, output: Output = None) -> Axes:
     """The size of each coefficient by total degree. A fast fall means that polynomials suit the output."""
-    ax, j, expansion = _axes(ax), _place(model, output), model.expansion_
+    ax, j, expansion = _axes(ax), output_place(model.output_names_, output), model.expansion_
     sizes, degrees = np.abs(_column(expansion.coefficients, j)), to_numpy(expansion.basis.degrees)
     totals, orders = degrees.sum(axis=1), np.minimum((degrees > 0).sum(axis=1), 3)
     sizes = sizes * (totals > 0)
@@ -110,7 +111,7 @@ def spectrum(model: Any, ax: Axes | None = None, *, output: Output = None) -> Ax
 
 def fit(model: Any, ax: Axes | None = None, *, output: Output = None) -> Axes:
     """A model of one input with its runs, and a band of two standard deviations."""
-    ax, j, inputs = _axes(ax), _place(model, output), model.inputs_
+    ax, j, inputs = _axes(ax), output_place(model.output_names_, output), model.inputs_
     varying = [i for i, law in enumerate(inputs.marginals) if not law.is_constant]
     if len(varying) != 1:
         raise ValueError(f"fit plots a model of one input; this has {len(varying)}. Use main_effects.")
@@ -163,7 +164,7 @@ def series(
 
 def conditionals(model: Any, ax: Axes | None = None, *, X: Any = None, output: Output = None) -> Axes:
     """A stochastic model's densities at ``(k, d)`` points; by default at runs of low, middle and high mean."""
-    ax, j = _axes(ax), _place(model, output)
+    ax, j = _axes(ax), output_place(model.output_names_, output)
     if not hasattr(model, "conditional"):
         raise TypeError(f"conditionals needs StochasticPCE or GLaM; got {type(model).__name__}.")
     if X is None:
@@ -191,15 +192,6 @@ def _axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot
 
     return matplotlib.pyplot.subplots(layout="constrained")[1]
-
-
-def _place(model: Any, output: Output) -> int:
-    names = model.output_names_
-    if isinstance(output, str) and output not in names:
-        raise ValueError(f"No output {output!r} among {listing(names)}.{suggest(output, names)}")
-    if output is None and len(names) > 1:
-        raise ValueError(f"There are several outputs. Choose one with output=: {listing(names)}.")
-    return names.index(output) if isinstance(output, str) else output or 0
 
 
 def _column(values: Any, j: int) -> np.ndarray:
