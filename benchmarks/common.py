@@ -1,10 +1,7 @@
-"""What the benchmarks share: arguments, data, errors and Markdown tables."""
+"""What the benchmarks share: data, errors and Markdown tables."""
 
-import argparse
-import resource
-import time
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from argparse import Namespace
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -12,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas
-import torch
-from threadpoolctl import threadpool_limits
 
 import torchpce as tp
+
+SMOOTH = ("ishigami", "undamped_oscillator", "borehole", "wing_weight", "truss")
 
 
 @dataclass(frozen=True)
@@ -32,18 +29,15 @@ class Split:
         """Mean squared error on the fresh runs over their variance."""
         return float(np.mean((predicted - self.y_test) ** 2) / np.var(self.y_test))
 
+    def miniature(self) -> "Split":
+        """A few of the runs and two of the inputs, with one output."""
+        X, y = self.X[:15, :2], self.y.reshape(len(self.y), -1)[:15, 0]
+        return Split(tp.Inputs(self.inputs.marginals[:2]), X, y, X, y)
 
-def arguments(description: str | None, repeats: int, parts: Sequence[str] = ()) -> argparse.Namespace:
-    """Parse the command line, and give every library one thread."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--data", type=Path, help="folder with the truss, naca0012 and citycovid tables")
-    parser.add_argument("--repeats", type=int, default=repeats, help="designs for each case")
-    if parts:
-        parser.add_argument("part", choices=parts)
-    torch.set_num_threads(1)
-    threadpool_limits(1)
-    warnings.simplefilter("ignore", tp.TorchPCEWarning)
-    return parser.parse_args()
+
+def available(name: str, options: Namespace) -> bool:
+    """Whether a case can be run: a table, such as ``naca0012/Lift``, needs ``--data``."""
+    return "/" not in name or options.data is not None
 
 
 @cache
@@ -82,17 +76,6 @@ def true_totals(name: str) -> np.ndarray:
     return np.array([np.mean((simulator(np.where(np.arange(d) == i, B, A)) - y) ** 2) for i in range(d)]) / 2 / y.var()
 
 
-def timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    """A call's result and its seconds."""
-    start = time.perf_counter()
-    return function(*args), time.perf_counter() - start
-
-
-def peak_gigabytes() -> float:
-    """The most memory that this process has held, on Linux."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
-
-
 def geometric_mean(values: Iterable[float]) -> float:
     """The geometric mean."""
     return float(np.exp(np.mean(np.log(list(values)))))
@@ -104,11 +87,13 @@ def header(*names: str) -> None:
 
 
 def row(*cells: Any) -> None:
-    """Print a row. Floats far from 1 get two digits and an exponent."""
+    """Print a row. Floats get two or three digits, and an exponent if they are far from 1."""
 
     def show(cell: Any) -> str:
         if not isinstance(cell, float):
             return str(cell)
-        return f"{cell:.2f}" if 0.1 <= cell < 1000 else f"{cell:.1e}".replace("e-0", "e-").replace("e+0", "e")
+        if 0.01 <= cell < 10_000:
+            return f"{cell:.{0 if cell >= 10 else 1 if cell >= 3 else 2 if cell >= 0.1 else 3}f}"
+        return f"{cell:.1e}".replace("e-0", "e-").replace("e+0", "e")
 
     print(f"| {' | '.join(map(show, cells))} |", flush=True)

@@ -1,15 +1,14 @@
-"""Designs in one go, as compared by Lüthen et al. (2021), and proposed runs beside a Latin hypercube."""
+"""More from each run: designs as compared by Lüthen et al. (2021), proposed runs, and gradients."""
 
 from argparse import Namespace
 from functools import partial
 
 import numpy as np
-from common import arguments, geometric_mean, header, problem, row, split
 
 import torchpce as tp
+from benchmarks.common import SMOOTH, geometric_mean, header, problem, row, split
 
 METHODS = ("mc", "lhs", "asymptotic", "coherence-optimal", "christoffel", "d-optimal", "s-optimal", "near-optimal")
-SMOOTH = ("ishigami", "undamped_oscillator", "borehole", "wing_weight", "truss")
 
 
 def designs(options: Namespace) -> None:
@@ -51,7 +50,14 @@ def proposals(options: Namespace) -> None:
         row(label, *map(geometric_mean, zip(*rows, strict=True)))
 
 
-if __name__ == "__main__":
-    parts = {"designs": designs, "proposals": proposals}
-    chosen = arguments(__doc__, repeats=5, parts=list(parts))
-    parts[chosen.part](chosen)
+def gradients(options: Namespace) -> None:
+    """The median error with 20 runs, from their values alone and with their gradients."""
+    kinds = tp.PCEGPR, tp.SparsePCE
+    header("Problem", *(label for kind in kinds for label in (kind.__name__, "With gradients")))
+    for name in SMOOTH:
+        errors = []
+        for case in (split(name, 20, seed) for seed in range(options.repeats)):
+            slopes = tp.differentiate(problem(name), case.X)[1]
+            models = (kind(case.inputs).fit(case.X, case.y, gradients=g) for kind in kinds for g in (None, slopes))
+            errors.append([case.error(model.predict(case.X_test)) for model in models])
+        row(name, *np.median(errors, axis=0).tolist())

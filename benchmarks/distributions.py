@@ -6,9 +6,9 @@ import numpy as np
 import scipy.special
 import scipy.stats
 import torch
-from common import arguments, header, problem, row
 
 import torchpce as tp
+from benchmarks.common import header, problem, row
 from torchpce import statistics
 from torchpce.statistics.fractional import OutputSample
 from torchpce.statistics.meigd_fit import fit_mixture
@@ -60,9 +60,3 @@ def comparison(options: Namespace) -> None:
                 gaps = [scipy.special.kl_div(truth, law.cdf(grid).clip(1e-12)) for law in laws]
                 errors.append(np.trapezoid(gaps, grid) / float(torch.std(y)))
             row(name, n, *np.mean(errors, axis=0).tolist())
-
-
-if __name__ == "__main__":
-    parts = {"routes": routes, "comparison": comparison}
-    chosen = arguments(__doc__, repeats=5, parts=list(parts))
-    parts[chosen.part](chosen)

@@ -1,15 +1,14 @@
 """PCE-GPR: accuracy per run, honesty of the intervals, and memory with 100 inputs."""
 
-import warnings
 from argparse import Namespace
 
 import numpy as np
 import pandas
-from common import Split, arguments, geometric_mean, header, peak_gigabytes, problem, row, split, timed, true_totals
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 import torchpce as tp
+from benchmarks.common import available, geometric_mean, header, problem, row, split, true_totals
+from benchmarks.contenders import ours, scikit_learn
+from benchmarks.measure import megabytes, timed
 
 # Each case with its target: the error of a prototype that had one amplitude and one ρ for each input.
 ACCURACY = [
@@ -39,27 +38,18 @@ COVERAGE = {
 }
 
 
-def scikit_learn(case: Split) -> np.ndarray:
-    """An anisotropic RBF process with a noise term, on standardised inputs and outputs."""
-    shift, scale, d = case.X.mean(axis=0), case.X.std(axis=0), case.X.shape[1]
-    kernel = ConstantKernel(1, (1e-3, 1e7)) * RBF(np.full(d, d**0.5), (1e-2, 1e4)) + WhiteKernel(1e-2, (1e-12, 1))
-    with warnings.catch_warnings(action="ignore"):
-        model = GaussianProcessRegressor(kernel, normalize_y=True).fit((case.X - shift) / scale, case.y)
-    return model.predict((case.X_test - shift) / scale)
-
-
 def accuracy(options: Namespace) -> None:
     """Median error on fresh points, beside the paper's prior and scikit-learn."""
     header("Problem", "Runs", "scikit-learn", "Paper's prior", "Default", "Target", "Default / target")
     table = []
     for name, n, target in ACCURACY:
-        if "/" in name and options.data is None:
+        if not available(name, options):
             continue
         errors = []
         for seed in range(1 if name == "function_100d" else options.repeats):
             case = split(name, n, seed, options.data)
-            models = (tp.PCEGPR(case.inputs, prior=prior).fit(case.X, case.y) for prior in ("geometric", "adaptive"))
-            errors.append([case.error(p) for p in (scikit_learn(case), *(m.predict(case.X_test) for m in models))])
+            contenders = scikit_learn, ours(tp.PCEGPR, prior="geometric"), ours(tp.PCEGPR)
+            errors.append([case.error(fit(case)(case.X_test)) for fit in contenders])
         medians = np.median(errors, axis=0).tolist()
         table.append((name, [*medians, target, medians[-1] / target]))
         row(name, n, *table[-1][1])
@@ -88,6 +78,9 @@ def coverage(options: Namespace) -> None:
 
 def truss(options: Namespace) -> None:
     """The table of 200 finite-element runs, against its validation runs and the exact indices."""
+    if not available("truss/deflection", options):
+        print("\nThis part needs --data.")
+        return
     inputs = tp.Inputs.from_file(options.data / "truss" / "inputs.toml")
     runs, fresh = (pandas.read_csv(options.data / "truss" / name) for name in ("runs.csv", "validation.csv"))
     model = tp.PCEGPR(inputs).fit(runs, runs["deflection"])
@@ -96,7 +89,7 @@ def truss(options: Namespace) -> None:
     row(1 - model.score(fresh, fresh["deflection"]), float(miss))
 
 
-def memory(options: Namespace) -> None:
+def indices(options: Namespace) -> None:
     """The 100-input function with 400 runs, from fit to indices."""
     case = split("function_100d", 400, 0)
     model, fitting = timed(tp.PCEGPR(case.inputs).fit, case.X, case.y)
@@ -104,10 +97,4 @@ def memory(options: Namespace) -> None:
     exact, total = problem("function_100d").exact.total, sobol.total
     header("Fit (s)", "Indices (s)", "Largest index error", "Held", "Peak memory (GB)")
     held = np.mean((total.low <= exact) & (exact <= total.high))
-    row(fitting, reporting, float(np.abs(total.value - exact).max()), f"{held:.0%}", peak_gigabytes())
-
-
-if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "coverage": coverage, "truss": truss, "memory": memory}
-    chosen = arguments(__doc__, repeats=10, parts=list(parts))
-    parts[chosen.part](chosen)
+    row(fitting, reporting, float(np.abs(total.value - exact).max()), f"{held:.0%}", megabytes() / 1000)

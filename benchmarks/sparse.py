@@ -1,12 +1,15 @@
-"""Sparse PCE: the solver comparison of Lüthen et al. (2021), the default beside OpenTURNS, and its cost."""
+"""Sparse PCE: the solver comparison of Lüthen et al. (2021), and the default beside OpenTURNS."""
 
 from argparse import Namespace
+from functools import partial
 
 import numpy as np
-from common import arguments, geometric_mean, header, peak_gigabytes, problem, row, split, timed, true_totals
 from scipy.stats import rankdata
 
 import torchpce as tp
+from benchmarks.common import Split, geometric_mean, header, problem, row, split, true_totals
+from benchmarks.contenders import openturns_lars, ours
+from benchmarks.measure import Result, isolated, measure, timed
 
 # The survey's Table 1: the degree, the q-norm and the largest design of each model.
 SURVEY = {
@@ -53,11 +56,9 @@ def solvers(options: Namespace) -> None:
         row(label, *(f"{rank:.1f} ({share:.0%})" for rank, share in zip(ranks, close, strict=True)))
 
 
-def openturns(options: Namespace) -> None:
+def default(options: Namespace) -> None:
     """The default beside OpenTURNS' LARS, whose basis is picked afterwards, by its error on the fresh points."""
-    from peers import lars_errors
-
-    header("Model", "Runs", "OpenTURNS", "Bases done", "Its time (s)", "Default", "Time (s)", "Error ratio")
+    header("Model", "Runs", "OpenTURNS", "Bases done", "Its time (s)", "Default", "Time (s)", "Peak MB", "Error ratio")
     cases = [(name, degree, q, n) for name, (degree, q, most) in SURVEY.items() for n in (most // 3, most)]
     cases += [(f"naca0012/{output}", 4, 0.75, n) for output in ("Lift", "Drag") for n in (100, 400) if options.data]
     ratios = {}
@@ -68,24 +69,32 @@ def openturns(options: Namespace) -> None:
         bases = [basis for size, basis in sorted(sized.items()) if size < 6000]
         for seed in range(1 if n > 1000 else options.repeats):
             case = split(name, n, seed, options.data)
-            errors, seconds = lars_errors(case, bases, 300 if n > 1000 else 30)
-            model, taken = timed(tp.SparsePCE(case.inputs).fit, case.X, case.y)
-            results.append([min(errors), len(errors), seconds, case.error(model.predict(case.X_test)), taken])
-        theirs, done, seconds, ours, taken = np.median(results, axis=0).tolist()
-        ratios[name, n] = theirs / ours
-        row(name, n, theirs, f"{done:.0f} of {len(bases)}", seconds, ours, taken, theirs / ours)
-    row("Geometric mean", *[""] * 6, geometric_mean(ratios.values()))
+            finished = _within(bases, case, 300 if n > 1000 else 30)
+            we, theirs = measure(ours(tp.SparsePCE), case, seconds=600), min(each.error for each in finished)
+            results.append([theirs, len(finished), sum(each.fit for each in finished), we.error, we.fit, we.memory])
+        theirs, done, seconds, error, *cost = np.median(results, axis=0).tolist()
+        ratios[name, n] = theirs / error
+        row(name, n, theirs, f"{done:.0f} of {len(bases)}", seconds, error, *cost, theirs / error)
+    row("Geometric mean", *[""] * 7, geometric_mean(ratios.values()))
     others = [ratio for (name, _), ratio in ratios.items() if name not in ("ishigami", "function_100d")]
-    row("The same without Ishigami and the 100-D function", *[""] * 6, geometric_mean(others))
+    row("The same without Ishigami and the 100-D function", *[""] * 7, geometric_mean(others))
 
 
-def cost(options: Namespace) -> None:
-    """Time and memory of the default fit."""
-    header("Model", "Inputs", "Runs", "Error", "Time (s)", "Peak memory (GB)")
-    for name, n in (("ishigami", 200), ("wing_weight", 100), ("truss", 100), ("function_100d", 1400)):
-        case = split(name, n, 0)
-        model, seconds = timed(tp.SparsePCE(case.inputs).fit, case.X, case.y)
-        row(name, len(case.inputs), n, case.error(model.predict(case.X_test)), seconds, peak_gigabytes())
+def _within(bases: list[tuple[int, float]], case: Split, seconds: float) -> list[Result]:
+    """OpenTURNS on each basis in turn, until its fits have used up the time."""
+    results: list[Result] = []
+    for basis in bases:
+        left = seconds - sum(each.fit for each in results)
+        result = isolated(partial(_once, basis, case), left) if left > 0 else None
+        if result is None:
+            break
+        results.append(result)
+    return results
+
+
+def _once(basis: tuple[int, float], case: Split) -> Result:
+    predict, seconds = timed(openturns_lars(*basis), case)
+    return Result(case.error(predict(case.X_test)), seconds)
 
 
 def bayesian(options: Namespace) -> None:
@@ -103,9 +112,3 @@ def bayesian(options: Namespace) -> None:
             inside = [np.mean(((each.low <= truth) & (truth <= each.high))[truth > 0.01]) for each in totals]
             results.append([case.error(mean), seconds, held, *inside])
         row(name, n, *np.median(results, axis=0)[:2].tolist(), *(f"{v:.0%}" for v in np.mean(results, axis=0)[2:]))
-
-
-if __name__ == "__main__":
-    parts = {"solvers": solvers, "openturns": openturns, "cost": cost, "bayesian": bayesian}
-    chosen = arguments(__doc__, repeats=3, parts=list(parts))
-    parts[chosen.part](chosen)

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 import torch
-from common import arguments, header, problem, row, timed
 
 import torchpce as tp
+from benchmarks.common import header, problem, row
+from benchmarks.measure import timed
 from torchpce.stochastic.likelihood import TOLERANCE, Likelihood
 
 SIZES = {"brownian_motion": (100, 400, 1600), "sir": (200, 800, 3200), "bimodal": (200, 800, 1600)}
@@ -116,9 +117,3 @@ def speed(options: Namespace) -> None:
     for name in SIZES:
         few, many = (timed(tp.StochasticPCE(problem(name).inputs).fit, *design(name, n, 0))[1] for n in (1600, 16_000))
         row(name, few, many, many / few)
-
-
-if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "speed": speed}
-    chosen = arguments(__doc__, repeats=5, parts=list(parts))
-    parts[chosen.part](chosen)

@@ -6,9 +6,10 @@ from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
-from common import arguments, geometric_mean, header, problem, row, split, timed
 
 import torchpce as tp
+from benchmarks.common import geometric_mean, header, problem, row, split
+from benchmarks.measure import timed
 from torchpce.study.tables import read_table
 
 CASES = {
@@ -23,17 +24,18 @@ CASES = {
 
 
 def auto(options: Namespace) -> None:
-    """Errors on fresh points. The last column divides by the member that did best on each design."""
+    """Errors on fresh points, and over the member that did best on each design."""
     kinds, everything = (tp.PCEGPR, tp.SparsePCE, tp.PCKriging, tp.AutoPCE), []
-    header("Problem", "Runs", *(kind.__name__ for kind in kinds), "AutoPCE / best")
+    header("Problem", "Runs", *(kind.__name__ for kind in kinds), "AutoPCE / best", "Its time (s)")
     for name, n in (CASES | ({"naca0012/Lift": 60} if options.data else {})).items():
-        cases = [split(name, n, seed, options.data) for seed in range(options.repeats)]
-        errors = np.array([[c.error(kind(c.inputs).fit(c.X, c.y).predict(c.X_test)) for kind in kinds] for c in cases])
-        everything.append([*map(geometric_mean, errors.T), geometric_mean(errors[:, -1] / errors[:, :-1].min(axis=1))])
+        results = []
+        for case in (split(name, n, seed, options.data) for seed in range(options.repeats)):
+            fits = [timed(kind(case.inputs).fit, case.X, case.y) for kind in kinds]
+            errors = [case.error(model.predict(case.X_test)) for model, _ in fits]
+            results.append([*errors, errors[-1] / min(errors[:-1]), fits[-1][1]])
+        everything.append(list(map(geometric_mean, zip(*results, strict=True))))
         row(name, n, *everything[-1])
     row("Geometric mean", "", *map(geometric_mean, zip(*everything, strict=True)))
-    case = split("ishigami", 200, 0)
-    row("ishigami", 200, "", "", "", case.error(tp.AutoPCE(case.inputs).fit(case.X, case.y).predict(case.X_test)), "")
 
 
 def tables(options: Namespace) -> None:
@@ -55,9 +57,3 @@ def tables(options: Namespace) -> None:
             read()
             row(n, path.stat().st_size / 1e6, seconds, tracemalloc.get_traced_memory()[1] / 1e6)
             tracemalloc.stop()
-
-
-if __name__ == "__main__":
-    parts = {"auto": auto, "tables": tables}
-    chosen = arguments(__doc__, repeats=2, parts=list(parts))
-    parts[chosen.part](chosen)

@@ -5,7 +5,7 @@ import sys
 SCRIPT = """
 import inspect, random, warnings
 import gpytorch, numpy as np, pyro, torch
-import sklearn  # It loads rich where that is installed, which draws from Python's generator.
+import sklearn.metrics  # It loads rich where that is installed, which draws from Python's generator.
 
 
 def state():

@@ -150,3 +150,13 @@ def test_kink_in_a_normal_input_does_not_inflate_the_spread():
     assert tp.PCEGPR([tp.Normal()]).fit(z, np.abs(z)).moments().std.value == pytest.approx(
         np.sqrt(1 - 2 / np.pi), rel=0.05
     )
+
+
+def test_finds_the_optimum_at_which_an_input_is_even():
+    """The wing's weight depends on its sweep through a cosine. Descent alone often stops at a slight parity."""
+    wing = tp.problems.wing_weight()
+    for seed in range(4):
+        X = wing.inputs.sample(80, random_state=seed)
+        parities = tp.PCEGPR(wing.inputs).fit(X, wing(X)).hyperparameters_["parity"]
+        assert parities[3] > 4
+        assert (parities.abs() > 1).sum() == 1

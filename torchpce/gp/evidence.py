@@ -34,6 +34,8 @@ _DROWNED = 1e-7
 # More outputs than this, picked at random, say nothing new about shared hyperparameters.
 _MOST_SCORED = 96
 _SUSPICIOUS_NOISE = 0.2
+# A start whose loss is within this of the best may lead to a better optimum.
+_PROMISING, _ROUNDS = 8.0, 3
 
 
 @dataclass(frozen=True)
@@ -145,6 +147,12 @@ class Evidence:
             # From a smooth start, fast oscillations look like noise.
             rough = search(self._start(0.9))
             best = rough if rough.loss < best.loss - 1 else best
+        for _ in range(_ROUNDS if penalised else 0):
+            tried = [(objective(free)[0], free) for free in self.prior.symmetric(best.x)]
+            loss, free = min(tried, key=lambda each: each[0], default=(math.inf, best.x))
+            if not loss < best.loss + _PROMISING or not (other := search(free)).loss < best.loss - 0.1:
+                break
+            best = other
         if not math.isfinite(best.loss):
             raise ValueError(
                 "The kernel matrix overflows on these runs. Some lie far out in a tail of their distribution: "

@@ -16,6 +16,8 @@ MAX_RHO = 0.95
 _FREEDOM = 4
 # Symmetry is each input's own affair, so parities are not pooled: each has a Student's t prior about 0.
 _PARITY_FREEDOM, _PARITY_SCALE = 3, 0.5
+# A parity that hints at a symmetry, one that stands for it, and the inputs to try it on.
+_LEANS, _WHOLLY, _MOST_VARIANTS = 0.4, 8.0, 3
 
 
 def _priors(kind: str, active: int) -> dict[str, tuple[float, float, float]]:
@@ -68,6 +70,23 @@ class Hyperprior:
         """A free vector at the prior's centre, but with the given ρ."""
         shift = math.log(rho / (MAX_RHO - rho)) - self._centre[0]
         return self._centre @ self._members + shift * self._members[0]
+
+    def symmetric(self, free: Tensor) -> list[Tensor]:
+        """Variants in which one input that leans to even or odd is wholly so, for those that lean most.
+
+        The parity's heavy-tailed prior gives such an input a second optimum, which no descent need find. The
+        amplitude moves too, so that the favoured degrees keep their variance.
+        """
+        amplitudes, parities = (self.places[self.names.index(name)].tolist() for name in ("amplitude", "parity"))
+        values, variants = free.tolist(), []
+        leaning = {
+            pair for pair in zip(parities, amplitudes, strict=True) if _LEANS < abs(values[pair[0]]) < _WHOLLY / 2
+        }
+        for parity, amplitude in sorted(leaning, key=lambda pair: -abs(values[pair[0]]))[:_MOST_VARIANTS]:
+            variants.append(free.clone())
+            variants[-1][parity] = math.copysign(_WHOLLY, values[parity])
+            variants[-1][amplitude] -= (_WHOLLY - abs(values[parity])) / 2
+        return variants
 
     def values(self, free: Tensor) -> dict[str, Tensor]:
         """``(d,)`` hyperparameters by name."""

@@ -1,0 +1,82 @@
+"""Run the benchmarks, and print their tables as Markdown. Needs Linux, which reports each process's peak memory."""
+
+import argparse
+import importlib
+import multiprocessing
+import os
+import platform
+import sys
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+#: Each part's function, and the designs that it draws for each case.
+PARTS = {
+    "peers": ("comparison.peers", 3),
+    "lars": ("comparison.lars", 3),
+    "gaussian-process": ("comparison.gaussian_process", 3),
+    "growth": ("scaling.growth", 1),
+    "points": ("scaling.points", 1),
+    "threads": ("scaling.threads", 1),
+    "startup": ("scaling.startup", 5),
+    "gpr-accuracy": ("pce_gpr.accuracy", 5),
+    "gpr-coverage": ("pce_gpr.coverage", 10),
+    "gpr-truss": ("pce_gpr.truss", 1),
+    "gpr-indices": ("pce_gpr.indices", 1),
+    "gpr-strategies": ("many.strategies", 1),
+    "gpr-outputs": ("many.outputs", 1),
+    "gpr-runs": ("many.runs", 1),
+    "sparse-solvers": ("sparse.solvers", 3),
+    "sparse-default": ("sparse.default", 3),
+    "sparse-bayesian": ("sparse.bayesian", 10),
+    "kriging-accuracy": ("kriging.accuracy", 10),
+    "kriging-openturns": ("kriging.openturns", 1),
+    "stochastic-accuracy": ("stochastic.accuracy", 5),
+    "stochastic-speed": ("stochastic.speed", 3),
+    "law-routes": ("distributions.routes", 1),
+    "law-comparison": ("distributions.comparison", 5),
+    "designs": ("designs.designs", 5),
+    "proposals": ("designs.proposals", 3),
+    "gradients": ("designs.gradients", 5),
+    "auto": ("study.auto", 2),
+    "tables": ("study.tables", 1),
+}
+QUICK = ("peers", "lars", "gaussian-process", "growth", "startup")
+LIBRARIES = ("torchpce", "torch", "openturns", "scikit-learn", "chaospy")
+
+
+def run(name: str, options: argparse.Namespace) -> None:
+    """One part, with one thread for every library."""
+    import torchpce as tp
+
+    warnings.simplefilter("ignore", tp.TorchPCEWarning)
+    (module, function), repeats = PARTS[name][0].split("."), PARTS[name][1]
+    options.repeats = options.repeats or (1 if options.quick else repeats)
+    part = getattr(importlib.import_module(f"benchmarks.{module}"), function)
+    print(f"\n## {name}\n\n{part.__doc__.splitlines()[0]}", flush=True)
+    part(options)
+
+
+def main() -> None:
+    """Each part gets a fresh process, so that none inherits another's caches or peak memory."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="part", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--quick", action="store_true", help=f"one design; fewer cases of {', '.join(QUICK)}")
+    parser.add_argument("--repeats", type=int, help="designs for each case")
+    parser.add_argument("--data", type=Path, help="folder with the truss, naca0012 and citycovid tables")
+    options, failed = parser.parse_args(), []
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(PARTS)}")
+    os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OPENTURNS_NUM_THREADS="1")
+    versions = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
+    print(f"{platform.machine()}, {os.cpu_count()} cores; {versions}", flush=True)
+    for name in options.parts or (QUICK if options.quick else PARTS):
+        process = multiprocessing.get_context("fork").Process(target=run, args=(name, options))
+        process.start()
+        process.join()
+        failed += [name] if process.exitcode else []
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()
