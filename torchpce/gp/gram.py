@@ -25,7 +25,7 @@ class SeriesGram:
     Args:
         table: The polynomials from degree 1.
         spectrum: Their variances, on the host.
-        constants: As for ``series_kernel``.
+        constants: As for ``CrossKernel``.
         negligible: A variance that may be left out of the sums.
     """
 
@@ -36,8 +36,7 @@ class SeriesGram:
             [torch.ones_like(table[:, :1]) if constants is None else constants[:, None], table], dim=1
         )
         self._weighted = self._table * pad(self.spectrum.product, (1, 0), value=1.0)[..., None]
-        needed = spectrum.main > negligible
-        degrees = (needed * torch.arange(1, spectrum.degree + 1)).amax(dim=1).clamp_min(1).tolist()
+        needed, degrees = spectrum.main > negligible, spectrum.degrees(negligible)
         strips = list(chunks(n, 1, budget=-(-n // max(1, round(n * n / max(budget, _STRIP * n))))))
         self._tiles = [
             (rows, [(part, 1 + max(degrees[part])) for part in chunks(d, (rows.stop - rows.start) * rows.stop, budget)])

@@ -16,7 +16,7 @@ from torchpce.expansion.basis import PolynomialTable
 from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
 from torchpce.gp.evidence import Evidence, State
 from torchpce.gp.hmc import sample_hyperparameters
-from torchpce.gp.series import series_kernel, series_table
+from torchpce.gp.series import CrossKernel, series_kernel, series_table
 from torchpce.gp.spectrum import SCALE_FREEDOM
 
 HYPERPARAMETER_DRAWS = 32
@@ -45,7 +45,9 @@ class ChaosProcess:
         self.evidence, self.free, self.y, self.seed, self.integrate = evidence, free, y, seed, integrate
         self.state = evidence.state(free)
         self.total_variance = evidence.total_variance(self.state)
-        self._polynomials = PolynomialTable(evidence.inputs, self.state.spectrum.degree).to(y.device)
+        spectrum = self.state.spectrum
+        self._polynomials = PolynomialTable(evidence.inputs, spectrum.degree).to(y.device)
+        self._cross = CrossKernel(evidence.table(spectrum.degree), spectrum, evidence.constants, spectrum.degrees())
 
     @property
     def weights(self) -> Tensor:
@@ -71,13 +73,12 @@ class ChaosProcess:
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, m)`` posterior mean (eq. 38) and, on request, variance (eq. 20) at ``(k, d)`` points."""
         spectrum, conditioned = self.state.spectrum, self.state.conditioned
-        runs = self.evidence.table(spectrum.degree)
 
         def evaluate(points: Tensor, weights: Tensor) -> Tensor:
             table = series_table(self._polynomials, points)
-            cross = series_kernel(table, runs, spectrum, constants=self.evidence.constants)
             if not variance:
-                return cross @ weights
+                return self._cross.times(table, weights)
+            cross = self._cross.matrix(table)
             relative = conditioned.variance(series_kernel(table, table, spectrum, diag=True), cross.T)
             return torch.cat([cross @ weights, relative[:, None]], dim=1)
 
@@ -94,8 +95,7 @@ class ChaosProcess:
 
     def _relative_covariance(self, x: Tensor) -> Tensor:
         spectrum, table = self.state.spectrum, series_table(self._polynomials, x)
-        cross = series_kernel(table, self.evidence.table(spectrum.degree), spectrum, constants=self.evidence.constants)
-        return self.state.conditioned.covariance(series_kernel(table, table, spectrum), cross.T)
+        return self.state.conditioned.covariance(series_kernel(table, table, spectrum), self._cross.matrix(table).T)
 
     def coefficients(self, basis: Basis) -> tuple[Tensor, Tensor]:
         """``(terms, m)`` mean (eq. 42) and ``(terms, terms, m)`` covariance (eq. 49)."""

@@ -3,6 +3,8 @@
 A table is ``(..., d, degrees, n)``, and starts at degree 1.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -17,30 +19,54 @@ def series_table(polynomials: PolynomialTable, x: Tensor) -> Tensor:
     return values.movedim((1, 0), (-3, -2))
 
 
-def series_kernel(
-    left: Tensor, right: Tensor, spectrum: Spectrum, diag: bool = False, constants: Tensor | None = None
-) -> Tensor:
-    """``(..., n1, n2)`` kernel matrix, or its ``(..., n)`` diagonal. Differentiable in everything.
+def series_kernel(left: Tensor, right: Tensor, spectrum: Spectrum, diag: bool = False) -> Tensor:
+    """``(..., n1, n2)`` kernel matrix, or its ``(..., n)`` diagonal. Differentiable in everything."""
+    if not diag:
+        return CrossKernel(right, spectrum).matrix(left)
+    products = left[..., : spectrum.degree, :] * right[..., : spectrum.degree, :]
+    kernel = (1 + (products * spectrum.product[..., None]).sum(dim=-2)).prod(dim=-2)
+    return kernel if spectrum.additive is None else kernel + (products * spectrum.additive[..., None]).sum(dim=(-3, -2))
 
-    ``constants`` is ``(d, n2)``, degree 0 of the right table: 0 where a column differentiates in an input, else 1.
+
+class CrossKernel:
+    """The kernel between any points and those of one table, with that side's work done once.
+
+    Args:
+        table: The fixed points' polynomials.
+        spectrum: Their variances.
+        constants: ``(d, n)`` degree 0 of the table: 0 where a column differentiates in an input, else 1.
+        degrees: The degree at which each input's series may stop.
     """
-    left, right = left[..., : spectrum.degree, :], right[..., : spectrum.degree, :]
-    weighted = right * spectrum.product[..., None]
-    if diag:
-        kernel = (1 + (left * weighted).sum(dim=-2)).prod(dim=-2)
-        extra = 0 if spectrum.additive is None else (left * right * spectrum.additive[..., None]).sum(dim=(-3, -2))
-        return kernel + extra
-    kernel = weighted.new_ones(())
-    size = left[..., 0, 0, :].numel() * right.shape[-1]
-    for part in chunks(left.shape[-3], size, budget=2**15):
-        sums = left[..., part, :, :].mT @ weighted[..., part, :, :]
-        for i in range(part.start, part.stop):
-            kept = kernel if constants is None else kernel * constants[i]
-            kernel = torch.addcmul(kept, kernel, sums[..., i - part.start, :, :])
-    if spectrum.additive is None:
+
+    def __init__(
+        self, table: Tensor, spectrum: Spectrum, constants: Tensor | None = None, degrees: Sequence[int] | None = None
+    ) -> None:
+        table, additive = table[..., : spectrum.degree, :], spectrum.additive
+        self._weighted, self._constants = table * spectrum.product[..., None], constants
+        self._lone = None if additive is None else (lone_table(table, constants) * additive[..., None]).flatten(-3, -2)
+        self._top, self._degrees = spectrum.degree, degrees or [spectrum.degree] * table.shape[-3]
+
+    def matrix(self, left: Tensor) -> Tensor:
+        """``(..., k, n)`` for the table of ``k`` points."""
+        return self._product(left) if self._lone is None else self._product(left) + self._flat(left) @ self._lone
+
+    def times(self, left: Tensor, vectors: Tensor) -> Tensor:
+        """``matrix(left) @ vectors``. For a few vectors, the additive terms cost next to nothing this way."""
+        result = self._product(left) @ vectors
+        return result if self._lone is None else result + self._flat(left) @ (self._lone @ vectors)
+
+    def _flat(self, left: Tensor) -> Tensor:
+        return left[..., : self._top, :].flatten(-3, -2).mT
+
+    def _product(self, left: Tensor) -> Tensor:
+        kernel, size = self._weighted.new_ones(()), left[..., 0, 0, :].numel() * self._weighted.shape[-1]
+        for part in chunks(left.shape[-3], size, budget=2**15):
+            top = max(self._degrees[part])
+            sums = left[..., part, :top, :].mT @ self._weighted[..., part, :top, :]
+            for i in range(part.start, part.stop):
+                kept = kernel if self._constants is None else kernel * self._constants[i]
+                kernel = torch.addcmul(kept, kernel, sums[..., i - part.start, :, :])
         return kernel
-    lone = lone_table(right, constants) * spectrum.additive[..., None]
-    return kernel + left.flatten(-3, -2).mT @ lone.flatten(-3, -2)
 
 
 def lone_table(table: Tensor, constants: Tensor | None) -> Tensor:

@@ -41,11 +41,15 @@ class Spectrum:
         """The same on a device."""
         return Spectrum(self.product.to(device), None if self.additive is None else self.additive.to(device))
 
+    def degrees(self, negligible: float = 0.0) -> list[int]:
+        """Each input's last degree whose variance is neither lost in rounding nor ``negligible``; at least 1."""
+        main = self.main.detach().reshape(-1, *self.product.shape[-2:]).amax(dim=0)
+        needed = main > (_NEGLIGIBLE * main.max()).clamp_min(negligible)
+        return (needed * torch.arange(1, self.degree + 1, device=main.device)).amax(dim=1).clamp_min(1).tolist()
+
     def trimmed(self, negligible: float = 0.0) -> "Spectrum":
-        """Without the degrees that are lost in rounding, or whose variances are all ``negligible``."""
-        largest = self.main.detach().flatten(0, -2).amax(dim=0)
-        degrees = torch.arange(1, self.degree + 1, device=largest.device)
-        degree = max(1, int((degrees * (largest > (_NEGLIGIBLE * largest.max()).clamp_min(negligible))).max()))
+        """Without the degrees that no input needs."""
+        degree = max(self.degrees(negligible))
         return Spectrum(self.product[..., :degree], None if self.additive is None else self.additive[..., :degree])
 
     def variance(self, masks: Tensor | None = None) -> Tensor:

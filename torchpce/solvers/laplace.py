@@ -7,6 +7,7 @@ to one ``γ_i`` that raises ``log p(y, γ, λ)`` most.
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,8 @@ from torchpce.solvers.selection import by_folds
 NOISE_LEVELS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, *(10.0**-k for k in range(4, 17)))
 PATIENCE = 2
 _SHORTLIST = 4
+# A sparsity factor this far below the column's square is rounding.
+_ROUNDING = 1e-10
 
 
 def bcs(
@@ -57,7 +60,8 @@ def bcs_path(problem: Regression, tolerance: float = 0.1) -> Iterator[Solution]:
 class _FastLaplace:
     """The active terms and their γ, with the posterior and Tipping and Faul's factors kept by rank-one updates.
 
-    Everything is in units of the noise variance, so that ``covariance = (ΦᵀΦ + diag(1/γ))⁻¹``.
+    Everything is in units of the noise variance, so that ``covariance = (ΦᵀΦ + diag(1/γ))⁻¹``. A step reads one short
+    vector from the device, and weighs its few possible moves on the host, where γ stays.
     """
 
     def __init__(self, problem: Regression) -> None:
@@ -67,90 +71,95 @@ class _FastLaplace:
         self.most = min(len(self.y) - problem.intercept, int((scales > 0).sum()))
         self.active: list[int] = []
         self.columns = self.y.new_zeros(self.most, len(self.y))
-        self.gamma, self.noise = self.y.new_zeros(0), 1.0
+        self.gamma, self.noise = np.zeros(0), 1.0
 
     def solve(self, noise: float, tolerance: float) -> Solution:
         self.gamma, self.noise = self.gamma * (self.noise / noise), noise
-        self._floors, self._deleted = 1e-10 * self.squares, set[int]()
+        self._deleted = set[int]()
         self._refresh()
         for _ in range(20 * self.most + 200 if self.most else 0):
             if not self._step(tolerance):
                 break
         self._refresh(factors=False)
         zeros = torch.zeros_like(self.squares)
-        coefficients = zeros.index_copy(0, self._places, self.mean * noise**0.5)
-        ridge = zeros.index_copy(0, self._places, self.gamma.reciprocal())
+        coefficients = zeros.index_copy(0, self._places(), self.mean * noise**0.5)
+        ridge = zeros.index_copy(0, self._places(), self.y.new_tensor(1 / self.gamma))
         return Solution(self.problem.with_intercept(coefficients), order=tuple(self.active), ridge=ridge, noise=noise)
+
+    def _places(self) -> Tensor:
+        return torch.tensor(self.active, dtype=torch.long, device=self.y.device)
 
     def _refresh(self, factors: bool = True) -> None:
         """Recompute what the updates keep, from an orthogonal factorisation."""
         k = len(self.active)
-        self._places = torch.tensor(self.active, dtype=torch.long, device=self.y.device)
-        q, r = torch.linalg.qr(torch.cat([self.columns[:k].T, self.gamma.rsqrt().diag()]))
+        q, r = torch.linalg.qr(torch.cat([self.columns[:k].T, self.y.new_tensor(self.gamma**-0.5).diag()]))
         q, y = q[: len(self.y)], self.y / self.noise**0.5
         root = torch.linalg.solve_triangular(r, torch.eye(k).to(r), upper=True)
-        self.covariance, self.mean = root @ root.T, root @ (y @ q)
+        self.mean = root @ (y @ q)
         if factors:
-            self.sparsity = self.squares - (q.T @ self.problem.design).square().sum(dim=0)
-            self.quality = self.problem.centre(y - q @ (y @ q)) @ self.problem.design
+            self.covariance = root @ root.T
+            self.sparsity = self.squares - (self.problem.columns @ q).square().sum(dim=1)
+            self.quality = self.problem.columns @ self.problem.centre(y - q @ (y @ q))
+            # A term may enter while its sparsity is above this: never an active one.
+            self._floors = (_ROUNDING * self.squares).index_fill(0, self._places(), torch.inf)
 
     def _step(self, tolerance: float) -> bool:
         k = len(self.active)
         rate = 2 * (k - 1) / float(self.gamma.sum()) if k > 1 else 0.0
         # A term can enter only if q² > s + λ. Those that exceed this most are the ones to weigh.
-        usable = (self.sparsity > self._floors).index_fill(0, self._places, False)
-        ratios = torch.where(usable, self.quality.square() / (self.sparsity + rate), 0.0)
+        ratios = self.quality.square().div_(self.sparsity + rate).masked_fill_(self.sparsity <= self._floors, 0.0)
         ratios, best = ratios.topk(min(_SHORTLIST, len(ratios)) if k < self.most else 0)
-        variances = self.covariance.diagonal()
-        s = torch.cat([variances.reciprocal() - self.gamma.reciprocal(), self.sparsity[best]]).clamp_min(1e-300)
-        q2 = torch.cat([self.mean / variances, self.quality[best] * (ratios > 0)]).square()
-        gammas = ((2 * q2 / (s + (s.square() + 4 * rate * q2).sqrt()) - 1) / s).nan_to_num(0.0).clamp_min(0)
-        both = torch.stack([gammas, torch.nn.functional.pad(self.gamma, (0, len(best)))])
-        scaled = both * s
-        shares = q2 * both / (1 + scaled) - scaled.log1p() - rate * both
-        gain, found = (shares[0] - shares[1]).max(dim=0)
-        if not float(gain) > 2 * tolerance:
+        known = self.covariance.diagonal(), self.sparsity.take(best), self.mean, self.quality.take(best), ratios, best
+        values, count = torch.cat(known).cpu().numpy(), k + len(best)
+        spreads, centres, (leads, terms) = values[:count], values[count : 2 * count], values[2 * count :].reshape(2, -1)
+        with np.errstate(all="ignore"):
+            s = np.concatenate([1 / spreads[:k] - 1 / self.gamma, spreads[k:]]).clip(1e-300)
+            q2 = np.concatenate([centres[:k] / spreads[:k], centres[k:] * (leads > 0)]) ** 2
+            both = np.zeros((2, count))
+            both[0], both[1, :k] = np.fmax((2 * q2 / (s + np.sqrt(s * s + 4 * rate * q2)) - 1) / s, 0), self.gamma
+            scaled = both * s
+            shares = q2 * both / (1 + scaled) - np.log1p(scaled) - rate * both
+            gains = shares[0] - shares[1]
+        place = int(gains.argmax())
+        if not gains[place] > 2 * tolerance:
             return False
-        place = int(found)
+        gamma, spread, centre = float(both[0, place]), float(spreads[place]), float(centres[place])
         if place >= k:
-            self._add(int(best[place - k]), gammas[place : place + 1])
+            self._add(int(terms[place - k]), gamma, spread, centre)
         else:
-            self._change(place, float(gammas[place]))
+            self._change(place, gamma, spread, centre)
         return True
 
-    def _add(self, term: int, gamma: Tensor) -> None:
+    def _add(self, term: int, gamma: float, sparsity: float, quality: float) -> None:
         k, pad = len(self.active), torch.nn.functional.pad
-        column = self.problem.centre(self.problem.design[:, term])
-        vector = pad(-self.covariance @ (self.columns[:k] @ column), (0, 1), value=1.0)
+        column = self.problem.centre(self.problem.columns[term])
+        vector = pad(torch.mv(self.covariance, torch.mv(self.columns[:k], column)).neg_(), (0, 1), value=1.0)
         self.active.append(term)
-        self.columns[k], self.gamma = column, torch.cat([self.gamma, gamma])
-        self._places = pad(self._places, (0, 1), value=term)
+        self.columns[k], self.gamma, self._floors[term] = column, np.append(self.gamma, gamma), torch.inf
         self.covariance, self.mean = pad(self.covariance, (0, 1, 0, 1)), pad(self.mean, (0, 1))
-        self._update(vector, 1 / (1 / float(gamma) + float(self.sparsity[term])), float(self.quality[term]))
+        self._update(vector, 1 / (1 / gamma + sparsity), quality)
 
-    def _change(self, place: int, gamma: float) -> None:
-        vector, old = self.covariance[place].clone(), float(self.gamma[place])
+    def _change(self, place: int, gamma: float, variance: float, mean: float) -> None:
+        old, term = float(self.gamma[place]), self.active[place]
         # One over the change in prior precision; 0 for a deletion, where that change is infinite.
         softness = gamma * old / (old - gamma)
-        self._update(vector, -1 / (float(vector[place]) + softness), float(self.mean[place]))
+        self._update(self.covariance[place].clone(), -1 / (variance + softness), mean)
         self.gamma[place] = gamma
         if gamma == 0:
             # λ moves with the number of terms, so a marginal term could come and go for ever.
-            if self.active[place] in self._deleted:
-                self._floors[self.active[place]] = torch.inf
-            self._deleted.add(self.active[place])
+            if term not in self._deleted:
+                self._floors[term] = _ROUNDING * self.problem.squares[term]
+            self._deleted.add(term)
             last = len(self.active) - 1  # This one takes the free place.
-            order = torch.arange(last, device=vector.device)
-            order = torch.where(order == place, last, order)
-            self.active[place], self.columns[place] = self.active[last], self.columns[last].clone()
-            self.active.pop()
-            self.gamma, self.mean, self._places = self.gamma[order], self.mean[order], self._places[order]
-            self.covariance = self.covariance[order][:, order]
+            order = [last if j == place else j for j in range(last)]
+            self.columns[place], self.gamma = self.columns[last].clone(), self.gamma[order]
+            self.active, kept = [self.active[j] for j in order], self.y.new_tensor(order, dtype=torch.long)
+            self.mean, self.covariance = self.mean[kept], self.covariance.index_select(0, kept).index_select(1, kept)
 
     def _update(self, vector: Tensor, factor: float, weight: float) -> None:
         """Adding, changing and deleting a term are all this one update."""
-        effect = vector @ self.columns[: len(vector)] @ self.problem.design
-        self.covariance = torch.addcmul(self.covariance, vector[:, None], vector, value=factor)
-        self.mean = torch.add(self.mean, vector, alpha=factor * weight)
-        self.sparsity = torch.addcmul(self.sparsity, effect, effect, value=-factor)
-        self.quality = torch.add(self.quality, effect, alpha=-factor * weight)
+        effect = torch.mv(self.problem.columns, torch.mv(self.columns[: len(vector)].T, vector))
+        self.covariance.addr_(vector, vector, alpha=factor)
+        self.mean.add_(vector, alpha=factor * weight)
+        self.sparsity.addcmul_(effect, effect, value=-factor)
+        self.quality.add_(effect, alpha=-factor * weight)

@@ -78,8 +78,12 @@ class Regression:
         """``(n, ...)`` columns without their part along the intercept."""
         if not self.intercept:
             return columns
-        unit = self.design[:, 0] / self.design[:, 0].norm()
-        return columns - (unit if columns.ndim == 1 else unit[:, None]) * (unit @ columns)
+        unit = self._unit
+        return torch.addcmul(columns, unit if columns.ndim == 1 else unit[:, None], unit @ columns, value=-1)
+
+    @cached_property
+    def _unit(self) -> Tensor:
+        return self.design[:, 0] / self.design[:, 0].norm()
 
     @cached_property
     def scatter(self) -> float:
