@@ -159,7 +159,7 @@ class _FastLaplace:
     def _update(self, vector: Tensor, factor: float, weight: float) -> None:
         """Adding, changing and deleting a term are all this one update."""
         effect = torch.mv(self.problem.columns, torch.mv(self.columns[: len(vector)].T, vector))
-        self.covariance.addr_(vector, vector, alpha=factor)
+        self.covariance.addcmul_(vector[:, None], vector, value=factor)
         self.mean.add_(vector, alpha=factor * weight)
         self.sparsity.addcmul_(effect, effect, value=-factor)
         self.quality.add_(effect, alpha=-factor * weight)
