@@ -55,7 +55,7 @@ def points(options: Namespace) -> None:
 
 
 def threads(options: Namespace) -> None:
-    """The time with two threads over that with one, taken in turns."""
+    """The time with two threads over that with one, as the best of four turns each."""
     million, random = np.tile(split("truss", 3, 0).X_test, (100, 1)), problem("brownian_motion")
     X = random.inputs.sample(16_000, random_state=0).numpy()
 
@@ -77,10 +77,10 @@ def threads(options: Namespace) -> None:
     header("Task", "One thread (s)", "Two / one")
     for name, task in tasks.items():
         times = []
-        for count in (1, 2, 2, 1):
+        for count in (1, 2) * 4:
             torch.set_num_threads(count)
             times.append(steady(task)[1])
-        row(name, min(times[::3]), min(times[1:3]) / min(times[::3]))
+        row(name, min(times[::2]), min(times[1::2]) / min(times[::2]))
 
 
 def startup(options: Namespace) -> None:

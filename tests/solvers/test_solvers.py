@@ -160,3 +160,16 @@ def test_on_a_device(solver, device):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         solvers.lars(*arguments)
+
+
+def test_threads_share_a_large_design_and_agree():
+    rng, threads = np.random.default_rng(0), torch.get_num_threads()
+    design = rng.standard_normal((300, 4001))
+    truth = np.zeros(4001)
+    truth[[5, 2500, 4000]] = 1, -2, 3
+    torch.set_num_threads(3)
+    try:
+        found = tp.solvers.lars(design, design @ truth, intercept=False).coefficients
+    finally:
+        torch.set_num_threads(threads)
+    np.testing.assert_allclose(found, truth, atol=1e-10)

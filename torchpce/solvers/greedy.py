@@ -67,7 +67,7 @@ def omp_walk(problem: Regression) -> Iterator[GrowingFactor]:
     yield factor
     residual = factor.residual()
     while len(factor.active) < factor.most and float(residual.dot(residual)) > EXACT * problem.scatter > 0:
-        scores = torch.mv(problem.columns, residual).mul_(scales).abs_()
+        scores = problem.correlate(residual).mul_(scales).abs_()
         while True:
             score, term = _largest(scores)
             if not score > 0:
@@ -91,7 +91,7 @@ def lars_walk(problem: Regression, lasso: bool = False) -> Iterator[GrowingFacto
     factor, scales = GrowingFactor(problem, min(problem.design.shape)), problem.inverse_norms
     yield factor
     signed, terms = torch.stack([scales, -scales]), len(scales)
-    correlations = signed * torch.mv(problem.columns, factor.residual())
+    correlations = signed * problem.correlate(factor.residual())
     level, inverse_norms = float(correlations.max()), scales.tolist()
     floor = _ROUNDING * level if problem.scatter else math.inf
     gaps, rates = torch.where(scales > 0, level - correlations, math.inf), torch.ones_like(signed)
@@ -117,7 +117,7 @@ def lars_walk(problem: Regression, lasso: bool = False) -> Iterator[GrowingFacto
             if not factor.append(term):
                 continue
             direction.append((1 - 2 * side) * rate / (inverse_norms[term] * factor.length))
-            rates = rates.addcmul_(signed, torch.mv(problem.columns, factor.q[k]), value=-direction[-1])
+            rates = rates.addcmul_(signed, problem.correlate(factor.q[k]), value=-direction[-1])
             position = torch.nn.functional.pad(position, (0, 1)) if lasso else position
         else:
             term, targets = factor.active[leaving], factor.lower[:k, :k] @ scales.new_tensor(direction)
@@ -126,7 +126,7 @@ def lars_walk(problem: Regression, lasso: bool = False) -> Iterator[GrowingFacto
             lower = factor.lower[: k - 1, : k - 1]
             moved = torch.linalg.solve_triangular(lower, targets[kept, None], upper=False)[:, 0]
             direction, position = moved.tolist(), position[kept]
-            rates = 1 - signed * torch.mv(problem.columns, moved @ factor.q[: k - 1])
+            rates = 1 - signed * problem.correlate(moved @ factor.q[: k - 1])
             # It still ties on the side where it left.
             gaps[:, term] = level - level * targets[leaving] * signed[:, term]
         yield factor

@@ -99,7 +99,7 @@ class _FastLaplace:
         if factors:
             self.covariance = root @ root.T
             self.sparsity = self.squares - (self.problem.columns @ q).square().sum(dim=1)
-            self.quality = self.problem.columns @ self.problem.centre(y - q @ (y @ q))
+            self.quality = self.problem.correlate(self.problem.centre(y - q @ (y @ q)))
             # A term may enter while its sparsity is above this: never an active one.
             self._floors = (_ROUNDING * self.squares).index_fill(0, self._places(), torch.inf)
 
@@ -158,7 +158,7 @@ class _FastLaplace:
 
     def _update(self, vector: Tensor, factor: float, weight: float) -> None:
         """Adding, changing and deleting a term are all this one update."""
-        effect = torch.mv(self.problem.columns, torch.mv(self.columns[: len(vector)].T, vector))
+        effect = self.problem.correlate(torch.mv(self.columns[: len(vector)].T, vector))
         self.covariance.addcmul_(vector[:, None], vector, value=factor)
         self.mean.add_(vector, alpha=factor * weight)
         self.sparsity.addcmul_(effect, effect, value=-factor)

@@ -18,6 +18,8 @@ from torchpce.core.arrays import as_tensor, as_weights
 DEPENDENT = 1e-7
 # A relative mean squared error this small is rounding.
 EXACT = 1e-27
+# From this many numbers on, a design matrix is worth a second thread.
+_THREADED = 2**20
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,16 @@ class Regression:
     def rows(self, rows: Tensor) -> "Regression":
         """The problem on some of the runs."""
         return Regression(self.columns[:, rows].T, self.y[rows], self.intercept)
+
+    def correlate(self, vector: Tensor) -> Tensor:
+        """``(terms,)`` each column's product with a vector: most of a greedy solver's work on a large problem."""
+        columns = self.columns
+        if columns.numel() < _THREADED or not columns.is_cpu or (threads := torch.get_num_threads()) == 1:
+            return torch.mv(columns, vector)
+        # Not every BLAS shares one such product among threads, but each shares a batch of them.
+        even = len(columns) // threads * threads
+        most = torch.bmm(vector.expand(threads, 1, -1), columns[:even].view(threads, -1, len(vector)).mT)
+        return torch.cat([most.flatten(), torch.mv(columns[even:], vector)])
 
     def centre(self, columns: Tensor) -> Tensor:
         """``(n, ...)`` columns without their part along the intercept."""

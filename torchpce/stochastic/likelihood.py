@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpce.core.memory import chunks
+from torchpce.core.memory import cache_size, chunks
 from torchpce.core.optimize import Evaluation, minimize_batch
 from torchpce.expansion import Basis
 from torchpce.inputs import Inputs
@@ -137,7 +137,9 @@ class Likelihood:
         """Each run's log density up to a constant; then its density's derivatives in the amplitudes, over itself."""
         offsets, blocks = self._offsets(coefficients, sigma), []
         table = rule.table.expand(len(offsets), -1, -1)
-        for part in chunks(offsets.shape[-1], len(offsets) * table.shape[-1], budget=2**17, least=64):
+        for part in chunks(
+            offsets.shape[-1], len(offsets) * table.shape[-1], budget=cache_size(offsets) // 2, least=64
+        ):
             scores = torch.bmm(table.mT, offsets[..., part])
             shares = torch.addcmul(rule.log_weights[:, None], scores, scores, value=-0.5)
             peaks = shares.amax(dim=1, keepdim=True)
