@@ -2,12 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/torchpce demo --report demo.html
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -n 2
 
 lint: $(VENV)/.test
@@ -15,6 +15,12 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
 
 # torch goes in first, so that the range in pyproject.toml finds it satisfied.
 $(VENV)/.core: pyproject.toml
@@ -24,6 +30,6 @@ $(VENV)/.core: pyproject.toml
 	touch $@
 
 # One stamp for each extra of pyproject.toml.
-$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.test $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

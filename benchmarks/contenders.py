@@ -55,7 +55,8 @@ def _openturns_inputs(inputs: tp.Inputs) -> tuple[Any, list[Any]]:
     OpenTURNS would build polynomials of a lognormal law too, but those are not complete, and fit worse.
     """
     marginals = [_openturns_marginal(each) for each in inputs.marginals]
-    measures = (each if each.getClassName() in ("Uniform", "Gumbel") else ot.Normal() for each in marginals)
+    own = (each.law.dist.name in ("uniform", "gumbel_r") for each in inputs.marginals)
+    measures = (marginal if kept else ot.Normal() for marginal, kept in zip(marginals, own, strict=True))
     families = list(map(ot.StandardDistributionPolynomialFactory, measures))
     if inputs.correlation is None:
         return ot.JointDistribution(marginals), families

@@ -28,6 +28,12 @@ def run(monkeypatch, tmp_path):
     return run
 
 
+def test_quick_start(run):
+    total = run("quick_start")["model"].sobol().total
+    assert total["depth"].value > total["load"].value > total["modulus"].value > total["length"].value
+    assert Path("quick_start.png").stat().st_size
+
+
 def test_transmission_line(run):
     names = run("transmission_line", "--runs=50", "--frequencies=3")
     np.testing.assert_allclose(names["moments"].std.value, names["reference"].std(axis=0), rtol=0.15)

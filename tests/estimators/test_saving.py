@@ -60,6 +60,16 @@ def test_version_1_still_opens(name):
     assert model.moments().mean.value[0] == pytest.approx(2 * 9 / 7, abs=0.15)
 
 
+@pytest.mark.parametrize("name", ["process", "truncated", "sparse"])
+def test_version_2_still_opens(name):
+    """Each was fitted to 8 runs of load · (1 + gap) and their gradients, all a little noisy."""
+    model = tp.load(FIXTURES / f"{name}-2.pt")
+    expected = pandas.read_csv(FIXTURES / "predictions-2.csv", index_col=0).loc[name]
+    assert np.ravel(model.predict(POINTS, True)) == pytest.approx(expected.to_numpy(), rel=1e-4)
+    assert model.moments().mean.value == pytest.approx(2 * 9 / 7, abs=0.02)
+    assert model.cv_error(2) < 0.02
+
+
 def test_code_is_never_stored(tmp_path):
     with pytest.raises(ValueError, match="omp is code"):
         tp.load(FIXTURES / "sparse-1.pt").cv_error()

@@ -130,3 +130,16 @@ def test_unscreened_inference_finds_the_noise():
     model = tp.BayesianPCE(CUBE, degree=2, q_norm=1, prior="horseshoe", screen=False).fit(X, y)
     assert len(model.expansion_.basis) == 45
     assert float(model.predict(X, return_std=True)[1].median()) == pytest.approx(0.1, rel=0.25)
+
+
+@pytest.mark.parametrize("solver", ["lars", "omp"])
+def test_terms_that_are_small_at_the_runs_are_not_favoured(solver):
+    """High Hermite degrees are tiny on few runs. The bare solver, which knows no basis, scales them up."""
+    problem, logs = tp.problems.undamped_oscillator(), []
+    basis, fresh = tp.Basis(problem.inputs, 6), problem.inputs.sample(2000, random_state=99)
+    for seed in range(5):
+        X = problem.inputs.sample(100, random_state=seed)
+        model = tp.SparsePCE(problem.inputs, solver=solver, degree=6, q_norm=1).fit(X, problem(X))
+        bare = basis(fresh) @ getattr(tp.solvers, solver)(basis(X), problem(X)).coefficients
+        logs.append(((model.predict(fresh) - problem(fresh)).norm() / (bare - problem(fresh)).norm()).log())
+    assert np.exp(2 * np.mean(logs)) < 0.5

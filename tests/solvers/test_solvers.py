@@ -169,7 +169,7 @@ def test_threads_share_a_large_design_and_agree():
     truth[[5, 2500, 4000]] = 1, -2, 3
     torch.set_num_threads(3)
     try:
-        found = tp.solvers.lars(design, design @ truth, intercept=False).coefficients
+        found = solvers.lars(design, design @ truth, intercept=False).coefficients
     finally:
         torch.set_num_threads(threads)
     np.testing.assert_allclose(found, truth, atol=1e-10)

@@ -1,6 +1,6 @@
 """Hybrid LARS and orthogonal matching pursuit (Lüthen et al. 2021, algorithms 2 to 4).
 
-Both compare columns after centring them and scaling them to unit length. Each walk yields one growing factor, at
+Both compare columns after centring and scaling them. Each walk yields one growing factor, at
 its start and after every change.
 """
 
@@ -63,7 +63,7 @@ def omp(
 
 def omp_walk(problem: Regression) -> Iterator[GrowingFactor]:
     """The sets of orthogonal matching pursuit."""
-    factor, scales = GrowingFactor(problem, min(problem.design.shape)), problem.inverse_norms.clone()
+    factor, scales = GrowingFactor(problem, min(problem.design.shape)), problem.scales.clone()
     yield factor
     residual = factor.residual()
     while len(factor.active) < factor.most and float(residual.dot(residual)) > EXACT * problem.scatter > 0:
@@ -88,11 +88,11 @@ def lars_walk(problem: Regression, lasso: bool = False) -> Iterator[GrowingFacto
     common correlation ``level`` falls. ``gaps`` holds how far below it every column's is, then its negative's, and
     ``rates`` how fast those gaps close. The next column is the one whose gap closes first.
     """
-    factor, scales = GrowingFactor(problem, min(problem.design.shape)), problem.inverse_norms
+    factor, scales = GrowingFactor(problem, min(problem.design.shape)), problem.scales
     yield factor
     signed, terms = torch.stack([scales, -scales]), len(scales)
     correlations = signed * problem.correlate(factor.residual())
-    level, inverse_norms = float(correlations.max()), scales.tolist()
+    level, factors = float(correlations.max()), scales.tolist()
     floor = _ROUNDING * level if problem.scatter else math.inf
     gaps, rates = torch.where(scales > 0, level - correlations, math.inf), torch.ones_like(signed)
     direction, position = [0.0] * len(factor.active), scales.new_zeros(len(factor.active))
@@ -116,7 +116,7 @@ def lars_walk(problem: Regression, lasso: bool = False) -> Iterator[GrowingFacto
             rate, gaps[:, term] = float(rates[side, term]), math.inf
             if not factor.append(term):
                 continue
-            direction.append((1 - 2 * side) * rate / (inverse_norms[term] * factor.length))
+            direction.append((1 - 2 * side) * rate / (factors[term] * factor.length))
             rates = rates.addcmul_(signed, problem.correlate(factor.q[k]), value=-direction[-1])
             position = torch.nn.functional.pad(position, (0, 1)) if lasso else position
         else:

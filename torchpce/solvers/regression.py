@@ -49,11 +49,13 @@ class Regression:
         design: ``(n, terms)``.
         y: ``(n,)``.
         intercept: Whether column 0 is in every model, unpenalised.
+        orthonormal: Whether the columns are values of orthonormal terms, the first of them the constant.
     """
 
     design: Tensor
     y: Tensor
     intercept: bool = True
+    orthonormal: bool = False
 
     @classmethod
     def of(cls, design: Any, y: Any, sample_weight: Any = None, intercept: bool = True) -> "Regression":
@@ -74,7 +76,7 @@ class Regression:
 
     def rows(self, rows: Tensor) -> "Regression":
         """The problem on some of the runs."""
-        return Regression(self.columns[:, rows].T, self.y[rows], self.intercept)
+        return Regression(self.columns[:, rows].T, self.y[rows], self.intercept, self.orthonormal)
 
     def correlate(self, vector: Tensor) -> Tensor:
         """``(terms,)`` each column's product with a vector: most of a greedy solver's work on a large problem."""
@@ -123,6 +125,15 @@ class Regression:
         whole = self._squares
         squares = whole - (self.design[:, 0] @ self.design).square() / whole[0] if self.intercept else whole
         return torch.where(squares > 1e-12 * whole, squares.rsqrt(), 0.0)
+
+    @cached_property
+    def scales(self) -> Tensor:
+        """``(terms,)`` the factors under which a greedy solver compares columns: those that give unit length.
+
+        But an orthonormal term that is short at the runs is large where no run is. Scaling it up would buy a small
+        gain with a large coefficient, so it counts with the length that it has on average.
+        """
+        return self.inverse_norms.minimum(self._squares[0].rsqrt()) if self.orthonormal else self.inverse_norms
 
     def with_intercept(self, coefficients: Tensor) -> Tensor:
         """Coefficients of the centred problem, with the intercept that goes with them."""

@@ -132,7 +132,7 @@ class Search:
 
     def problem(self, basis: Basis) -> Regression:
         """The regression on all runs."""
-        return Regression(self.designs.matrix(basis), self.y)
+        return Regression(self.designs.matrix(basis), self.y, orthonormal=True)
 
     def _finished(self, methods: Sequence[Method]) -> bool:
         return any(trial.result.error <= _GOOD_ENOUGH and trial.method in methods for trial in self.trials)

@@ -65,7 +65,7 @@ def _largest(problem: Regression) -> int:
 
 def _pursue(problem: Regression, size: int) -> Solution:
     """Half the set can change at each step, so a blocked factorisation beats updating column by column."""
-    design, y, scales = problem.design, problem.y, problem.inverse_norms
+    design, y, scales = problem.design, problem.y, problem.scales
     forced = torch.zeros(int(problem.intercept), dtype=torch.long, device=y.device)
 
     def fit(terms: Tensor) -> tuple[Tensor, Tensor]:
