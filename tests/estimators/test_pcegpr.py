@@ -160,3 +160,12 @@ def test_finds_the_optimum_at_which_an_input_is_even():
         parities = tp.PCEGPR(wing.inputs).fit(X, wing(X)).hyperparameters_["parity"]
         assert parities[3] > 4
         assert (parities.abs() > 1).sum() == 1
+
+
+def test_total_variance_is_the_likeliest_factor_on_mehlers_kernel():
+    x = np.linspace(-2, 2, 6)
+    y = np.sin(2 * x)
+    model = tp.PCEGPR([tp.Normal()], prior="geometric", noise=0, standardize=False).fit(x, y)
+    rho, squares = model.rho_.item(), x[:, None] ** 2 + x**2
+    kernel = np.exp((2 * rho * np.outer(x, x) - rho**2 * squares) / (2 * (1 - rho**2))) / np.sqrt(1 - rho**2)
+    assert model.total_variance_ == pytest.approx(y @ np.linalg.solve(kernel, y) / 6, rel=1e-6)
