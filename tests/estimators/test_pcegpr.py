@@ -164,7 +164,7 @@ def test_finds_the_optimum_at_which_an_input_is_even():
 
 def test_total_variance_is_the_likeliest_factor_on_mehlers_kernel():
     x = np.linspace(-2, 2, 6)
-    y = np.sin(2 * x)
+    y = np.exp(x / 2)
     model = tp.PCEGPR([tp.Normal()], prior="geometric", noise=0, standardize=False).fit(x, y)
     rho, squares = model.rho_.item(), x[:, None] ** 2 + x**2
     kernel = np.exp((2 * rho * np.outer(x, x) - rho**2 * squares) / (2 * (1 - rho**2))) / np.sqrt(1 - rho**2)
