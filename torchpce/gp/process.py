@@ -127,7 +127,7 @@ class ChaosProcess:
         if self.integrate and self.evidence.settings.prior == "adaptive":
             expected_error = relative.sum() + (1 + spectrum.variance() - prior.sum()).clamp_min(0)
             scale = scale.minimum(_MOST_UNSEEN * self.loo_residuals.square().mean(dim=0) / expected_error)
-        draws, remainder = partial(self._draws, basis, design, width), partial(spectrum.remainder, basis, scale)
+        draws, remainder = partial(self._draws, basis, design, width), partial(spectrum.remainder(basis), scale)
         return Posterior(basis, cross.T @ self.weights, draws, relative[:, None] * scale, remainder)
 
     @cached_property
@@ -158,7 +158,7 @@ class ChaosProcess:
             misfit = design @ sample + rest @ normal(rng, len(design), DRAWS_EACH, like=design)
             deviations = (sample - cross.T @ state.conditioned.solve(misfit)).T
             variances = self._inflation(state)[:, None] * self.evidence.total_variance(state)
-            yield from in_batches(mean, deviations, variances, partial(state.spectrum.remainder, basis), mixing, width)
+            yield from in_batches(mean, deviations, variances, state.spectrum.remainder(basis), mixing, width)
 
     def _inflation(self, state: State) -> Tensor:
         """Draws of the total variance over its estimate: an inverse chi-square, stratified."""

@@ -1,6 +1,8 @@
 """``Spectrum``: the prior variance of every coefficient of an infinite expansion."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -78,9 +80,16 @@ class Spectrum:
         """``(groups,)`` summed variance of the terms outside a basis that lie within each of ``(groups, d)`` masks."""
         return (self.variance(masks) - basis.within(masks).to(self.product) @ self.of(basis)).clamp_min(0)
 
-    def remainder(self, basis: Basis, variance: Tensor, masks: Tensor) -> Tensor:
-        """The same as ``(..., groups, m)``, for ``(..., m)`` total variances."""
-        return self.beyond(basis, masks)[:, None] * variance[..., None, :]
+    def remainder(self, basis: Basis) -> Callable[[Tensor, Tensor], Tensor]:
+        """The same as a function of ``(..., m)`` total variances and masks, which gives ``(..., groups, m)``."""
+        return partial(self._remainder, basis, {})
+
+    def _remainder(self, basis: Basis, known: dict[bytes, Tensor], variance: Tensor, masks: Tensor) -> Tensor:
+        """Every batch of draws asks about the same masks, so the last answer is kept."""
+        if (key := masks.cpu().numpy().tobytes()) not in known:
+            known.clear()
+            known[key] = self.beyond(basis, masks)
+        return known[key][:, None] * variance[..., None, :]
 
     def leading_basis(self, inputs: Inputs, count: int) -> Basis:
         """The constant, then up to ``count - 1`` other terms by falling variance."""

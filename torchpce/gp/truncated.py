@@ -103,7 +103,7 @@ class TruncatedProcess:
         shares = torch.from_numpy(rng.random((DRAWS, 1))).to(root)
         hidden = torch.minimum(2 * self._unresolved, scatter / self._weight) * shares / self._beyond
         variances, mixing = scatter.expand(DRAWS, -1), output_mixing(self.loo_residuals)
-        remainder = partial(self.spectrum.remainder, self.basis)
+        remainder = self.spectrum.remainder(self.basis)
         draws = partial(in_batches, mean.detach(), deviations, variances, remainder, mixing, width, hidden)
         spread = root.square().sum(dim=1, keepdim=True) * scatter
         return Posterior(basis, mean, draws, spread, partial(remainder, self._left_scale))
