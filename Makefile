@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/torchpce demo --report demo.html
 
 test: lint docs
-	$(BIN)/pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
