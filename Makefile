@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Most of these packages' modules are never imported, so they are compiled on first use.
+INSTALL := $(BIN)/pip install --quiet --no-compile
 
 .PHONY: demo test lint docs bench
 
@@ -25,11 +27,11 @@ bench: $(VENV)/.bench
 # torch goes in first, so that the range in pyproject.toml finds it satisfied.
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) --editable .
 	touch $@
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.test $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	touch $@

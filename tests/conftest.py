@@ -1,5 +1,3 @@
-import gc
-
 import hypothesis
 import pytest
 import torch
@@ -26,8 +24,3 @@ def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     return torch.empty(0, device=request.param).device
-
-
-def pytest_collection_finish():
-    """The imports hold very many objects, which every full collection would otherwise walk again."""
-    gc.freeze()
