@@ -22,6 +22,11 @@ def kind(request):
     return getattr(tp, request.param)
 
 
+def one_correlation(kind):
+    """The default fits two, by the same code."""
+    return {"correlation": "matern52"} if kind is tp.PCKriging else {}
+
+
 def runs(function, inputs=SQUARE, n=30):
     X = inputs.sample(n, random_state=0).numpy()
     return X, function(*X.T)
@@ -278,13 +283,16 @@ def test_fits_on_a_device(kind, device):
     with warnings.catch_warnings(action="ignore", category=tp.FitWarning):
         # The lazy device is slow, so PCKriging alone runs the adaptive search that the three share.
         basis = {"degree": 2, "q_norm": 1, "folds": 2} if kind in (tp.SparsePCE, tp.BayesianPCE) else {}
-        there, here = (kind(SQUARE, device=place, **basis).fit(X, y) for place in (device, None))
+        there, here = (
+            kind(SQUARE, device=place, **basis | one_correlation(kind)).fit(X, y) for place in (device, None)
+        )
     found = there.predict(X.to(device))
     assert found.device == there.expansion_.coefficients.device == device
     torch.testing.assert_close(found.cpu(), here.predict(X), atol=1e-4, rtol=0)
 
 
 def test_scikit_learn_checks(kind):
+    small = {} if kind is tp.PCEGPR else {"degree": [1, 2], "q_norm": 1} | one_correlation(kind)
     with warnings.catch_warnings(action="ignore"):
-        results = check_estimator(kind() if kind is tp.PCEGPR else kind(degree=[1, 2], q_norm=1), on_fail=None)
+        results = check_estimator(kind(**small), on_fail=None)
     assert [result["check_name"] for result in results if result["status"] == "failed"] == []
