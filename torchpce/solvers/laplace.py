@@ -148,7 +148,7 @@ class _FastLaplace:
         if gamma == 0:
             # λ moves with the number of terms, so a marginal term could come and go for ever.
             if term not in self._deleted:
-                self._floors[term] = _ROUNDING * self.problem.squares[term]
+                self._floors[term] = _ROUNDING * self.squares[term]
             self._deleted.add(term)
             last = len(self.active) - 1  # This one takes the free place.
             order = [last if j == place else j for j in range(last)]
