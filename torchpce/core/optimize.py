@@ -65,7 +65,7 @@ def minimize(
             metric = metric if failed or not factor.diagonal().sum().isfinite() else factor
             moves, changes = moves[-_GUIDED_HISTORY:], changes[-_GUIDED_HISTORY:]
         direction = -_inverse_hessian_times(gradient, moves, changes, metric)
-        reach, settled = float(direction.abs().max()), step > 2 and losses[-2:][0] - loss < tolerance
+        reach, settled = float(direction.abs().max()), step > 2 and losses[-2] - loss < tolerance
         if not reach > 0 or (metric is not None and settled and -gradient @ direction < tolerance / 2):
             break
         first = reach if len(moves) or metric is not None else 1

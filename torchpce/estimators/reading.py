@@ -39,10 +39,8 @@ def read_runs(
         raise TooLargeError(f"A fit takes up to {MOST_OUTPUTS:,} outputs; got {values.shape[1]:,}. Fit them in parts.")
     names = tuple(column_names(y) or output_names(values.shape[1:]))
     outputs = Outputs(names, values.ndim == 1, bool(tensors), values.is_complex())
-    values, weights = (
-        as_columns(values),
-        x.new_ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x), x.device),
-    )
+    values = as_columns(values)
+    weights = x.new_ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x), x.device)
     notes, used = [], weights > 0
     if (failed := used & ~values.isfinite().all(dim=1)).any():
         row = first_true(failed)

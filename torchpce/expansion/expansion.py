@@ -82,13 +82,12 @@ class Expansion(nn.Module):
         return safe_sqrt(self.variance())
 
     def forward(self, x: Any) -> Any:
-        if isinstance(x, Tensor) and (torch.compiler.is_compiling() or x.dtype == self.basis.table.a.dtype):
+        tensor = isinstance(x, Tensor)
+        if tensor and (torch.compiler.is_compiling() or x.dtype == self.basis.table.a.dtype):
             return self._evaluate(x)
-        with torch.set_grad_enabled(isinstance(x, Tensor) and torch.is_grad_enabled()):
-            return in_kind(
-                in_blocks(lambda part, _: [self._evaluate(part)], x, self.coefficients[0].numel())[0],
-                isinstance(x, Tensor),
-            )
+        with torch.set_grad_enabled(tensor and torch.is_grad_enabled()):
+            (y,) = in_blocks(lambda part, _: [self._evaluate(part)], x, self.coefficients[0].numel())
+        return in_kind(y, tensor)
 
     def _evaluate(self, x: Any) -> Tensor:
         points = self.basis.as_points(x)

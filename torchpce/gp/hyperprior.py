@@ -109,13 +109,13 @@ class Hyperprior:
         """``(size, ...)`` derivatives in the free vector, from ``(d, degrees, ...)`` ones in λ and in μ."""
         device, shape = product.device, product.shape[2:]
         by_log = product.flatten(2) * spectrum.product[..., None]
-        extra = (
-            []
-            if additive is None or spectrum.additive is None
-            else [additive.flatten(2) * spectrum.additive[..., None]]
-        )
-        table = self._features[:, : spectrum.degree].to(device) @ sum(extra, start=by_log)
-        table = torch.cat([table, *(each.sum(dim=1, keepdim=True) for each in extra)], dim=1).flatten(0, 1)
+        features = self._features[:, : spectrum.degree].to(device)
+        if additive is None or spectrum.additive is None:
+            table = features @ by_log
+        else:
+            extra = additive.flatten(2) * spectrum.additive[..., None]
+            table = torch.cat([features @ (by_log + extra), extra.sum(dim=1, keepdim=True)], dim=1)
+        table = table.flatten(0, 1)
         summed = table.new_zeros(self.size, table.shape[1]).index_add(0, self.places.T.flatten().to(device), table)
         return (summed * self.stretch(free).to(device)[:, None]).view(-1, *shape)
 

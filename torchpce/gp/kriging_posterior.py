@@ -27,7 +27,7 @@ _TERMS, _POINTS_PER_TERM = 600, 5
 # Nodes in one input's rule. Where a grid of the second size resolves the terms, it replaces the random points.
 _NODES, _GRID = 256, 4096
 #: One input's Gauss nodes, and its ``(nodes, degrees)`` polynomials there, times the roots of the weights.
-WeightedPoints = tuple[Tensor, Tensor]
+NodeTable = tuple[Tensor, Tensor]
 
 
 def project_process(model: "Kriging") -> Posterior:
@@ -83,12 +83,12 @@ def project_process(model: "Kriging") -> Posterior:
     return Posterior(basis, mean, draws, root.square().sum(dim=1, keepdim=True), partial(remainder, model.variance))
 
 
-def _rule(family: Family, count: int) -> WeightedPoints:
+def _rule(family: Family, count: int) -> NodeTable:
     nodes, weights = gauss_rule(family, min(count, family.max_degree + 1))
     return nodes, family(nodes, len(nodes) - 1) * weights.sqrt()[:, None]
 
 
-def _spectrum(model: "Kriging", rules: list[WeightedPoints], units: Tensor, degree: int) -> Spectrum:
+def _spectrum(model: "Kriging", rules: list[NodeTable], units: Tensor, degree: int) -> Spectrum:
     """The coefficients' prior variances if the kernel were a product over the inputs."""
     product = units.new_zeros(len(rules), degree)
     for i, (nodes, table) in enumerate(rules):
@@ -104,7 +104,7 @@ def _likeliest(spectrum: Spectrum, trend: Basis, count: int) -> Basis:
     return Basis(trend.inputs, indices=unique_indices(indices)[0]).to(trend.rows.device)
 
 
-def _sample(indices: Tensor, rules: list[WeightedPoints], rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
+def _sample(indices: Tensor, rules: list[NodeTable], rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
     """Germ points, the design matrix with weighted rows, and the roots of those weights, which sum to about 1."""
     if np.prod([float(len(nodes)) for nodes, _ in rules]) <= _GRID:
         picks = torch.cartesian_prod(*(torch.arange(len(nodes)) for nodes, _ in rules)).view(-1, len(rules))

@@ -77,11 +77,9 @@ def _columns(
     X = X.detach()
     # A reduction over short rows is not vectorised, so 64 rows at a time count as one.
     folded = X[: len(X) // 64 * 64].reshape(-1, 64 * X.shape[1])
-    rest = [
-        X[len(folded) * 64 :],
-        *([each.view(64, -1) for each in (folded.amin(0), folded.amax(0))] if len(folded) else []),
-    ]
-    ends = torch.stack([torch.cat(rest).amin(dim=0), torch.cat(rest).amax(dim=0)])
+    extremes = [each.view(64, -1) for each in (folded.amin(0), folded.amax(0))] if len(folded) else []
+    rest = torch.cat([X[len(folded) * 64 :], *extremes])
+    ends = torch.stack([rest.amin(dim=0), rest.amax(dim=0)])
     if not ends.isfinite().all():
         check_finite(X, names, start)
     return list(zip(names, marginals, (X[:, i] for i in range(len(names))), *ends.tolist(), strict=True))

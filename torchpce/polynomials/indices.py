@@ -33,7 +33,7 @@ def total_degree_indices(
         max_degrees: A cap on the degree of each input.
     """
     costs, caps, most = _truncation(d, degree, q_norm, max_interaction, max_degrees)
-    _check_size(_count(tuple(costs.tolist()), tuple(caps.tolist()), most), d)
+    _check_size(_count(costs, caps, most), d)
     # Terms grow one input at a time, and only by inputs after their last, so none is made twice.
     positions = torch.arange(d)
     level = torch.zeros(1, d, dtype=torch.long)
@@ -58,8 +58,7 @@ def count_terms(
     max_degrees: Sequence[int] | None = None,
 ) -> int:
     """The size of ``total_degree_indices`` with the same arguments, without building it."""
-    costs, caps, most = _truncation(d, degree, q_norm, max_interaction, max_degrees)
-    return round(min(_count(tuple(costs.tolist()), tuple(caps.tolist()), most), 1e308))
+    return round(min(_count(*_truncation(d, degree, q_norm, max_interaction, max_degrees)), 1e308))
 
 
 def tensor_indices(degrees: Sequence[int]) -> Tensor:
@@ -133,8 +132,13 @@ def _truncation(
     return costs, caps, min(most, int(degree**q_norm + 1e-9))
 
 
+def _count(costs: Tensor, caps: Tensor, most: int) -> float:
+    """The number of terms. A search asks about the same sets again and again."""
+    return _cached_count(tuple(costs.tolist()), tuple(caps.tolist()), most)
+
+
 @lru_cache(maxsize=256)
-def _count(shares: tuple[float, ...], caps: tuple[int, ...], most: int) -> float:
+def _cached_count(shares: tuple[float, ...], caps: tuple[int, ...], most: int) -> float:
     """Count terms by a table of how many reach each pair of budget used and inputs used."""
     used, order, ways = (torch.tensor([x], dtype=torch.float64) for x in (0, 0, 1))
     costs = torch.tensor(shares, dtype=torch.float64)
