@@ -11,7 +11,7 @@ import torch
 
 import torchpce as tp
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "promises" / "fixtures"
 INPUTS = tp.Inputs({"load": tp.Gumbel(mean=2, std=0.3), "gap": scipy.stats.beta(2, 5), "fixed": 1.0})
 POINTS = [[2.0, 0.3, 1.0], [2.5, 0.1, 1.0]]
 FIXED = {"degree": 2, "q_norm": 1}
@@ -50,24 +50,6 @@ sys.stdout.buffer.write(pickle.dumps([(type(m), m.predict({POINTS}, True), str(m
         assert (kind, summary) == (type(model), model.summary())
         np.testing.assert_allclose(predicted, model.predict(POINTS, True), rtol=1e-12)
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(POINTS), model.predict(POINTS))
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_version_1_still_opens(name):
-    model = tp.load(FIXTURES / f"{name}-1.pt")
-    expected = pandas.read_csv(FIXTURES / "predictions-1.csv", index_col=0).loc[name]
-    assert np.array(model.predict(POINTS, True))[..., 0].ravel() == pytest.approx(expected.to_numpy(), rel=1e-6)
-    assert model.moments().mean.value[0] == pytest.approx(2 * 9 / 7, abs=0.15)
-
-
-@pytest.mark.parametrize("name", ["process", "truncated", "sparse"])
-def test_version_2_still_opens(name):
-    """Each was fitted to 8 runs of load · (1 + gap) and their gradients, all a little noisy."""
-    model = tp.load(FIXTURES / f"{name}-2.pt")
-    expected = pandas.read_csv(FIXTURES / "predictions-2.csv", index_col=0).loc[name]
-    assert np.ravel(model.predict(POINTS, True)) == pytest.approx(expected.to_numpy(), rel=1e-4)
-    assert model.moments().mean.value == pytest.approx(2 * 9 / 7, abs=0.02)
-    assert model.cv_error(2) < 0.02
 
 
 def test_code_is_never_stored(tmp_path):

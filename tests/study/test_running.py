@@ -2,7 +2,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pandas
@@ -84,11 +83,6 @@ def test_other_files_are_refused_and_left_alone(tmp_path):
         with pytest.raises(ValueError, match=cause):
             tp.evaluate(np.sum, points, journal=journal)
         assert journal.read_text() == text
-
-
-def test_version_1_still_opens():
-    journal = tp.read_journal(Path(__file__).parent / "fixtures" / "journal-1.jsonl")
-    assert (journal.X.shape, journal.runs[0].y.tolist(), list(journal.errors)) == ((3, 1), [1 + 2j, 3], [2])
 
 
 def test_a_lost_worker_is_not_a_failed_run(tmp_path):
