@@ -10,7 +10,7 @@ import torch
 import torchpce as tp
 from benchmarks.common import header, problem, row
 from torchpce import statistics
-from torchpce.statistics.fractional import OutputSample
+from torchpce.statistics.fractional_moments import OutputSample
 from torchpce.statistics.meigd_fit import fit_mixture
 
 ROUTES = {

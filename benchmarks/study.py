@@ -10,7 +10,7 @@ import numpy as np
 import torchpce as tp
 from benchmarks.common import geometric_mean, header, problem, row, split
 from benchmarks.measure import timed
-from torchpce.study.tables import read_table
+from torchpce.study.tables.table import read_table
 
 CASES = {
     "ishigami": 50,

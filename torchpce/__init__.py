@@ -19,13 +19,13 @@ _HOMES = {
     "solvers": "Quadrature project project_module",
     "statistics": "wasserstein_error",
     "stochastic": "StochasticExpansion StochasticHead",
-    "estimators.saving": "load",
+    "fitting.model_file": "load",
     "study.report": "write_report",
     "designs": "make_design",
-    "study.gradients": "differentiate",
-    "study.journal": "read_journal",
-    "study.learning": "learn",
-    "study.running": "evaluate",
+    "study.simulators.gradients": "differentiate",
+    "study.simulators.journal": "read_journal",
+    "study.simulators.active_learning": "learn",
+    "study.simulators.evaluate": "evaluate",
     "estimators": "AutoPCE BayesianPCE GLaM PCEGPR PCKriging SparsePCE StochasticPCE",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
@@ -38,8 +38,8 @@ if TYPE_CHECKING:
     from torchpce.core.estimate import Estimate as Estimate
     from torchpce.designs import make_design as make_design
     from torchpce.estimators import *  # noqa: F403
-    from torchpce.estimators.saving import load as load
     from torchpce.expansion import *  # noqa: F403
+    from torchpce.fitting.model_file import load as load
     from torchpce.gp.adaptive_kernel import AdaptivePCEKernel as AdaptivePCEKernel
     from torchpce.gp.kernels import *  # noqa: F403
     from torchpce.gp.stationary import *  # noqa: F403
@@ -49,11 +49,11 @@ if TYPE_CHECKING:
     from torchpce.solvers import project_module as project_module
     from torchpce.statistics import wasserstein_error as wasserstein_error
     from torchpce.stochastic import *  # noqa: F403
-    from torchpce.study.gradients import differentiate as differentiate
-    from torchpce.study.journal import read_journal as read_journal
-    from torchpce.study.learning import learn as learn
     from torchpce.study.report import write_report as write_report
-    from torchpce.study.running import evaluate as evaluate
+    from torchpce.study.simulators.active_learning import learn as learn
+    from torchpce.study.simulators.evaluate import evaluate as evaluate
+    from torchpce.study.simulators.gradients import differentiate as differentiate
+    from torchpce.study.simulators.journal import read_journal as read_journal
 
 
 def __getattr__(name: str) -> Any:

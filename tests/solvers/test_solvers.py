@@ -9,9 +9,9 @@ import torch
 from sklearn.linear_model import lars_path, orthogonal_mp
 
 from torchpce import solvers
-from torchpce.solvers.factor import GrowingFactor
 from torchpce.solvers.greedy import lars_walk, omp_walk
-from torchpce.solvers.ordinary import LinearFit
+from torchpce.solvers.incremental_qr import GrowingFactor
+from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.regression import Regression
 
 SPARSE = {

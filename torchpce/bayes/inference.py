@@ -15,7 +15,7 @@ from torchpce.bayes.chains import diagnose_chains, isolated, run_chain
 from torchpce.bayes.models import SparseRegression
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
-from torchpce.solvers.ordinary import LinearFit
+from torchpce.solvers.least_squares import LinearFit
 
 _SVI_DRAWS = 128
 

@@ -12,14 +12,14 @@ from torchpce.core.errors import TooLargeError
 from torchpce.core.progress import progress
 from torchpce.core.random import RandomState
 from torchpce.core.text import format_table
-from torchpce.estimators.parts import Fit
 from torchpce.estimators.pcegpr import PCEGPR
 from torchpce.estimators.pckriging import PCKriging
-from torchpce.estimators.runs import Runs
 from torchpce.estimators.sparse import SparsePCE
 from torchpce.estimators.surrogate import Surrogate
+from torchpce.fitting.fit import Fit
+from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
-from torchpce.solvers.selection import Fold
+from torchpce.solvers.cross_validation import Fold
 
 _FOLDS = 5
 # Each member with the most runs and outputs that it is tried on; beyond, it takes long and seldom wins.

@@ -19,11 +19,11 @@ from torchpce.core.memory import check_memory
 from torchpce.core.outputs import as_columns
 from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
-from torchpce.estimators.parts import Fit, Part
-from torchpce.estimators.reading import as_points, read_runs
-from torchpce.estimators.runs import Runs, relative_error
+from torchpce.fitting.fit import Fit, Part
+from torchpce.fitting.runs import Runs, relative_error
+from torchpce.fitting.validation import as_points, read_runs
 from torchpce.inputs.domain import check_points
-from torchpce.solvers.selection import Fold
+from torchpce.solvers.cross_validation import Fold
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -96,7 +96,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model, with its runs, to a file that ``torchpce.load`` reads."""
-        from torchpce.estimators.saving import save
+        from torchpce.fitting.model_file import save
 
         save(self, path)
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import torch
 
+from torchpce.bayes.compressive import CompressiveModel
 from torchpce.core.errors import check_choice, check_count
 from torchpce.core.random import RandomState
-from torchpce.estimators.compressive import CompressiveModel
-from torchpce.estimators.parts import Fit, Part
-from torchpce.estimators.runs import Runs
-from torchpce.estimators.searching import Searched, search_outputs
-from torchpce.estimators.summary import warn_of_chains
 from torchpce.estimators.surrogate import Surrogate
+from torchpce.fitting.fit import Fit, Part
+from torchpce.fitting.runs import Runs
+from torchpce.fitting.summary import warn_of_chains
+from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method

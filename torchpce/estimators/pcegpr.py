@@ -11,11 +11,11 @@ from torch import Tensor
 from torchpce.core.errors import check_choice, check_count, check_number
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
-from torchpce.estimators.parts import Fit, Part, observations, standardised
-from torchpce.estimators.runs import Runs
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
+from torchpce.fitting.fit import Fit, Part, observations, standardised
+from torchpce.fitting.runs import Runs
 from torchpce.gp.components import Components, Process, principal_directions
 from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.process import ChaosProcess
@@ -212,7 +212,7 @@ class PCEGPR(Surrogate):
 
         ``gp_(X)`` is the noise-free output, and ``gp_.likelihood(gp_(X))`` a new run.
         """
-        from torchpce.gp.bridge import chaos_model, constant_model, model_list
+        from torchpce.gp.exact_model import chaos_model, constant_model, model_list
 
         def build() -> Any:
             fit = self._checked_fit()

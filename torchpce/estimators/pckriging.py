@@ -10,15 +10,15 @@ from torchpce.core.arrays import as_tensor
 from torchpce.core.errors import TooLargeError, check_choice, check_number
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
-from torchpce.estimators.parts import Fit, Part, standardised
-from torchpce.estimators.runs import Runs
-from torchpce.estimators.searching import Searched, search_outputs
 from torchpce.estimators.surrogate import Surrogate
-from torchpce.estimators.trends import choose_trend
 from torchpce.expansion import Basis, Expansion
-from torchpce.gp.bridge import kriging_model
+from torchpce.fitting.fit import Fit, Part, standardised
+from torchpce.fitting.runs import Runs
+from torchpce.fitting.term_selection import Searched, search_outputs
+from torchpce.gp.exact_model import kriging_model
 from torchpce.gp.kriging import Kriging, KrigingEvidence, KrigingSettings
 from torchpce.gp.stationary import CORRELATIONS, KrigingKernel
+from torchpce.gp.trend_selection import choose_trend
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method

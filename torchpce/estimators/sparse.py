@@ -8,14 +8,14 @@ import torch
 
 from torchpce.core.errors import check_choice, listing
 from torchpce.core.random import RandomState
-from torchpce.estimators.linear import LinearModel
-from torchpce.estimators.parts import Fit
-from torchpce.estimators.runs import Runs
-from torchpce.estimators.searching import search_outputs
 from torchpce.estimators.surrogate import Surrogate
+from torchpce.fitting.fit import Fit
+from torchpce.fitting.runs import Runs
+from torchpce.fitting.term_selection import search_outputs
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.greedy import SELECTIONS
+from torchpce.solvers.linear_model import LinearModel
 from torchpce.solvers.methods import SOLVERS, make_method
 
 _AUTO = ("bcs", "lars", "omp", "sp")

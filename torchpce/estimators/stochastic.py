@@ -13,7 +13,7 @@ from torchpce.core.random import RandomState
 from torchpce.estimators.stochastic_base import Response, Scattered, StochasticEstimator, laplace_draws
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
-from torchpce.solvers.noisy import MOST_SEARCHED
+from torchpce.solvers.location_scale import MOST_SEARCHED
 from torchpce.stochastic.functions import ChaosFunctions
 from torchpce.stochastic.latent import LATENTS
 from torchpce.stochastic.likelihood import maximise

@@ -14,13 +14,13 @@ from torchpce.core.arrays import as_tensor, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState, make_rng, normal
 from torchpce.estimators.base import Estimator
-from torchpce.estimators.parts import Fit, Part, standardised
-from torchpce.estimators.runs import Runs
-from torchpce.estimators.summary import Summary, report
 from torchpce.expansion import Posterior
 from torchpce.expansion.posterior import DRAWS
+from torchpce.fitting.fit import Fit, Part, standardised
+from torchpce.fitting.runs import Runs
+from torchpce.fitting.summary import Summary, report
 from torchpce.solvers.candidates import Designs, Space
-from torchpce.solvers.noisy import LocationScale, fit_location_scale
+from torchpce.solvers.location_scale import LocationScale, fit_location_scale
 from torchpce.statistics.sobol import Groups
 from torchpce.stochastic.functions import Functions
 

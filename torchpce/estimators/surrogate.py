@@ -12,10 +12,10 @@ from torchpce.core.errors import FitWarning, check_count, check_number, listing,
 from torchpce.core.estimate import Estimate
 from torchpce.core.random import RandomState, make_rng, make_seed
 from torchpce.estimators.base import Estimator
-from torchpce.estimators.calibrating import InputPosterior, calibrate
-from torchpce.estimators.proposals import propose
-from torchpce.estimators.summary import Summary, summarise
 from torchpce.expansion import Expansion
+from torchpce.fitting.calibration import InputPosterior, calibrate
+from torchpce.fitting.proposals import propose
+from torchpce.fitting.summary import Summary, summarise
 from torchpce.statistics.sobol import Groups
 
 _POOR_FIT = 0.5

@@ -1,8 +1,6 @@
 """Marginals, dependence, the map between physical values and the germ, and space-filling samples."""
 
-from torchpce.inputs.germ import GermMap
-from torchpce.inputs.inputs import Inputs
-from torchpce.inputs.laws import (
+from torchpce.inputs.distributions import (
     Beta,
     Constant,
     Discrete,
@@ -18,6 +16,8 @@ from torchpce.inputs.laws import (
     Uniform,
     Weibull,
 )
+from torchpce.inputs.germ import GermMap
+from torchpce.inputs.inputs import Inputs
 from torchpce.inputs.marginal import Marginal
 
 __all__ = [

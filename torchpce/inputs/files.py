@@ -9,24 +9,24 @@ from typing import Any
 
 from torchpce.core.decode import read_text
 from torchpce.core.errors import about, check_number, suggest
-from torchpce.inputs import laws
+from torchpce.inputs import distributions
 from torchpce.inputs.marginal import Marginal
 
 LAWS: dict[str, type[Marginal]] = {
-    "normal": laws.Normal,
-    "uniform": laws.Uniform,
-    "lognormal": laws.LogNormal,
-    "loguniform": laws.LogUniform,
-    "gumbel": laws.Gumbel,
-    "weibull": laws.Weibull,
-    "gamma": laws.Gamma,
-    "beta": laws.Beta,
-    "exponential": laws.Exponential,
-    "triangular": laws.Triangular,
-    "truncatednormal": laws.TruncatedNormal,
-    "discrete": laws.Discrete,
-    "empirical": laws.Empirical,
-    "constant": laws.Constant,
+    "normal": distributions.Normal,
+    "uniform": distributions.Uniform,
+    "lognormal": distributions.LogNormal,
+    "loguniform": distributions.LogUniform,
+    "gumbel": distributions.Gumbel,
+    "weibull": distributions.Weibull,
+    "gamma": distributions.Gamma,
+    "beta": distributions.Beta,
+    "exponential": distributions.Exponential,
+    "triangular": distributions.Triangular,
+    "truncatednormal": distributions.TruncatedNormal,
+    "discrete": distributions.Discrete,
+    "empirical": distributions.Empirical,
+    "constant": distributions.Constant,
 }
 _EXAMPLE = 'such as [inputs.load] followed by distribution = "normal", mean = 5 and std = 1'
 
@@ -53,7 +53,7 @@ def read_inputs(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _read_input(table: Any) -> tuple[Marginal, str]:
     if not isinstance(table, dict):
-        return laws.Constant(table), "auto"
+        return distributions.Constant(table), "auto"
     table = _lowered(table)
     if "distribution" not in table:
         close = [key for key in table if suggest(key, ["distribution"])]

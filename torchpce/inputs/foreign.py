@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, distributions
 
 from torchpce.core.arrays import to_numpy
-from torchpce.inputs.laws import Constant, Discrete, Normal
+from torchpce.inputs.distributions import Constant, Discrete, Normal
 from torchpce.inputs.marginal import Marginal, scipy_parameters
 from torchpce.inputs.scores import far_tails
 from torchpce.inputs.tabulated import PointLaw

@@ -8,7 +8,7 @@ import scipy.sparse.csgraph
 import scipy.special
 import scipy.stats
 
-from torchpce.inputs.laws import Constant, Discrete, Empirical, Gumbel, LogNormal, LogUniform, Normal, Uniform
+from torchpce.inputs.distributions import Constant, Discrete, Empirical, Gumbel, LogNormal, LogUniform, Normal, Uniform
 from torchpce.inputs.marginal import Marginal
 from torchpce.inputs.scores import far_tails
 

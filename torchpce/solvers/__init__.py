@@ -1,13 +1,13 @@
 """Sparse regression as tensor functions, each ``solver(design, y, sample_weight=None) -> Solution``, and projection."""
 
-from torchpce.solvers.distilling import project_module
+from torchpce.solvers.fast_laplace import bcs
 from torchpce.solvers.greedy import lars, omp
-from torchpce.solvers.laplace import bcs
-from torchpce.solvers.ordinary import ols
-from torchpce.solvers.pareto import spgl1
+from torchpce.solvers.least_squares import ols
+from torchpce.solvers.module_projection import project_module
 from torchpce.solvers.projection import Quadrature, project
 from torchpce.solvers.regression import Solution
-from torchpce.solvers.subspace import subspace_pursuit
+from torchpce.solvers.spgl1 import spgl1
+from torchpce.solvers.subspace_pursuit import subspace_pursuit
 
 __all__ = [
     "Quadrature",

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchpce.core.errors import check_choice
-from torchpce.solvers.factor import GrowingFactor
+from torchpce.solvers.cross_validation import by_folds
+from torchpce.solvers.incremental_qr import GrowingFactor
 from torchpce.solvers.regression import EXACT, Path, Regression, Solution
-from torchpce.solvers.selection import by_folds
 
 SELECTIONS = ("corrected-loo", "loo", "kfold")
 # Once the correlations have fallen by this factor, they are rounding.

@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchpce.core.arrays import as_tensor
-from torchpce.solvers import greedy, laplace, pareto, subspace
-from torchpce.solvers.ordinary import ols
+from torchpce.solvers import fast_laplace, greedy
+from torchpce.solvers.least_squares import ols
 from torchpce.solvers.regression import Path, Regression, Solution
+from torchpce.solvers.spgl1 import PATIENCE as SPGL1_PATIENCE
+from torchpce.solvers.spgl1 import spgl1_path
+from torchpce.solvers.subspace_pursuit import sp_by_loo, sp_path
 
 SOLVERS = ("ols", "lars", "lasso", "omp", "sp", "bcs", "spgl1")
 
@@ -32,13 +35,13 @@ def make_method(solver: str | Callable[..., Any], selection: str | None = None) 
     if solver == "ols":
         return Method(solver, lambda problem: iter([ols(problem.design, problem.y)]), dense=True)
     if solver == "bcs":
-        return Method(solver, laplace.bcs_path, laplace.PATIENCE)
+        return Method(solver, fast_laplace.bcs_path, fast_laplace.PATIENCE)
     if solver == "spgl1":
-        return Method(solver, pareto.spgl1_path, pareto.PATIENCE)
+        return Method(solver, spgl1_path, SPGL1_PATIENCE)
     if solver == "sp":
         if selection == "kfold":
-            return Method(solver, subspace.sp_path, 10)
-        return Method(solver, lambda problem: iter([subspace.sp_by_loo(problem)]))
+            return Method(solver, sp_path, 10)
+        return Method(solver, lambda problem: iter([sp_by_loo(problem)]))
     walk = {"lars": greedy.lars_walk, "lasso": greedy.lasso_walk, "omp": greedy.omp_walk}[solver]
     if selection == "kfold":
         return Method(solver, greedy.every_step(walk), 20)

@@ -23,7 +23,7 @@ from torchpce.inputs.inputs import as_inputs
 from torchpce.inputs.marginal import Germ, Marginal
 from torchpce.polynomials import gauss_rule
 from torchpce.polynomials.indices import unique_indices
-from torchpce.solvers.distilling import evaluating
+from torchpce.solvers.module_projection import evaluating
 
 #: A tensor rule's degree in each input where that is not 0, as pairs of input and degree.
 Level = tuple[tuple[int, int], ...]

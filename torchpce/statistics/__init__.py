@@ -5,13 +5,13 @@ from torchpce.statistics.analysis import Analysis
 from torchpce.statistics.density import Density, density
 from torchpce.statistics.derivatives import DerivativeMeasures, derivative_measures
 from torchpce.statistics.distribution import distribution
-from torchpce.statistics.effects import main_effects
-from torchpce.statistics.fractional import fractional_moments
-from torchpce.statistics.laws import GramCharlier, OutputLaw, SampledLaw
+from torchpce.statistics.fractional_moments import fractional_moments
+from torchpce.statistics.generalized_chi_square import GeneralizedChiSquare
+from torchpce.statistics.main_effects import main_effects
 from torchpce.statistics.meigd import MEIGDLESND
 from torchpce.statistics.moments import Moments, moments
 from torchpce.statistics.normal_coefficients import Coefficients
-from torchpce.statistics.quadratic import GeneralizedChiSquare
+from torchpce.statistics.output_distributions import GramCharlier, OutputLaw, SampledLaw
 from torchpce.statistics.shapley import shapley
 from torchpce.statistics.sobol import SobolIndices, sobol
 from torchpce.statistics.tails import exceedance, quantile

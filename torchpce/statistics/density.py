@@ -13,7 +13,7 @@ from torchpce.core.estimate import FIELDS, Estimate
 from torchpce.core.random import normal
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis
-from torchpce.statistics.points import quasi_points
+from torchpce.statistics.quasi_monte_carlo import quasi_points
 
 if TYPE_CHECKING:
     import pandas

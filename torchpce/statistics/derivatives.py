@@ -14,7 +14,7 @@ from torchpce.core.progress import progress
 from torchpce.expansion import Basis, Expansion
 from torchpce.inputs import Uniform
 from torchpce.statistics.analysis import Analysis, Sampled
-from torchpce.statistics.points import REPLICATES, quasi_scores, sampling_errors
+from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_scores, sampling_errors
 
 if TYPE_CHECKING:
     import pandas

@@ -5,9 +5,9 @@ import torch
 from torchpce.core.errors import FitWarning, check_choice, warn
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis
-from torchpce.statistics.fractional import ROUTES, OutputSample
-from torchpce.statistics.laws import GramCharlier, OutputLaw, SampledLaw
+from torchpce.statistics.fractional_moments import ROUTES, OutputSample
 from torchpce.statistics.meigd_fit import fit_mixture
+from torchpce.statistics.output_distributions import GramCharlier, OutputLaw, SampledLaw
 
 _POOR_FIT = 0.02
 

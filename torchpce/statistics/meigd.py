@@ -14,7 +14,7 @@ from torchpce.core.chunked import in_chunks
 from torchpce.core.errors import check_number
 from torchpce.core.roots import invert
 from torchpce.polynomials import Legendre, gauss_rule
-from torchpce.statistics.laws import OutputLaw
+from torchpce.statistics.output_distributions import OutputLaw
 
 
 class Mixture(NamedTuple):

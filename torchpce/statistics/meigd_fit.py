@@ -8,9 +8,9 @@ import scipy.optimize
 import scipy.special
 import torch
 
-from torchpce.statistics.fractional import OutputSample, holder_estimate
-from torchpce.statistics.laws import SampledLaw
+from torchpce.statistics.fractional_moments import OutputSample, holder_estimate
 from torchpce.statistics.meigd import MEIGDLESND, Mixture
+from torchpce.statistics.output_distributions import SampledLaw
 
 #: From a mixture to its misfits, each in units of what is tolerable.
 Misfit = Callable[[Mixture], np.ndarray]

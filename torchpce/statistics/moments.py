@@ -9,7 +9,7 @@ from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate, format_estimates, join_frames
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis
-from torchpce.statistics.shape import shape_moments
+from torchpce.statistics.higher_moments import shape_moments
 
 if TYPE_CHECKING:
     import pandas

@@ -12,8 +12,8 @@ from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate
 from torchpce.core.outputs import Outputs
 from torchpce.expansion import Basis
+from torchpce.statistics.generalized_chi_square import GeneralizedChiSquare
 from torchpce.statistics.moments import Moments
-from torchpce.statistics.quadratic import GeneralizedChiSquare
 from torchpce.statistics.sobol import SobolIndices
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpce.core.memory import chunks
 from torchpce.expansion import Basis
-from torchpce.statistics.ladder import Ladder
+from torchpce.statistics.correlated_variance import Ladder
 
 
 class PartialVariances:

@@ -13,7 +13,7 @@ from torchpce.core.progress import progress
 from torchpce.expansion import Basis, Expansion, Posterior
 from torchpce.expansion.posterior import DRAWS
 from torchpce.statistics.analysis import Analysis, Sampled
-from torchpce.statistics.points import REPLICATES, quasi_scores, sampling_errors
+from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_scores, sampling_errors
 from torchpce.statistics.sobol import share, warn_if_constant
 
 # The most work, in multiplications, that the exact sum over all subsets of correlated inputs may take.

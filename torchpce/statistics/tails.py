@@ -16,8 +16,8 @@ from torchpce.core.progress import progress
 from torchpce.core.random import normal
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis, Sampled
-from torchpce.statistics.laws import interpolate
-from torchpce.statistics.points import REPLICATES, quasi_scores, sampling_errors
+from torchpce.statistics.output_distributions import interpolate
+from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_scores, sampling_errors
 
 # Each level keeps one sample in this many. Eighteen levels reach a probability of 5e-17.
 _THINNING, _MOST_LEVELS = 8, 18

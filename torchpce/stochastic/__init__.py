@@ -1,6 +1,6 @@
 """Stochastic simulators: laws of the response, the modules that give them, and their fitting."""
 
-from torchpce.stochastic.lambda_law import GeneralizedLambda
+from torchpce.stochastic.generalized_lambda import GeneralizedLambda
 from torchpce.stochastic.mixture import LatentPolynomial, NormalMixture
 from torchpce.stochastic.modules import LambdaExpansion, StochasticExpansion, StochasticHead
 

@@ -17,7 +17,7 @@ from torchpce.expansion.product import Square
 from torchpce.inputs import Inputs, Normal
 from torchpce.polynomials import count_terms
 from torchpce.polynomials.indices import unique_indices
-from torchpce.solvers.ordinary import LinearFit
+from torchpce.solvers.least_squares import LinearFit
 from torchpce.stochastic.latent import latent_law
 from torchpce.stochastic.modules import StochasticExpansion, lambda_law
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpce.core.optimize import minimize_batch
 from torchpce.expansion import Basis
 from torchpce.polynomials.indices import unique_indices
-from torchpce.solvers.noisy import LocationScale
+from torchpce.solvers.location_scale import LocationScale
 from torchpce.stochastic.modules import lambda_law
 
 # The shapes that are closest to a normal law, and that law's deviation at λ2 = 1.

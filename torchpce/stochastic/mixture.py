@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchpce.core.arrays import LOG_ROOT_2PI
 from torchpce.core.roots import invert
+from torchpce.stochastic.distribution import BatchLaw
 from torchpce.stochastic.latent import Rule, fine_rule, latent_family
-from torchpce.stochastic.law import BatchLaw
 
 
 class NormalMixture(BatchLaw):

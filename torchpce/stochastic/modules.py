@@ -13,7 +13,7 @@ from torchpce.expansion import Basis, Expansion
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.polynomials import as_indices, total_degree_indices
-from torchpce.stochastic.lambda_law import GeneralizedLambda
+from torchpce.stochastic.generalized_lambda import GeneralizedLambda
 from torchpce.stochastic.latent import latent_family
 from torchpce.stochastic.likelihood import Layout, Likelihood, maximise
 from torchpce.stochastic.mixture import LatentPolynomial

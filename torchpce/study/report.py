@@ -20,7 +20,7 @@ from torchpce.core.errors import TorchPCEWarning
 from torchpce.core.estimate import interval_heading
 from torchpce.core.files import write_atomically
 from torchpce.core.progress import progress
-from torchpce.estimators.summary import verdict
+from torchpce.fitting.summary import verdict
 from torchpce.study import plots
 
 _MOST_DETAILED, _MOST_SERIES, _LONG_TABLE = 4, 6, 15

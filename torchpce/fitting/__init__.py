@@ -1,0 +1,1 @@
+"""What estimators share: validated runs, several outputs, proposals, calibration, summaries and model files."""

@@ -1,0 +1,114 @@
+"""``LinearModel``: one output as a few terms with fitted coefficients."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpce.core.memory import chunks
+from torchpce.core.random import normal
+from torchpce.expansion import Basis, Draws, Posterior
+from torchpce.expansion.expansion import linear_prediction
+from torchpce.expansion.posterior import DRAWS
+from torchpce.polynomials.indices import unique_indices
+from torchpce.solvers.basis_search import Found, Search
+from torchpce.solvers.least_squares import LinearFit
+from torchpce.solvers.neighbours import forward_neighbours
+
+# A run with less slack than this is fitted by a term of its own, and its leverage says nothing.
+_LEAST_SLACK = 1e-8
+# When runs are proposed, this share of the error is taken for noise.
+_NOISE_SHARE = 0.1
+
+
+class LinearModel:
+    """The active terms of a search's result, with the errors of least squares on them.
+
+    Results are differentiable in ``y``, with the terms held fixed.
+
+    Args:
+        search: The search.
+        found: Its result.
+        y: ``(rows, 1)`` the output of the search, with its autograd history.
+        keep: Which candidates to keep; by default the constant and those with a coefficient.
+        seed: Seeds the bootstrap; ``None`` for none.
+
+    Attributes:
+        basis: The terms kept.
+        kept: Which of the candidates they are.
+        coefficients: ``(terms, 1)``.
+        root: ``(terms, rank)`` a square root of their covariance.
+        noise: ``(1,)`` the variance of a run of weight 1 about the model, which includes the terms left out.
+        error: The mean squared error at new points, from the outer folds if there were any.
+    """
+
+    def __init__(
+        self, search: Search, found: Found, y: Tensor, keep: Tensor | None = None, seed: int | None = None
+    ) -> None:
+        solution, designs = found.solution, search.designs
+        keep = (solution.coefficients != 0) | found.basis.is_constant if keep is None else keep
+        self.solver, self.candidates, self.kept = found.method.name, found.basis, keep
+        self.basis = Basis(designs.inputs, indices=found.basis.indices[keep]).to(y.device)
+        design, values = designs.matrix(found.basis)[:, keep], solution.coefficients[keep]
+        fit = LinearFit(design, None if solution.ridge is None else solution.ridge[keep])
+        self.coefficients = values[:, None] + fit.coefficients((y - y.detach()) * designs.roots[:, None])
+        left_out, trial = self._leave_out(search, found, search.y - design @ values, fit.q, fit.q), found.trial
+        self.error = left_out.square().mean() if trial is None else y.new_tensor(search.value_error(trial))
+        self.x, self.bootstrap_seed = designs.x, seed
+        # Each run's pull on the coefficients, with residuals of the size that the folds found.
+        size = (self.error / left_out.square().mean().clamp_min(1e-300)).sqrt()
+        if designs.derivatives is not None:
+            rest = (search.y - design @ values) / fit.slack.clamp_min(_LEAST_SLACK)
+            left_out = torch.cat([left_out, rest[len(left_out) :]])
+        self.pulls = None if seed is None else fit.matrix() * (size * left_out * fit.slack.clamp_min(0).sqrt())
+        # In an orthonormal basis, the coefficients' variances add up to their share of the error.
+        scatter = self.error / (1 + fit.root.square().sum())
+        self.root, self.noise = fit.root * scatter.sqrt(), (scatter * designs.weights.mean())[None]
+
+    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
+        """``(k, 1)`` values at ``(k, d)`` points and, on request, the variance that the coefficients give them."""
+        return linear_prediction(self.basis, self.coefficients, self.root if variance else None, x)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """``(k, k, 1)`` the covariance that the coefficients give to ``(k, d)`` points."""
+        root = self.basis(x) @ self.root
+        return (root @ root.T)[..., None]
+
+    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The covariance of the active terms, with the error put on their likeliest neighbours.
+
+        The active terms alone would send every run to the same few corners, where no new term can show.
+        """
+        inputs, active = self.basis.inputs, self.basis.indices.cpu()
+        others = forward_neighbours(active, self.coefficients[:, 0].cpu(), len(self.x), inputs.max_degrees, len(inputs))
+        basis = Basis(inputs, indices=unique_indices(torch.cat([active, others]))[0]).to(x.device)
+        extra = len(basis) - len(active)
+        ridge = torch.cat([x.new_full((len(active),), 1e-9), x.new_full((extra,), _NOISE_SHARE * extra)])
+        root, noise = basis(x) @ LinearFit(basis(self.x), ridge).root, _NOISE_SHARE * self.error + 1e-30
+        return [(root @ root.T * noise, noise)]
+
+    def posterior(self) -> Posterior:
+        """The coefficients, with the draws of the bootstrap if there is one."""
+        return Posterior(self.basis, self.coefficients, None if self.pulls is None else self._bootstrap)
+
+    def _bootstrap(self) -> Iterator[Draws]:
+        """A wild bootstrap: refit the kept terms to the fitted values plus each run's error with a random sign."""
+        assert self.pulls is not None
+        rng, rows, blocks = np.random.default_rng(self.bootstrap_seed), self.pulls.shape[1], []
+        for part in chunks(DRAWS, rows, budget=2**21):
+            blocks.append(self.pulls @ normal(rng, rows, part.stop - part.start, like=self.pulls).sign())
+        yield Draws(self.coefficients.detach() + torch.cat(blocks, dim=1).T[..., None])
+
+    def _leave_out(self, search: Search, found: Found, residuals: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """Set ``loo_residuals`` for the hat matrix ``left rightᵀ``, and return them weighted."""
+        derivatives, n = search.designs.derivatives, len(search.designs.x)
+        if derivatives is None:
+            slack = 1 - (left * right).sum(dim=1)
+        else:
+            residuals, slack = derivatives.leave_out_of_regression(left, right, residuals[:, None])
+        left_out = residuals.flatten() / slack.clamp_min(_LEAST_SLACK)
+        if (unknown := slack < _LEAST_SLACK).any():
+            left_out = torch.where(unknown, search.held_out(found)[:n], left_out)
+        self.loo_residuals = (left_out / search.designs.roots[:n])[:, None]
+        return left_out
