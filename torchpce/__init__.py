@@ -19,14 +19,13 @@ _HOMES = {
     "solvers": "Quadrature project project_module",
     "statistics": "wasserstein_error",
     "stochastic": "StochasticExpansion StochasticHead",
-    "fitting.model_file": "load",
     "study.report": "write_report",
     "designs": "make_design",
     "study.simulators.gradients": "differentiate",
     "study.simulators.journal": "read_journal",
     "study.simulators.active_learning": "learn",
     "study.simulators.evaluate": "evaluate",
-    "estimators": "AutoPCE BayesianPCE GLaM PCEGPR PCKriging SparsePCE StochasticPCE",
+    "estimators": "AutoPCE BayesianPCE GLaM PCEGPR PCKriging SparsePCE StochasticPCE load",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 _SUBPACKAGES = ("bayes", "designs", "polynomials", "problems", "solvers", "statistics", "stochastic")
@@ -38,8 +37,8 @@ if TYPE_CHECKING:
     from torchpce.core.estimate import Estimate as Estimate
     from torchpce.designs import make_design as make_design
     from torchpce.estimators import *  # noqa: F403
+    from torchpce.estimators import load as load
     from torchpce.expansion import *  # noqa: F403
-    from torchpce.fitting.model_file import load as load
     from torchpce.gp.adaptive_kernel import AdaptivePCEKernel as AdaptivePCEKernel
     from torchpce.gp.kernels import *  # noqa: F403
     from torchpce.gp.stationary import *  # noqa: F403

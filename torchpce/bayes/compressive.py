@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.bayes.inference import fit_svi, run_nuts
+from torchpce.bayes.models import HorseshoeModel, LaplaceModel
 from torchpce.core.linalg import psd_root
 from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.posterior import DRAWS
-from torchpce.fitting.term_selection import Searched
+from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.linear_model import LinearModel
 
 # The collapsed likelihood loses its digits below this share of the outputs' variance.
@@ -30,32 +32,30 @@ class CompressiveModel(LinearModel):
         diagnostics: Those of SVI or NUTS, if one ran.
     """
 
-    def __init__(self, searched: Searched, seed: int) -> None:
-        super().__init__(searched.search, searched.found, searched.y)
-        self.seed = seed + int(searched.column[0])
+    def __init__(self, search: Search, found: Found, y: Tensor, seed: int) -> None:
+        super().__init__(search, found, y)
+        self.seed = seed
         self.diagnostics: dict[str, Any] = {}
-        self._rng, designs = np.random.default_rng([self.seed, 0]), searched.search.designs
+        self._rng, designs = np.random.default_rng([self.seed, 0]), search.designs
         self.scatter = float(self.noise / designs.weights.mean())
-        self.design, self.y = designs.matrix(self.basis), searched.search.y
+        self.design, self.y = designs.matrix(self.basis), search.y
         freedom = max(len(self.y) - len(self.basis), 3)
         inflation = variance_ratios(freedom, DRAWS, self.y).sqrt()[:, None]
         self.deviations = normal(self._rng, DRAWS, self.root.shape[1], like=self.y) @ self.root.T * inflation
 
     def pyro_model(self, prior: Any, learn_noise: bool = False) -> Any:
         """The Pyro model for a prior's name, or the user's own."""
-        from torchpce import bayes
-
         if not isinstance(prior, str):
             return copy.copy(prior)
-        kind = bayes.LaplaceModel if prior == "laplace" else bayes.HorseshoeModel
+        kind = LaplaceModel if prior == "laplace" else HorseshoeModel
         # Terms that were picked for fitting these runs would make the noise look smaller than it is.
         return kind(noise=None if learn_noise else max(self.scatter, _LEAST_NOISE))
 
-    def sample(self, searched: Searched, model: Any, method: str, screen: bool, **options: int) -> None:
+    def sample(
+        self, search: Search, found: Found, y: Tensor, model: Any, method: str, screen: bool, **options: int
+    ) -> None:
         """Infer the prior variances too, by ``"svi"`` or ``"nuts"``."""
-        from torchpce import bayes
-
-        designs, solution = searched.search.designs, searched.found.solution
+        designs, solution = search.designs, found.solution
         active, n = (solution.coefficients != 0) | self.candidates.is_constant, len(self.y)
         extra = max(1, min(int(active.sum()), (n - int(active.sum())) // 4)) if screen else len(active)
         keep = active.index_fill(0, self._simplest(active, extra), True)
@@ -64,18 +64,16 @@ class CompressiveModel(LinearModel):
         noise = self.y.new_tensor(model.noise or max(self.scatter, _LEAST_NOISE))
         sizes = solution.coefficients[keep].square() + noise / n
         start = model.start(sizes if model.intercept is None else sizes[1:], n, noise) | {"precision": 1 / noise}
-        run = bayes.fit_svi if method == "svi" else bayes.run_nuts
+        run = fit_svi if method == "svi" else run_nuts
         inferred = run(model, self.design, self.y, start, seed=self.seed, **options)
         self.diagnostics = inferred.diagnostics
         matrix, draws = inferred.coefficients(self.design, self.y, DRAWS, self._rng)
-        self.coefficients = matrix @ (searched.y * designs.roots[:, None])
+        self.coefficients = matrix @ (y * designs.roots[:, None])
         self.deviations = draws - matrix @ self.y
         self.root = psd_root(self.deviations.T @ self.deviations / DRAWS)
         self.scatter = float(inferred.noise.mean())
         self.noise = self.scatter * designs.weights.mean()[None]
-        self._leave_out(
-            searched.search, searched.found, self.y - self.design @ (matrix @ self.y), self.design, matrix.T
-        )
+        self._leave_out(search, found, self.y - self.design @ (matrix @ self.y), self.design, matrix.T)
 
     def posterior(self) -> Posterior:
         """The coefficients, with draws."""

@@ -5,7 +5,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+#: NumPy results. One without axes is a NumPy scalar, and those of a complex output are complex.
+FloatArray = NDArray[np.float64]
+#: A result in the kind of the data that was fitted: tensors for tensors, and NumPy for anything else.
+Result = FloatArray | Tensor
 
 #: Minus the log density of a standard normal law at 0.
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2

@@ -1,5 +1,10 @@
 """scikit-learn estimators: they check input, call the numerical floors, and report."""
 
+import os
+import sys
+
+import torch
+
 from torchpce.estimators.auto import AutoPCE
 from torchpce.estimators.bayesian import BayesianPCE
 from torchpce.estimators.glam import GLaM
@@ -7,5 +12,24 @@ from torchpce.estimators.pcegpr import PCEGPR
 from torchpce.estimators.pckriging import PCKriging
 from torchpce.estimators.sparse import SparsePCE
 from torchpce.estimators.stochastic import StochasticPCE
+from torchpce.estimators.stochastic_base import StochasticEstimator
+from torchpce.estimators.surrogate import Surrogate
+from torchpce.fitting import calibration as calibrating
+from torchpce.fitting.model_file import read_model_file
+from torchpce.fitting.model_records import Record
 
 __all__ = ["PCEGPR", "AutoPCE", "BayesianPCE", "GLaM", "PCKriging", "SparsePCE", "StochasticPCE"]
+
+# Release 0.1.0 documents InputPosterior under this path.
+sys.modules[f"{__name__}.calibrating"] = calibrating
+
+_ESTIMATORS: dict[str, type[Surrogate | StochasticEstimator]] = {name: globals()[name] for name in __all__}
+
+
+def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Surrogate | StochasticEstimator:
+    """The estimator that ``save`` wrote, on a device."""
+    return read_model_file(path, device, _restore)
+
+
+def _restore(record: Record) -> Surrogate | StochasticEstimator:
+    return _ESTIMATORS[record["estimator"]]._from_record(record, _restore)

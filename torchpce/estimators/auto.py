@@ -1,5 +1,6 @@
 """``AutoPCE``: the best of the deterministic methods, on folds that none of them saw."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,11 +13,13 @@ from torchpce.core.errors import TooLargeError
 from torchpce.core.progress import progress
 from torchpce.core.random import RandomState
 from torchpce.core.text import format_table
+from torchpce.estimators.base import Estimator
 from torchpce.estimators.pcegpr import PCEGPR
 from torchpce.estimators.pckriging import PCKriging
 from torchpce.estimators.sparse import SparsePCE
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.fit import Fit
+from torchpce.fitting.model_records import Record
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
 from torchpce.solvers.cross_validation import Fold
@@ -101,6 +104,18 @@ class AutoPCE(Surrogate):
         best._cache[f"held out {_FOLDS}"] = [predictions]
         self.best_, self.comparison_, self._cache = best, comparison, best._cache
         return error
+
+    def _fit_to_record(self) -> Record:
+        return {"best": self.best_._to_record(), "comparison": self.comparison_.rows}
+
+    def _restore_fit(self, record: Record, restore: Callable[[Record], Estimator]) -> None:
+        best = restore(record["best"])
+        if not isinstance(best, Surrogate):
+            raise TypeError("The best member is no surrogate.")
+        self._adopt(best._fitted, best._runs, best._seed, hasattr(best, "feature_names_in_"))
+        self.best_ = best
+        self.comparison_ = Comparison([tuple(row) for row in record["comparison"]])
+        self._cache = best._cache
 
     def _compare(self, runs: Runs, seed: int) -> tuple[Surrogate, Tensor, Comparison]:
         outputs = int((~runs.constant).sum())

@@ -20,6 +20,14 @@ from torchpce.core.outputs import as_columns
 from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
 from torchpce.fitting.fit import Fit, Part
+from torchpce.fitting.model_file import (
+    fit_from_record,
+    fit_to_record,
+    option_from_record,
+    option_to_record,
+    write_model_file,
+)
+from torchpce.fitting.model_records import Record
 from torchpce.fitting.runs import Runs, relative_error
 from torchpce.fitting.validation import as_points, read_runs
 from torchpce.inputs.domain import check_points
@@ -96,9 +104,32 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model, with its runs, to a file that ``torchpce.load`` reads."""
-        from torchpce.fitting.model_file import save
+        write_model_file(self._to_record(), path)
 
-        save(self, path)
+    def _to_record(self) -> Record:
+        """A user's subclass is stored as the estimator of ours that it derives from."""
+        self._checked_fit()
+        kind = next(each for each in type(self).__mro__ if each.__module__.startswith(f"{__package__}."))
+        options = {name: option_to_record(name, value) for name, value in self.get_params(deep=False).items()}
+        return {"estimator": kind.__name__, "options": options} | self._fit_to_record()
+
+    @classmethod
+    def _from_record(cls, record: Record, restore: Callable[[Record], "Estimator"]) -> Self:
+        """The estimator again. ``restore`` gives any other that the record holds."""
+        model = cls()
+        for name in record["options"].keys() & model.get_params(deep=False).keys():
+            setattr(model, name, option_from_record(name, record["options"][name]))
+        model._restore_fit(record, restore)
+        return model
+
+    def _fit_to_record(self) -> Record:
+        known = {"seed": self._seed, "named": hasattr(self, "feature_names_in_"), "checks": self._checks()}
+        return known | fit_to_record(self._fitted, self._runs)
+
+    def _restore_fit(self, record: Record, restore: Callable[[Record], "Estimator"]) -> None:
+        fit, runs = fit_from_record(record)
+        self._adopt(fit, runs, record["seed"], record["named"])
+        self._cache.update(record["checks"])
 
     def predict(self, X: Any, return_std: bool = False, *, include_noise: bool = True) -> Any:
         """The outputs at ``(n, d)`` points, and on request their standard deviations. Differentiable in ``X``.

@@ -88,9 +88,10 @@ class BayesianPCE(Surrogate):
         )
 
         def infer(each: Searched) -> Part:
-            model = CompressiveModel(each, seed)
+            model = CompressiveModel(each.search, each.found, each.y, seed + int(each.column[0]))
             if method != "fast" and len(model.candidates) > 1:
-                model.sample(each, model.pyro_model(self.prior, not self.screen), method, self.screen, **options)
+                pyro_model = model.pyro_model(self.prior, not self.screen)
+                model.sample(each.search, each.found, each.y, pyro_model, method, self.screen, **options)
                 name = runs.outputs.of_column(int(each.column[0]))
                 warn_of_chains(model.diagnostics, name, 'Raise steps, or compare with inference="svi".')
             return each.part(model)

@@ -9,12 +9,13 @@ from torch import nn
 
 from torchpce.core.errors import check_count
 from torchpce.core.random import RandomState
-from torchpce.estimators.stochastic_base import Scattered, StochasticEstimator, laplace_draws
+from torchpce.estimators.stochastic_base import Scattered, StochasticEstimator
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
 from torchpce.stochastic.functions import LambdaFunctions
 from torchpce.stochastic.lambda_fit import fit_lambdas
 from torchpce.stochastic.modules import LambdaExpansion
+from torchpce.stochastic.response import laplace_draws
 
 
 class GLaM(StochasticEstimator):

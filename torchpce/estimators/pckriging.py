@@ -138,7 +138,7 @@ class PCKriging(Surrogate):
 
         def krige(each: Searched) -> Part:
             evidences = [KrigingEvidence(kernel, runs.x, each.y, runs.weights, settings) for kernel in kernels]
-            trend = choose_trend(evidences, each, optimal, bool(self.validate))
+            trend = choose_trend(evidences, each.search, each.found, optimal, bool(self.validate))
             return each.part(Kriging(trend.evidence, trend.free, trend.basis, each.y, seed, trend.variance))
 
         return Fit(runs, self._map(krige, outputs, runs))

@@ -10,7 +10,7 @@ from torch import nn
 
 from torchpce.core.errors import check_choice, check_number
 from torchpce.core.random import RandomState
-from torchpce.estimators.stochastic_base import Response, Scattered, StochasticEstimator, laplace_draws
+from torchpce.estimators.stochastic_base import Scattered, StochasticEstimator
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.location_scale import MOST_SEARCHED
@@ -18,6 +18,7 @@ from torchpce.stochastic.functions import ChaosFunctions
 from torchpce.stochastic.latent import LATENTS
 from torchpce.stochastic.likelihood import maximise
 from torchpce.stochastic.modules import StochasticExpansion
+from torchpce.stochastic.response import Response, laplace_draws
 from torchpce.stochastic.search import LatentSearch
 
 # Once this many runs have been held out, more folds add time but little certainty.

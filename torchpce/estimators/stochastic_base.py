@@ -5,17 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchpce import statistics
 from torchpce.core.arrays import as_tensor, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
-from torchpce.core.random import RandomState, make_rng, normal
+from torchpce.core.random import RandomState, make_rng
 from torchpce.estimators.base import Estimator
-from torchpce.expansion import Posterior
-from torchpce.expansion.posterior import DRAWS
 from torchpce.fitting.fit import Fit, Part, standardised
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.summary import Summary, report
@@ -23,40 +20,12 @@ from torchpce.solvers.candidates import Designs, Space
 from torchpce.solvers.location_scale import LocationScale, fit_location_scale
 from torchpce.statistics.sobol import Groups
 from torchpce.stochastic.functions import Functions
+from torchpce.stochastic.response import CLOSER, Response
 
 _FEWEST_RUNS, _FEW_RUNS = 20, 80
 # Shares of the variance that the mean leaves: no more than the error of a fit, and so little that it may be.
 _NO_SCATTER, _LITTLE_SCATTER = 1e-7, 1e-3
-# Very different coefficients give nearly the same law, along curves that a normal approximation leaves. So draws
-# stay this many times closer to the mode, and statistics are linearised.
-_CLOSER = 1000.0
 _OTHERS = "PCEGPR or SparsePCE (--method pce-gpr)"
-
-
-@dataclass(frozen=True)
-class Response:
-    """One output's model, in physical units: its module, its ``Functions``, and the mean's left-out residuals."""
-
-    module: nn.Module
-    functions: Functions
-    loo_residuals: Tensor
-
-    @property
-    def noise(self) -> Tensor:
-        return self.loo_residuals.new_zeros(1)
-
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        law = self.module(x)
-        return law.mean[:, None], law.variance[:, None] if variance else None
-
-    def covariance(self, x: Tensor) -> Tensor:
-        return self.module(x).variance.diag()[..., None]
-
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return []
-
-    def posterior(self) -> Posterior:
-        return self.functions.posterior("output")
 
 
 @dataclass(frozen=True)
@@ -194,16 +163,9 @@ class StochasticEstimator(Estimator):
     def _analysis(self, of: str) -> statistics.Analysis:
         def build() -> statistics.Analysis:
             parts = [self._response(j).functions.posterior(of) for j in range(len(self.output_names_))]
-            return statistics.Analysis(parts, self._runs.outputs, magnify=_CLOSER)
+            return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER)
 
         return self._cached(f"analysis of {of}", build)
-
-
-def laplace_draws(mode: Tensor, precision: Tensor, seed: int) -> Tensor:
-    """``(terms, 1 + draws)`` the mode, then draws of the normal law with this precision, close about it."""
-    white = normal(np.random.default_rng(seed), len(mode), DRAWS, like=mode)
-    offsets = torch.linalg.solve_triangular(torch.linalg.cholesky(precision).T, white, upper=True)
-    return mode[:, None] + torch.nn.functional.pad(offsets / _CLOSER, (1, 0))
 
 
 def _check_scatter(name: str, share: float) -> None:

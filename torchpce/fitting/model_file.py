@@ -4,27 +4,27 @@ import io
 import os
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce import estimators
 from torchpce.core.errors import TooLargeError
 from torchpce.core.files import write_atomically
 from torchpce.core.memory import check_memory
 from torchpce.core.outputs import Outputs
-from torchpce.estimators import records
-from torchpce.estimators.auto import AutoPCE, Comparison
-from torchpce.estimators.base import Estimator
+from torchpce.fitting import model_records
 from torchpce.fitting.fit import ConstantModel, Fit, Part
+from torchpce.fitting.model_records import Record
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import records as input_records
 from torchpce.inputs.inputs import as_inputs
+
+T = TypeVar("T")
 
 # Version 2 adds gradients, in fields that a file of version 1 leaves at their defaults.
 _FORMAT, _VERSION = "torchpce-model", 2
@@ -42,16 +42,16 @@ class Unsaved:
     scales = __call__
 
 
-def save(model: Estimator, path: str | os.PathLike[str]) -> None:
-    """Write a fitted estimator. A crash leaves the file as it was."""
+def write_model_file(record: Record, path: str | os.PathLike[str]) -> None:
+    """Write an estimator's record. A crash leaves the file as it was."""
     buffer = io.BytesIO()
     header = {"format": _FORMAT, "version": _VERSION}
-    torch.save(_plain(header | _to_record(model), torch.device("cpu")), buffer)
+    torch.save(_plain(header | record, torch.device("cpu")), buffer)
     write_atomically(path, buffer.getvalue())
 
 
-def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:
-    """The estimator that ``save`` wrote, on a device."""
+def read_model_file(path: str | os.PathLike[str], device: torch.device | str, restore: Callable[[Record], T]) -> T:
+    """What ``restore`` makes of a file's record, whose tensors are on the device."""
     name, data = os.fspath(path), Path(path).read_bytes()
     damaged = f"{name} is not a torchpce model file, or it is damaged. Fit the model and save it again."
     try:
@@ -72,57 +72,44 @@ def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> An
         raise ValueError(damaged)
     record = _plain(record, torch.device(device))
     try:
-        return _from_record(record)
+        return restore(record)
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(damaged) from error
 
 
-def _to_record(model: Estimator) -> dict[str, Any]:
-    fit = model._checked_fit()
-    kind = next(each.__name__ for each in type(model).__mro__ if each.__name__ in estimators.__all__)
-    options = {name: _option(name, value) for name, value in model.get_params(deep=False).items()}
-    record = {"estimator": kind, "options": options | {"device": None}}
-    if isinstance(model, AutoPCE):
-        return record | {"best": _to_record(model.best_), "comparison": model.comparison_.rows}
+def fit_to_record(fit: Fit, runs: Runs) -> Record:
+    """A fit, and the runs as they were given to it."""
     parts = [
-        vars(part) | {"model": records.to_record(part.model)}
+        vars(part) | {"model": model_records.to_record(part.model)}
         for part in fit.parts
         if not isinstance(part.model, ConstantModel)
     ]
-    runs = [
-        vars(each) | {"inputs": input_records.to_record(each.inputs), "outputs": vars(each.outputs)}
-        for each in (model._runs, fit.runs)
-    ]
-    known = {"seed": model._seed, "named": hasattr(model, "feature_names_in_"), "checks": model._checks()}
-    return record | known | {"runs": runs[0], "fitted_runs": runs[1], "parts": parts}
+    return {"runs": _runs_to_record(runs), "fitted_runs": _runs_to_record(fit.runs), "parts": parts}
 
 
-def _from_record(record: dict[str, Any]) -> Any:
-    if record["estimator"] not in estimators.__all__:
-        raise ValueError
-    model = getattr(estimators, record["estimator"])()
-    for name, value in record["options"].items():
-        if name in model.get_params(deep=False):
-            setattr(model, name, _restored_option(name, value))
-    if isinstance(model, AutoPCE):
-        best = model.best_ = _from_record(record["best"])
-        model._adopt(best._fitted, best._runs, best._seed, hasattr(best, "feature_names_in_"))
-        model.comparison_, model._cache = Comparison([tuple(row) for row in record["comparison"]]), best._cache
-        return model
-    runs, fitted = (
-        Runs(**each | {"inputs": input_records.from_record(each["inputs"]), "outputs": Outputs(**each["outputs"])})
-        for each in (record["runs"], record["fitted_runs"])
-    )
+def fit_from_record(record: Record) -> tuple[Fit, Runs]:
+    """The inverse of ``fit_to_record``."""
+    fitted = _runs_from_record(record["fitted_runs"])
     parts = [
-        Part(**each | {"model": records.from_record(each["model"], fitted.inputs, runs.x.device)})
+        Part(**each | {"model": model_records.from_record(each["model"], fitted.inputs, fitted.x.device)})
         for each in record["parts"]
     ]
-    model._adopt(Fit(fitted, parts), runs, record["seed"], record["named"])
-    model._cache.update(record["checks"])
-    return model
+    return Fit(fitted, parts), _runs_from_record(record["runs"])
 
 
-def _option(name: str, value: Any) -> Any:
+def _runs_to_record(runs: Runs) -> Record:
+    return vars(runs) | {"inputs": input_records.to_record(runs.inputs), "outputs": vars(runs.outputs)}
+
+
+def _runs_from_record(record: Record) -> Runs:
+    restored: Record = {"inputs": input_records.from_record(record["inputs"]), "outputs": Outputs(**record["outputs"])}
+    return Runs(**record | restored)
+
+
+def option_to_record(name: str, value: Any) -> Any:
+    """An estimator's option as plain values. Of code, only the name is kept."""
+    if name == "device":
+        return None
     if name == "inputs":
         return None if value is None else input_records.to_record(as_inputs(value))
     if name == "random_state" and not isinstance(value, (int, np.integer)):
@@ -132,7 +119,8 @@ def _option(name: str, value: Any) -> Any:
     return {"code": getattr(value, "__name__", type(value).__name__)} if callable(value) else value
 
 
-def _restored_option(name: str, value: Any) -> Any:
+def option_from_record(name: str, value: Any) -> Any:
+    """The inverse of ``option_to_record``."""
     if name == "inputs":
         return None if value is None else input_records.from_record(value)
     if name not in ("solver", "prior") or not isinstance(value, dict):

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from torchpce.bayes.compressive import CompressiveModel
-from torchpce.estimators.stochastic_base import Response
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.gp.components import Components
@@ -20,6 +19,7 @@ from torchpce.inputs import Inputs
 from torchpce.solvers.linear_model import LinearModel
 from torchpce.stochastic import LambdaExpansion, StochasticExpansion
 from torchpce.stochastic.functions import ChaosFunctions, LambdaFunctions
+from torchpce.stochastic.response import Response
 
 Record = dict[str, Any]
 _LINEAR = ("solver", "kept", "coefficients", "loo_residuals", "error", "root", "noise", "x", "bootstrap_seed", "pulls")

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis
-from torchpce.fitting.term_selection import Searched
 from torchpce.gp.conditioning import Conditioned
 from torchpce.gp.kriging import KrigingEvidence
 from torchpce.gp.spectrum import SCALE_FREEDOM
+from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.regression import Solution
 
 # A longer ranking is tried at this many lengths, in geometric steps.
@@ -31,11 +31,13 @@ class Trend:
     variance: Tensor | None
 
 
-def choose_trend(evidences: Sequence[KrigingEvidence], searched: Searched, optimal: bool, by_folds: bool) -> Trend:
+def choose_trend(
+    evidences: Sequence[KrigingEvidence], search: Search, found: Found, optimal: bool, by_folds: bool
+) -> Trend:
     """The best of the kernels with all of the ranking or, if ``optimal``, with its best leading part."""
-    found, x = searched.found, evidences[0].x
+    x = evidences[0].x
     ranked = _ranked(found.basis, found.solution, len(x))
-    design, folds = ranked(x), _fold_designs(searched, x) if by_folds else []
+    design, folds = ranked(x), _fold_designs(search, found, x) if by_folds else []
     sizes = range(1, len(ranked) + 1) if optimal else [len(ranked)]
     if len(sizes) > _MOST_TRIED:
         sizes = sorted({round(size) for size in np.geomspace(1, len(ranked), _MOST_TRIED)})
@@ -62,14 +64,12 @@ def _ranked(basis: Basis, solution: Solution, runs: int) -> Basis:
     return Basis(basis.inputs, indices=basis.indices.cpu()[order]).to(basis.rows.device)
 
 
-def _fold_designs(searched: Searched, x: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+def _fold_designs(search: Search, found: Found, x: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
     """Each fold's rows, and the design matrix of its own ranking."""
-    trial = searched.search.trial_of(searched.found)
+    trial = search.trial_of(found)
     return [
         (kept, held, _ranked(basis, solution, len(kept))(x))
-        for (kept, held), basis, solution in zip(
-            searched.search.folds, trial.bases, trial.result.solutions, strict=True
-        )
+        for (kept, held), basis, solution in zip(search.folds, trial.bases, trial.result.solutions, strict=True)
     ]
 
 

@@ -16,9 +16,9 @@ from torchpce.core.errors import check_count, check_level
 from torchpce.core.estimate import FIELDS, Estimate
 from torchpce.core.text import format_table
 from torchpce.designs import make_design
+from torchpce.estimators import load
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.estimators.surrogate import Surrogate
-from torchpce.fitting.model_file import load
 from torchpce.inputs import Inputs
 from torchpce.study.cli import METHODS
 from torchpce.study.report import write_report
