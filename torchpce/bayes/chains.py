@@ -1,9 +1,9 @@
 """Running Pyro's samplers without touching global state, and judging their chains."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
 
 import pyro
 import torch
@@ -27,21 +27,42 @@ def isolated(seed: int, device: torch.device) -> Iterator[None]:
         yield
 
 
-def run_chain(kernel: Any, draws: int, warm_up: int, *arguments: Any, **options: Any) -> tuple[dict[str, Tensor], int]:
-    """One chain's draws of each site, and how many of them diverged."""
+@dataclass(frozen=True)
+class Chain:
+    """One chain's ``(draws, ...)`` values of each site, and how many of its draws diverged."""
+
+    sites: dict[str, Tensor]
+    divergences: int
+
+
+def run_chain(
+    kernel: infer.NUTS, draws: int, warm_up: int, *arguments: Tensor, start: dict[str, Tensor] | None = None
+) -> Chain:
+    """Run a kernel on the model's ``arguments``. One with a potential in place of a model needs a ``start``."""
     ticks = progress(range(draws + warm_up), "NUTS")
-    chain = infer.MCMC(kernel, draws, warm_up, disable_progbar=True, hook_fn=lambda *_: next(ticks, None), **options)
-    chain.run(*arguments)
-    return chain.get_samples(), len(chain.diagnostics()["divergences"]["chain 0"])
+    sampler = infer.MCMC(
+        kernel, draws, warm_up, initial_params=start, disable_progbar=True, hook_fn=lambda *_: next(ticks, None)
+    )
+    sampler.run(*arguments)
+    divergences = sampler.diagnostics()["divergences"]["chain 0"]
+    return Chain(sampler.get_samples(), len(divergences))
 
 
-def diagnose_chains(draws: Tensor, divergences: int) -> dict[str, Any]:
-    """The worst ``r_hat`` and ``effective_draws`` of ``(chains, draws, k)`` values, and the ``divergences``."""
+def pooled_sites(chains: Sequence[Chain]) -> dict[str, Tensor]:
+    """Each site's ``(chains * draws, ...)`` values."""
+    return {name: torch.cat([chain.sites[name] for chain in chains]) for name in chains[0].sites}
+
+
+def chain_diagnostics(chains: Sequence[Chain]) -> dict[str, float]:
+    """The worst ``r_hat`` and ``effective_draws`` over all sites, and the number of ``divergences``."""
+    columns = [values.reshape(len(values), -1) for values in pooled_sites(chains).values()]
+    draws = torch.cat(columns, dim=1).cpu()
     # Ranks make the diagnostics meaningful for heavy tails (Vehtari et al. 2021).
-    ranks = draws.cpu().flatten(0, 1).argsort(dim=0).argsort(dim=0).double()
-    scores = torch.special.ndtri((ranks + 0.5) / len(ranks)).view(draws.shape)
+    ranks = draws.argsort(dim=0).argsort(dim=0).double()
+    scores = torch.special.ndtri((ranks + 0.5) / len(ranks))
+    scores = scores.unflatten(0, (len(chains), -1))
     return {
         "r_hat": float(split_gelman_rubin(scores).max()),
         "effective_draws": float(effective_sample_size(scores).min()),
-        "divergences": divergences,
+        "divergences": sum(chain.divergences for chain in chains),
     }

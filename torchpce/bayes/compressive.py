@@ -3,14 +3,13 @@
 import copy
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.bayes.inference import fit_svi, run_nuts
-from torchpce.bayes.models import HorseshoeModel, LaplaceModel
+from torchpce.bayes.inference import InferenceDiagnostics, fit_svi, run_nuts
+from torchpce.bayes.models import HorseshoeModel, LaplaceModel, SparseRegression
 from torchpce.core.linalg import psd_root
 from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Draws, Posterior
@@ -20,14 +19,17 @@ from torchpce.solvers.linear_model import LinearModel
 
 # The collapsed likelihood loses its digits below this share of the outputs' variance.
 _LEAST_NOISE = 1e-11
-# The error that no active term explains is put on about this many of the simplest terms left out.
-_HIDDEN_TERMS, _HIDING_PLACES = 5, 256
+# The error that no active term explains is put on about this many terms, among so many of the simplest left out.
+_HIDDEN_TERMS = 5
+_HIDING_PLACES = 256
 
 
 class CompressiveModel(LinearModel):
     """FastLaplace's normal posterior, scaled to the error on the outer folds. ``sample`` replaces it.
 
     Attributes:
+        design, y: The ``(rows, terms)`` design matrix and the ``(rows,)`` output, both with weighted rows.
+        scatter: The noise variance of a weighted row.
         deviations: ``(draws, terms)`` draws of the coefficients about their mean.
         diagnostics: Those of SVI or NUTS, if one ran.
     """
@@ -35,15 +37,17 @@ class CompressiveModel(LinearModel):
     def __init__(self, search: Search, found: Found, y: Tensor, seed: int) -> None:
         super().__init__(search, found, y)
         self.seed = seed
-        self.diagnostics: dict[str, Any] = {}
-        self._rng, designs = np.random.default_rng([self.seed, 0]), search.designs
-        self.scatter = float(self.noise / designs.weights.mean())
-        self.design, self.y = designs.matrix(self.basis), search.y
+        self.diagnostics: InferenceDiagnostics = {}
+        self._rng = np.random.default_rng([self.seed, 0])
+        self.scatter = float(self.noise / search.designs.weights.mean())
+        self.design = search.designs.matrix(self.basis)
+        self.y = search.y
         freedom = max(len(self.y) - len(self.basis), 3)
         inflation = variance_ratios(freedom, DRAWS, self.y).sqrt()[:, None]
-        self.deviations = normal(self._rng, DRAWS, self.root.shape[1], like=self.y) @ self.root.T * inflation
+        scores = normal(self._rng, DRAWS, self.root.shape[1], like=self.y)
+        self.deviations = scores @ self.root.T * inflation
 
-    def pyro_model(self, prior: Any, learn_noise: bool = False) -> Any:
+    def pyro_model(self, prior: str | SparseRegression, learn_noise: bool = False) -> SparseRegression:
         """The Pyro model for a prior's name, or the user's own."""
         if not isinstance(prior, str):
             return copy.copy(prior)
@@ -52,49 +56,78 @@ class CompressiveModel(LinearModel):
         return kind(noise=None if learn_noise else max(self.scatter, _LEAST_NOISE))
 
     def sample(
-        self, search: Search, found: Found, y: Tensor, model: Any, method: str, screen: bool, **options: int
+        self,
+        search: Search,
+        found: Found,
+        y: Tensor,
+        model: SparseRegression,
+        method: str,
+        screen: bool,
+        **options: int,
     ) -> None:
         """Infer the prior variances too, by ``"svi"`` or ``"nuts"``."""
-        designs, solution = search.designs, found.solution
-        active, n = (solution.coefficients != 0) | self.candidates.is_constant, len(self.y)
-        extra = max(1, min(int(active.sum()), (n - int(active.sum())) // 4)) if screen else len(active)
-        keep = active.index_fill(0, self._simplest(active, extra), True)
-        self.basis = Basis(designs.inputs, indices=self.candidates.indices[keep]).to(self.y.device)
-        self.kept, self.design = keep, designs.matrix(self.candidates)[:, keep]
-        noise = self.y.new_tensor(model.noise or max(self.scatter, _LEAST_NOISE))
-        sizes = solution.coefficients[keep].square() + noise / n
-        start = model.start(sizes if model.intercept is None else sizes[1:], n, noise) | {"precision": 1 / noise}
+        designs = search.designs
+        self.kept = self._screened_terms() if screen else torch.ones_like(self.kept)
+        self.basis = Basis(designs.inputs, indices=self.candidates.indices[self.kept]).to(self.y.device)
+        self.design = designs.matrix(self.candidates)[:, self.kept]
+
+        start = self._start(model, found.solution.coefficients[self.kept])
         run = fit_svi if method == "svi" else run_nuts
         inferred = run(model, self.design, self.y, start, seed=self.seed, **options)
         self.diagnostics = inferred.diagnostics
-        matrix, draws = inferred.coefficients(self.design, self.y, DRAWS, self._rng)
-        self.coefficients = matrix @ (y * designs.roots[:, None])
-        self.deviations = draws - matrix @ self.y
+
+        mean_map, draws = inferred.coefficients(self.design, self.y, DRAWS, self._rng)
+        mean = mean_map @ self.y
+        self.coefficients = mean_map @ (y * designs.roots[:, None])  # The mean again, with the history of y.
+        self.deviations = draws - mean
         self.root = psd_root(self.deviations.T @ self.deviations / DRAWS)
         self.scatter = float(inferred.noise.mean())
         self.noise = self.scatter * designs.weights.mean()[None]
-        self._leave_out(search, found, self.y - self.design @ (matrix @ self.y), self.design, matrix.T)
+        self._leave_out(search, found, self.y - self.design @ mean, self.design, mean_map.T)
 
     def posterior(self) -> Posterior:
         """The coefficients, with draws."""
-        return Posterior(self.basis, self.coefficients, self._draws, self.root.square().sum(dim=1, keepdim=True))
+        variances = self.root.square().sum(dim=1, keepdim=True)
+        return Posterior(self.basis, self.coefficients, self._draws, variances)
+
+    def _screened_terms(self) -> Tensor:
+        """A mask of the candidates: FastLaplace's terms, and as many of the simplest others as the runs can bear."""
+        active = int(self.kept.sum())
+        spare_runs = len(self.y) - active
+        extra = max(1, min(active, spare_runs // 4))
+        return self.kept.index_fill(0, self._simplest_left_out(extra), True)
+
+    def _start(self, model: SparseRegression, coefficients: Tensor) -> dict[str, Tensor]:
+        """Values of the model's sites that suit these ``(terms,)`` coefficients."""
+        runs = len(self.y)
+        noise = self.y.new_tensor(model.noise or max(self.scatter, _LEAST_NOISE))
+        variances = coefficients.square() + noise / runs
+        if model.intercept is not None:
+            variances = variances[1:]
+        return model.start(variances, runs, noise) | {"precision": 1 / noise}
 
     def _draws(self) -> Iterator[Draws]:
         """The runs can't tell how much of the scatter is noise and how much is missing terms, so any share may be."""
         coefficients = self.coefficients.detach() + self.deviations[..., None]
-        if not len(places := self._simplest(self.kept, _HIDING_PLACES)):
+        places = self._simplest_left_out(_HIDING_PLACES)
+        if not len(places):
             yield Draws(coefficients)
             return
         rng = np.random.default_rng([self.seed, 1])
-        shares = rng.dirichlet(np.full(len(places), _HIDDEN_TERMS / len(places)), DRAWS) * rng.random((DRAWS, 1))
+        term_shares = rng.dirichlet(np.full(len(places), _HIDDEN_TERMS / len(places)), DRAWS)
+        missing_share = rng.random((DRAWS, 1))
+        variances = torch.from_numpy(term_shares * missing_share * self.scatter).to(self.y)
         hidden = Basis(self.basis.inputs, indices=self.candidates.indices[places]).to(self.y.device)
-        yield Draws(coefficients, partial(_remainder, hidden, torch.from_numpy(shares * self.scatter).to(self.y)))
+        yield Draws(coefficients, partial(_hidden_variance, hidden, variances))
 
-    def _simplest(self, taken: Tensor, count: int) -> Tensor:
-        """The places of the other candidates of lowest degree."""
-        free = (~taken).nonzero()[:, 0]
-        return free[self.candidates.degrees.sum(dim=1)[free].argsort(stable=True)[:count]]
+    def _simplest_left_out(self, count: int) -> Tensor:
+        """The places of the candidates of lowest degree, among those that are not kept."""
+        places = (~self.kept).nonzero()[:, 0]
+        degrees = self.candidates.degrees.sum(dim=1)[places]
+        return places[degrees.argsort(stable=True)[:count]]
 
 
-def _remainder(hidden: Basis, variances: Tensor, masks: Tensor) -> Tensor:
-    return (variances @ hidden.within(masks).to(variances).T)[..., None]
+def _hidden_variance(hidden: Basis, variances: Tensor, masks: Tensor) -> Tensor:
+    """``(draws, sets, 1)`` how much of the ``(draws, terms)`` variances lies within each set of inputs."""
+    within = hidden.within(masks).to(variances)
+    return (variances @ within.T)[..., None]

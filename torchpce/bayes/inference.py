@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict, cast
 
 import numpy as np
 import pyro
@@ -11,13 +11,23 @@ from pyro import infer, poutine
 from pyro.infer.autoguide import AutoNormal, init_to_value
 from torch import Tensor
 
-from torchpce.bayes.chains import diagnose_chains, isolated, run_chain
+from torchpce.bayes.chains import chain_diagnostics, isolated, pooled_sites, run_chain
 from torchpce.bayes.models import SparseRegression
+from torchpce.core.arrays import FloatArray
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
 from torchpce.solvers.least_squares import LinearFit
 
 _SVI_DRAWS = 128
+
+
+class InferenceDiagnostics(TypedDict, total=False):
+    """SVI's ``loss`` at each step; or NUTS's worst ``r_hat`` and ``effective_draws``, and its ``divergences``."""
+
+    loss: FloatArray
+    r_hat: float
+    effective_draws: float
+    divergences: int
 
 
 @dataclass(frozen=True)
@@ -35,20 +45,24 @@ class Inferred:
     sites: dict[str, Tensor]
     variances: Tensor
     noise: Tensor
-    diagnostics: dict[str, Any]
+    diagnostics: InferenceDiagnostics
 
     def coefficients(self, design: Tensor, y: Tensor, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """The ``(terms, n)`` map from outputs to the posterior mean, and ``(count, terms)`` draws."""
-        picks, repeats = np.unique(np.arange(count) * len(self.noise) // count, return_counts=True)
-        total, draws = torch.zeros_like(design.T), []
+        spread_evenly = np.arange(count) * len(self.noise) // count
+        picks, repeats = np.unique(spread_evenly, return_counts=True)
+        mean_map = torch.zeros_like(design.T)
+        draws = []
         for pick, repeat in zip(picks.tolist(), repeats.tolist(), strict=True):
-            deviations = self.variances[pick].sqrt()
-            fit = LinearFit(design * deviations, self.noise[pick].expand(len(deviations)))
-            matrix = deviations[:, None] * fit.matrix()
-            spread = normal(rng, repeat, fit.root.shape[1], like=y) @ fit.root.T * deviations
-            total = total + matrix * (repeat / count)
-            draws.append(matrix @ y + spread * self.noise[pick].sqrt())
-        return total, torch.cat(draws)
+            prior_stds = self.variances[pick].sqrt()
+            noise = self.noise[pick]
+            fit = LinearFit(design * prior_stds, noise.expand(len(prior_stds)))
+            matrix = prior_stds[:, None] * fit.matrix()
+            mean_map = mean_map + matrix * (repeat / count)
+            scores = normal(rng, repeat, fit.root.shape[1], like=y)
+            spread = scores @ fit.root.T * prior_stds
+            draws.append(matrix @ y + spread * noise.sqrt())
+        return mean_map, torch.cat(draws)
 
 
 def fit_svi(
@@ -83,16 +97,14 @@ def run_nuts(
     seed: int = 0,
 ) -> Inferred:
     """Chains of ``steps`` draws, each after as many steps of warm-up, from the ``start`` values of some sites."""
-    model, samples, divergences = _collapsed(model), list[dict[str, Tensor]](), 0
+    model = _collapsed(model)
+    finished = []
     with isolated(seed, design.device):
         for _ in range(chains):
             kernel = infer.NUTS(model, max_tree_depth=6, init_strategy=init_to_value(values=start or {}))
-            sample, diverged = run_chain(kernel, steps, steps, design, y)
-            samples, divergences = [*samples, sample], divergences + diverged
-    sites = {name: torch.stack([each[name] for each in samples]) for name in samples[0]}
-    flat = torch.cat([values.reshape(chains, steps, -1) for values in sites.values()], dim=2)
-    diagnostics = diagnose_chains(flat, divergences)
-    return _inferred(model, design, {name: values.flatten(0, 1) for name, values in sites.items()}, diagnostics)
+            finished.append(run_chain(kernel, steps, steps, design, y))
+    diagnostics = cast(InferenceDiagnostics, chain_diagnostics(finished))
+    return _inferred(model, design, pooled_sites(finished), diagnostics)
 
 
 def _collapsed(model: SparseRegression) -> SparseRegression:
@@ -101,8 +113,16 @@ def _collapsed(model: SparseRegression) -> SparseRegression:
     return model
 
 
-def _inferred(model: SparseRegression, design: Tensor, sites: dict[str, Tensor], diagnostics: dict) -> Inferred:
+def _inferred(
+    model: SparseRegression, design: Tensor, sites: dict[str, Tensor], diagnostics: InferenceDiagnostics
+) -> Inferred:
+    """The posterior, with the variances that the model gives at each draw of its sites."""
     count = len(next(iter(sites.values())))
-    scales = [poutine.condition(model.scales, {k: v[i] for k, v in sites.items()})(design) for i in range(count)]
-    variances, noise = (torch.stack(values) for values in zip(*scales, strict=True))
-    return Inferred(sites, variances, noise, diagnostics)
+    variances = []
+    noises = []
+    for index in range(count):
+        draw = {name: values[index] for name, values in sites.items()}
+        variance, noise = poutine.condition(model.scales, draw)(design)
+        variances.append(variance)
+        noises.append(noise)
+    return Inferred(sites, torch.stack(variances), torch.stack(noises), diagnostics)

@@ -20,7 +20,7 @@ class SparseRegression:
     Args:
         noise: The noise variance of a run of weight 1, or ``None`` to infer it.
         noise_prior: The shape and rate of the precision's gamma prior.
-        intercept: The prior deviation of column 0's coefficient, or ``None`` to treat it like the others.
+        intercept: The prior standard deviation of column 0's coefficient, or ``None`` to treat it like the others.
         collapsed: Whether to integrate the coefficients out. That removes the funnel between a coefficient and
             its variance, which defeats both NUTS and a mean-field guide.
     """
@@ -45,33 +45,45 @@ class SparseRegression:
 
     def scales(self, design: Tensor) -> tuple[Tensor, Tensor]:
         """Sample the ``(terms,)`` prior variances and the noise variance."""
+        runs, terms = design.shape
         if self.noise is None:
-            noise = 1 / pyro.sample("precision", dist.Gamma(*map(design.new_tensor, self.noise_prior)))
+            shape, rate = design.new_tensor(self.noise_prior)
+            noise = 1 / pyro.sample("precision", dist.Gamma(shape, rate))
         else:
             noise = design.new_tensor(self.noise)
         if self.intercept is None:
-            return self.variances(design.shape[1], len(design), noise), noise
-        variances = self.variances(design.shape[1] - 1, len(design), noise)
+            return self.variances(terms, runs, noise), noise
+        variances = self.variances(terms - 1, runs, noise)
         return torch.nn.functional.pad(variances, (1, 0), value=self.intercept**2), noise
 
     def __call__(self, design: Tensor, y: Tensor | None = None, sample_weight: Tensor | None = None) -> Tensor:
         variances, noise = self.scales(design)
-        scatter = noise / (design.new_ones(len(design)) if sample_weight is None else sample_weight)
-        if not self.collapsed:
-            c = pyro.sample("coefficients", dist.Normal(torch.zeros_like(variances), variances.sqrt()).to_event(1))
-            return pyro.sample("y", dist.Normal(c @ design.T, scatter.sqrt()).to_event(1), obs=y)
-        zeros, factor = torch.zeros_like(scatter), design * variances.sqrt()
-        if design.shape[1] < len(design):
-            return pyro.sample("y", dist.LowRankMultivariateNormal(zeros, factor, scatter), obs=y)
-        root = torch.linalg.cholesky(factor @ factor.T + scatter.diag())
-        return pyro.sample("y", dist.MultivariateNormal(zeros, scale_tril=root), obs=y)
+        weights = design.new_ones(len(design)) if sample_weight is None else sample_weight
+        run_variances = noise / weights
+        if self.collapsed:
+            return pyro.sample("y", _marginal_distribution(design, variances, run_variances), obs=y)
+        prior = dist.Normal(torch.zeros_like(variances), variances.sqrt())
+        coefficients = pyro.sample("coefficients", prior.to_event(1))
+        likelihood = dist.Normal(coefficients @ design.T, run_variances.sqrt())
+        return pyro.sample("y", likelihood.to_event(1), obs=y)
+
+
+def _marginal_distribution(design: Tensor, variances: Tensor, run_variances: Tensor) -> dist.Distribution:
+    """Of the outputs, with the coefficients integrated out. It factorises the smaller of two matrices."""
+    runs, terms = design.shape
+    mean = torch.zeros_like(run_variances)
+    factor = design * variances.sqrt()
+    if terms < runs:
+        return dist.LowRankMultivariateNormal(mean, factor, run_variances)
+    root = torch.linalg.cholesky(factor @ factor.T + run_variances.diag())
+    return dist.MultivariateNormal(mean, scale_tril=root)
 
 
 @dataclass(kw_only=True)
 class LaplaceModel(SparseRegression):
     """The hierarchy of Babacan, Molina and Katsaggelos (2010): ``γ_i ~ Exp(λ/2)`` and ``λ ~ Gamma(ν/2, ν/2)``.
 
-    The variances are the site ``gamma``, and λ is ``rate``. Given λ, each coefficient has a Laplace law.
+    The variances are the site ``gamma``, and λ is ``rate``. Given λ, each coefficient has a Laplace distribution.
 
     Args:
         nu: ν. FastLaplace takes the limit 0.
@@ -97,7 +109,7 @@ class HorseshoeModel(SparseRegression):
     Args:
         expected_terms: A guess of how many coefficients matter; by default a quarter of the runs, or half the terms.
         slab_scale: The typical size of the largest coefficients.
-        slab_freedom: The degrees of freedom of their Student's t law.
+        slab_freedom: The degrees of freedom of their Student's t distribution.
     """
 
     expected_terms: float | None = None
@@ -113,7 +125,8 @@ class HorseshoeModel(SparseRegression):
 
     def start(self, variances: Tensor, runs: int, noise: Tensor) -> dict[str, Tensor]:
         overall = variances.median().sqrt()
-        return {"overall": overall, "local": variances.sqrt() / overall, "slab": noise.new_tensor(self.slab_scale**2)}
+        local = variances.sqrt() / overall
+        return {"overall": overall, "local": local, "slab": noise.new_tensor(self.slab_scale**2)}
 
     def _overall_scale(self, terms: int, runs: int, noise: Tensor) -> Tensor:
         expected = min(runs / 4, terms / 2) if self.expected_terms is None else self.expected_terms

@@ -1,11 +1,13 @@
 """``BayesianPCE``: Bayesian compressive sensing, with intervals on everything."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpce.bayes.compressive import CompressiveModel
+from torchpce.bayes.inference import InferenceDiagnostics
+from torchpce.bayes.models import SparseRegression
 from torchpce.core.errors import check_choice, check_count
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
@@ -45,7 +47,7 @@ class BayesianPCE(Surrogate):
         degree: int | Sequence[int] | None = None,
         q_norm: float | Sequence[float] | None = None,
         max_interaction: int | Sequence[int] | None = None,
-        prior: Any = "laplace",
+        prior: str | SparseRegression = "laplace",
         inference: str = "auto",
         screen: bool = True,
         steps: int | None = None,
@@ -78,37 +80,43 @@ class BayesianPCE(Surrogate):
         method = check_choice("inference", self.inference, ("auto", *_INFERENCE))
         if method == "fast" and self.prior != "laplace":
             raise ValueError('FastLaplace works for prior="laplace" only. Use inference="svi" or "nuts".')
-        return method if method != "auto" else "fast" if self.prior == "laplace" else "svi"
+        if method != "auto":
+            return method
+        return "fast" if self.prior == "laplace" else "svi"
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
-        method, space = self._method(), Space.of(self.degree, self.q_norm, self.max_interaction)
+        method = self._method()
+        space = Space.of(self.degree, self.q_norm, self.max_interaction)
         options = {} if self.steps is None else {"steps": check_count("steps", self.steps, 10)}
         runs, outputs = search_outputs(
             runs, space, [make_method("bcs")], make_method("lars"), self.folds, seed, self._map
         )
 
-        def infer(each: Searched) -> Part:
-            model = CompressiveModel(each.search, each.found, each.y, seed + int(each.column[0]))
+        def fit_output(output: Searched) -> Part:
+            column = int(output.column[0])
+            model = CompressiveModel(output.search, output.found, output.y, seed + column)
             if method != "fast" and len(model.candidates) > 1:
-                pyro_model = model.pyro_model(self.prior, not self.screen)
-                model.sample(each.search, each.found, each.y, pyro_model, method, self.screen, **options)
-                name = runs.outputs.of_column(int(each.column[0]))
+                pyro_model = model.pyro_model(self.prior, learn_noise=not self.screen)
+                model.sample(output.search, output.found, output.y, pyro_model, method, self.screen, **options)
+                name = runs.outputs.of_column(column)
                 warn_of_chains(model.diagnostics, name, 'Raise steps, or compare with inference="svi".')
-            return each.part(model)
+            return output.part(model)
 
-        return Fit(runs, list(map(infer, outputs)) if method == "fast" else self._map(infer, outputs, runs))
+        if method == "fast":  # Too little work to send to other processes.
+            return Fit(runs, [fit_output(output) for output in outputs])
+        return Fit(runs, self._map(fit_output, outputs, runs))
 
     @property
-    def model_(self) -> Any:
+    def model_(self) -> SparseRegression | list[SparseRegression | None] | None:
         """The Pyro model, to call as ``model_(*model_args_)``; for several outputs a list."""
         return self._each(CompressiveModel, lambda model: model.pyro_model(self.prior, not self.screen))
 
     @property
-    def model_args_(self) -> Any:
+    def model_args_(self) -> tuple[Tensor, Tensor] | list[tuple[Tensor, Tensor] | None] | None:
         """The design matrix of the kept terms and the standardised output, both with weighted rows."""
         return self._each(CompressiveModel, lambda model: (model.design, model.y))
 
     @property
-    def diagnostics_(self) -> Any:
+    def diagnostics_(self) -> InferenceDiagnostics | list[InferenceDiagnostics | None] | None:
         """SVI's ``loss`` at each step, or NUTS's ``r_hat``, ``effective_draws`` and ``divergences``."""
         return self._each(CompressiveModel, lambda model: model.diagnostics)
