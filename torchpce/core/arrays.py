@@ -1,23 +1,26 @@
 """Between what users pass (tensors, NumPy, pandas, lists) and tensors."""
 
 import math
-from typing import Any
+from typing import Literal, overload
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from typing_extensions import TypeVar
 
 #: NumPy results. One without axes is a NumPy scalar, and those of a complex output are complex.
 FloatArray = NDArray[np.float64]
 #: A result in the kind of the data that was fitted: tensors for tensors, and NumPy for anything else.
 Result = FloatArray | Tensor
+#: The kind of array that a class of results holds. A bare ``Estimate`` is an ``Estimate[Result]``.
+Array_co = TypeVar("Array_co", bound=Result, default=Result, covariant=True)
 
-#: Minus the log density of a standard normal law at 0.
+#: Minus the log density of a standard normal distribution at 0.
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
-def as_tensor(values: Any, name: str, device: torch.device | str | None = None) -> Tensor:
+def as_tensor(values: object, name: str, device: torch.device | str | None = None) -> Tensor:
     """Real values as a float64 tensor. A tensor keeps its autograd history, and its device by default."""
     if isinstance(values, Tensor):
         if values.is_complex():
@@ -36,10 +39,11 @@ def as_tensor(values: Any, name: str, device: torch.device | str | None = None) 
     return torch.from_numpy(array).to(device)
 
 
-def as_numbers(values: Any, name: str, device: torch.device | str | None = None) -> Tensor:
+def as_numbers(values: object, name: str, device: torch.device | str | None = None) -> Tensor:
     """Like ``as_tensor``, but complex values pass, as complex128."""
     if isinstance(values, Tensor):
-        return values.to(device=device, dtype=torch.complex128 if values.is_complex() else torch.float64)
+        dtype = torch.complex128 if values.is_complex() else torch.float64
+        return values.to(device=device, dtype=dtype)
     try:
         is_complex = np.iscomplexobj(np.asarray(values))
     except ValueError:
@@ -49,29 +53,42 @@ def as_numbers(values: Any, name: str, device: torch.device | str | None = None)
     return torch.from_numpy(np.array(values, dtype=np.complex128, order="C")).to(device)
 
 
-def to_numpy(values: Any) -> np.ndarray:
+def to_numpy(values: object) -> np.ndarray:
     """Any array as a NumPy array on the host, without autograd history."""
-    return (
-        values.detach().cpu().resolve_conj().resolve_neg().numpy() if isinstance(values, Tensor) else np.asarray(values)
-    )
+    if isinstance(values, Tensor):
+        return values.detach().cpu().resolve_conj().resolve_neg().numpy()
+    return np.asarray(values)
 
 
-def in_kind(result: Tensor, tensor: bool) -> Any:
+@overload
+def in_kind(result: Tensor, tensor: Literal[True]) -> Tensor: ...
+@overload
+def in_kind(result: Tensor, tensor: Literal[False]) -> FloatArray: ...
+@overload
+def in_kind(result: Tensor, tensor: bool) -> Result: ...
+def in_kind(result: Tensor, tensor: bool) -> Result:
     """``result`` itself, or as NumPy, where a 0-d result becomes a scalar."""
-    return result if tensor else to_numpy(result)[()]
+    if tensor:
+        return result
+    return to_numpy(result)[()]
 
 
-def column_names(table: Any) -> list[str] | None:
+def column_names(table: object) -> list[str] | None:
     """The column names of a data frame, or the name of a series; ``None`` if it has no text names."""
     if isinstance(table, Tensor):
         return None
-    names: list[Any] = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
-    return names if names and all(isinstance(name, str) for name in names) else None
+    labels = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
+    names = [label for label in labels if isinstance(label, str)]
+    if not names or len(names) < len(labels):
+        return None
+    return names
 
 
 def output_names(shape: tuple[int, ...]) -> list[str]:
     """Names for outputs that came without: ``y`` for shape ``()``, and ``y1``, ``y2``, ... for ``(m,)``."""
-    return [f"y{j + 1}" for j in range(shape[0])] if shape else ["y"]
+    if not shape:
+        return ["y"]
+    return [f"y{j + 1}" for j in range(shape[0])]
 
 
 def first_true(mask: Tensor) -> int:
@@ -82,7 +99,8 @@ def first_true(mask: Tensor) -> int:
 def safe_sqrt(x: Tensor) -> Tensor:
     """Square root that is 0, with gradient 0, wherever ``x`` is not positive."""
     flat = x <= 0
-    return torch.where(flat, 0.0, torch.where(flat, 1.0, x).sqrt())
+    positive = torch.where(flat, 1.0, x)
+    return torch.where(flat, 0.0, positive.sqrt())
 
 
 def is_transformed(values: Tensor) -> bool:
@@ -91,7 +109,7 @@ def is_transformed(values: Tensor) -> bool:
     return wrapped or torch.autograd.forward_ad.unpack_dual(values).tangent is not None
 
 
-def as_vector(values: Any, name: str, device: torch.device | str | None = None) -> Tensor:
+def as_vector(values: object, name: str, device: torch.device | str | None = None) -> Tensor:
     """A finite number or a vector of them, as a float64 tensor."""
     given = as_tensor(values, name, device)
     if given.ndim > 1 or not given.numel() or not given.isfinite().all():
@@ -99,10 +117,11 @@ def as_vector(values: Any, name: str, device: torch.device | str | None = None) 
     return given
 
 
-def as_weights(values: Any, count: int, device: torch.device) -> Tensor:
+def as_weights(values: object, count: int, device: torch.device) -> Tensor:
     """A ``sample_weight`` for ``count`` runs, as a float64 tensor. One number stands for all."""
     weights = as_tensor(values, "sample_weight", device).detach()
-    weights = weights.expand(count) if weights.ndim == 0 else weights
+    if weights.ndim == 0:
+        weights = weights.expand(count)
     if weights.shape != (count,):
         raise ValueError(f"sample_weight must have shape ({count},); got {tuple(weights.shape)}.")
     if not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):

@@ -1,21 +1,22 @@
 """``Outputs``: how a user's outputs map to the real columns that are fitted, and back."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, cast
 
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import in_kind
+from torchpce.core.arrays import Array_co, in_kind
 from torchpce.core.errors import listing, suggest
 from torchpce.core.estimate import Estimate
 
 
 @dataclass(frozen=True)
-class Outputs:
+class Outputs(Generic[Array_co]):
     """A complex output is two adjacent columns, its real and its imaginary part.
+
+    Where ``tensor`` is known to be true, ``Outputs[Tensor]`` tells a type checker so.
 
     Attributes:
         names: The outputs' names.
@@ -31,7 +32,8 @@ class Outputs:
 
     def of_column(self, column: int) -> str:
         """The name of the output that a column belongs to."""
-        return self.names[column // (1 + self.complex)]
+        columns_per_output = 2 if self.complex else 1
+        return self.names[column // columns_per_output]
 
     def index(self, output: str | int | None) -> int:
         """The ``output_place`` of a real output."""
@@ -41,39 +43,57 @@ class Outputs:
 
     def join(self, values: Tensor) -> Tensor:
         """``(..., m)`` values of the outputs from those of the columns."""
-        return torch.complex(values[..., 0::2], values[..., 1::2]) if self.complex else values
+        if not self.complex:
+            return values
+        return torch.complex(values[..., 0::2], values[..., 1::2])
 
     def add(self, variances: Tensor) -> Tensor:
         """``(..., m)`` variances of the outputs from those of the columns."""
-        return variances[..., 0::2] + variances[..., 1::2] if self.complex else variances
+        if not self.complex:
+            return variances
+        return variances[..., 0::2] + variances[..., 1::2]
 
-    def result(self, values: Tensor) -> Any:
+    def in_kind(self, values: Tensor) -> Array_co:
+        """Values of any shape, as tensors or as NumPy."""
+        return cast("Array_co", in_kind(values, self.tensor))
+
+    def result(self, values: Tensor) -> Array_co:
         """``(..., m)`` values in the user's kind and shape."""
-        return in_kind(values[..., 0] if self.single else values, self.tensor)
+        if self.single:
+            values = values[..., 0]
+        return self.in_kind(values)
 
-    def by_column(self, values: Tensor) -> Any:
+    def by_column(self, values: Tensor) -> Array_co:
         """The same for values of each column. Those of a complex output get a last axis of 2."""
         if not self.complex:
             return self.result(values)
-        return in_kind(values if self.single else values.unflatten(-1, (-1, 2)), self.tensor)
+        if not self.single:
+            values = values.unflatten(-1, (-1, 2))
+        return self.in_kind(values)
 
-    def estimate(self, estimate: Estimate) -> Estimate:
+    def estimate(self, estimate: Estimate[Tensor]) -> Estimate[Array_co]:
         """An estimate of ``(..., m)`` values, labelled and in the user's kind and shape."""
-        return dataclasses.replace(estimate, outputs=self.names).in_kind(self.tensor, self.single)
+        return estimate.map(self.result, outputs=None if self.single else self.names)
 
 
 def output_place(names: Sequence[str], output: str | int | None) -> int:
     """The place of an output, by name or by place. ``None`` stands for the only one."""
     if output is None and len(names) > 1:
         raise ValueError(f"There are several outputs. Choose one with output=: {listing(names)}.")
-    if isinstance(output, str) and output in names:
-        return names.index(output)
-    if isinstance(output, str) or not -len(names) <= (output or 0) < len(names):
-        raise ValueError(f"No output {output!r} among {listing(names)}.{suggest(output, names)}")
-    return (output or 0) % len(names)
+    if isinstance(output, str):
+        if output in names:
+            return names.index(output)
+    else:
+        place = output or 0
+        if -len(names) <= place < len(names):
+            return place % len(names)
+    raise ValueError(f"No output {output!r} among {listing(names)}.{suggest(output, names)}")
 
 
 def as_columns(values: Tensor) -> Tensor:
     """``(n, columns)`` real values of ``(n,)`` or ``(n, m)`` outputs."""
-    real = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
-    return real[:, None] if real.ndim == 1 else real.flatten(1)
+    if values.is_complex():
+        values = torch.view_as_real(values.resolve_conj())
+    if values.ndim == 1:
+        return values[:, None]
+    return values.flatten(1)
