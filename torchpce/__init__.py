@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from torchpce.expansion import *  # noqa: F403
     from torchpce.gp.adaptive_kernel import AdaptivePCEKernel as AdaptivePCEKernel
     from torchpce.gp.kernels import *  # noqa: F403
-    from torchpce.gp.stationary import *  # noqa: F403
+    from torchpce.gp.kriging_kernel import *  # noqa: F403
     from torchpce.inputs import *  # noqa: F403
     from torchpce.solvers import Quadrature as Quadrature
     from torchpce.solvers import project as project

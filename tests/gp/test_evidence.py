@@ -9,9 +9,9 @@ import torch
 import torchpce as tp
 from torchpce.gp.conditioning import Conditioned
 from torchpce.gp.evidence import Evidence, Settings
-from torchpce.gp.gram import SeriesGram
 from torchpce.gp.hmc import sample_hyperparameters
 from torchpce.gp.series import series_kernel
+from torchpce.gp.series_matrix import SeriesGram
 from torchpce.gp.spectrum import Spectrum
 from torchpce.polynomials import tensor_indices
 

@@ -16,9 +16,9 @@ from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.fit import Fit, Part, observations, standardised
 from torchpce.fitting.runs import Runs
+from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.components import Components, Process, principal_directions
 from torchpce.gp.evidence import Evidence, Settings
-from torchpce.gp.process import ChaosProcess
 from torchpce.gp.truncated import TruncatedProcess
 from torchpce.inputs import Inputs
 from torchpce.statistics import Coefficients

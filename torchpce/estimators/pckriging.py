@@ -17,7 +17,7 @@ from torchpce.fitting.runs import Runs
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.gp.exact_model import kriging_model
 from torchpce.gp.kriging import Kriging, KrigingEvidence, KrigingSettings
-from torchpce.gp.stationary import CORRELATIONS, KrigingKernel
+from torchpce.gp.kriging_kernel import CORRELATIONS, KrigingKernel
 from torchpce.gp.trend_selection import choose_trend
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space

@@ -9,11 +9,11 @@ import torch
 from torchpce.bayes.compressive import CompressiveModel
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
+from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.components import Components
 from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.kriging import Kriging, KrigingEvidence, KrigingSettings
-from torchpce.gp.process import ChaosProcess
-from torchpce.gp.stationary import KrigingKernel
+from torchpce.gp.kriging_kernel import KrigingKernel
 from torchpce.gp.truncated import Solved, TruncatedProcess
 from torchpce.inputs import Inputs
 from torchpce.solvers.linear_model import LinearModel

@@ -9,10 +9,10 @@ from typing import Any
 _HOMES = {
     "AdaptivePCEKernel": "adaptive_kernel",
     "HermiteKernel": "kernels",
-    "KrigingKernel": "stationary",
+    "KrigingKernel": "kriging_kernel",
     "LegendreKernel": "kernels",
     "PCEKernel": "kernels",
-    "PCEMean": "stationary",
+    "PCEMean": "kriging_kernel",
 }
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpce.expansion import Basis, Draws, Posterior
-from torchpce.gp.process import ChaosProcess
+from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.truncated import TruncatedProcess
 from torchpce.polynomials.indices import unique_indices
 

@@ -16,8 +16,8 @@ from torchpce.expansion import Basis
 from torchpce.expansion.basis import PolynomialTable
 from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.gp.conditioning import Conditioned, effective_outputs, with_nugget
-from torchpce.gp.gram import SeriesGram
-from torchpce.gp.hyperprior import Hyperprior
+from torchpce.gp.pooled_vector import Hyperprior
+from torchpce.gp.series_matrix import SeriesGram
 from torchpce.gp.spectrum import Spectrum, degree_weights
 from torchpce.inputs import Inputs
 

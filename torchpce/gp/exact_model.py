@@ -10,11 +10,11 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torchpce.gp.adaptive_kernel import AdaptivePCEKernel
+from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.conditioning import jitter
 from torchpce.gp.kernels import PCEKernel
 from torchpce.gp.kriging import Kriging
-from torchpce.gp.process import ChaosProcess
-from torchpce.gp.stationary import PCEMean
+from torchpce.gp.kriging_kernel import PCEMean
 
 
 class ExactModel(gpytorch.models.ExactGP):

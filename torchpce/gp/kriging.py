@@ -12,8 +12,8 @@ from torchpce.core.optimize import minimize
 from torchpce.expansion import Basis, Posterior
 from torchpce.gp.conditioning import Conditioned, with_nugget
 from torchpce.gp.evidence import NUGGET_CENTRE, NUGGET_STD
+from torchpce.gp.kriging_kernel import KrigingKernel
 from torchpce.gp.kriging_posterior import project_process
-from torchpce.gp.stationary import KrigingKernel
 
 # A weak normal prior on the log lengths: of their average about log √d, and of each about that average.
 _CENTRE_STD, _SPREAD_STD = 2.5, 1.5

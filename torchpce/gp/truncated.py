@@ -15,7 +15,7 @@ from torchpce.expansion import Basis, Posterior
 from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.expansion.expansion import linear_prediction
 from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
-from torchpce.gp.process import ChaosProcess
+from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.polynomials.indices import unique_indices
 
 # The normal equations resolve no smaller share of the outputs' variance.
