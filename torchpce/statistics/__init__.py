@@ -1,6 +1,5 @@
 """Moments, sensitivity indices and densities of expansions, and of posteriors over their coefficients."""
 
-from torchpce.statistics.agreement import Calibration, wasserstein_error
 from torchpce.statistics.analysis import Analysis
 from torchpce.statistics.density import Density, density
 from torchpce.statistics.derivatives import DerivativeMeasures, derivative_measures
@@ -8,13 +7,14 @@ from torchpce.statistics.distribution import distribution
 from torchpce.statistics.fractional_moments import fractional_moments
 from torchpce.statistics.generalized_chi_square import GeneralizedChiSquare
 from torchpce.statistics.main_effects import main_effects
-from torchpce.statistics.meigd import MEIGDLESND
+from torchpce.statistics.meigd_lesnd import MEIGDLESND
 from torchpce.statistics.moments import Moments, moments
 from torchpce.statistics.normal_coefficients import Coefficients
 from torchpce.statistics.output_distributions import GramCharlier, OutputLaw, SampledLaw
 from torchpce.statistics.shapley import shapley
 from torchpce.statistics.sobol import SobolIndices, sobol
 from torchpce.statistics.tails import exceedance, quantile
+from torchpce.statistics.wasserstein import Calibration, wasserstein_error
 
 __all__ = [
     "MEIGDLESND",

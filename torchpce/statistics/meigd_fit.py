@@ -9,7 +9,7 @@ import scipy.special
 import torch
 
 from torchpce.statistics.fractional_moments import OutputSample, holder_estimate
-from torchpce.statistics.meigd import MEIGDLESND, Mixture
+from torchpce.statistics.meigd_lesnd import MEIGDLESND, Mixture
 from torchpce.statistics.output_distributions import SampledLaw
 
 #: From a mixture to its misfits, each in units of what is tolerable.
