@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from torchpce.core.memory import cache_size, chunks
 _KEPT = 2**22
 # A user's table is converted and checked this many numbers at a time.
 _BLOCK = 2**21
+# A vector of this length is no single point, so it is a column.
+_SHORTEST_COLUMN = 2**12
 
 
 def in_chunks(function: Callable[..., Tensor], x: Tensor, width: int, *shared: Tensor) -> Tensor:
@@ -37,18 +39,34 @@ def in_chunks(function: Callable[..., Tensor], x: Tensor, width: int, *shared: T
 
 def in_blocks(function: Callable[[Any, int], Sequence[Tensor]], X: Any, outputs: int) -> Sequence[Tensor]:
     """The results of ``function(rows, their start)`` on a user's table, which is never copied or converted whole."""
-    shape: Any = np.shape(X) if isinstance(X, list) and len(X) > _BLOCK // 64 else getattr(X, "shape", ())
-    width = math.prod(shape[1:-1]) * max(outputs, shape[-1] if len(shape) > 1 else 1)
-    # A vector of that length is no single point, so it is a column.
-    if not len(shape) or shape[0] * width <= _BLOCK or (len(shape) == 1 and shape[0] < 2**12) or hasattr(X, "toarray"):
+    blocks = _blocks(X, outputs)
+    if blocks is None:
         return function(X, 0)
-    results = list[Tensor]()
-    for part in chunks(shape[0], width, _BLOCK):
-        found = function(X.iloc[part] if hasattr(X, "iloc") else X[part], part.start)
-        results = results or [values.new_empty(shape[0], *values.shape[1:]) for values in found]
+    results: list[Tensor] = []
+    for block in blocks:
+        rows = X.iloc[block] if hasattr(X, "iloc") else X[block]
+        found = function(rows, block.start)
+        if not results:
+            row_count = blocks[-1].stop
+            results = [values.new_empty(row_count, *values.shape[1:]) for values in found]
         for whole, values in zip(results, found, strict=True):
-            whole[part] = values
+            whole[block] = values
     return results
+
+
+def _blocks(X: object, outputs: int) -> list[slice] | None:
+    """The rows of each block of a user's table, or ``None`` if it is to be taken whole."""
+    is_long_list = isinstance(X, list) and len(X) > _BLOCK // 64
+    shape: tuple[int, ...] = np.shape(cast("list[Any]", X)) if is_long_list else getattr(X, "shape", ())
+    if not shape or hasattr(X, "toarray"):
+        return None
+    if len(shape) == 1 and shape[0] < _SHORTEST_COLUMN:
+        return None
+    columns = shape[-1] if len(shape) > 1 else 1
+    width = math.prod(shape[1:-1]) * max(outputs, columns)
+    if shape[0] * width <= _BLOCK:
+        return None
+    return list(chunks(shape[0], width, _BLOCK))
 
 
 class _Recomputed(torch.autograd.Function):
@@ -68,24 +86,36 @@ class _Recomputed(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.function, ctx.parts, *tensors = inputs
+        function, parts, *tensors = inputs
+        ctx.function = function
+        ctx.parts = parts
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         x, *shared = ctx.saved_tensors
-        by_point, totals = None, [torch.zeros_like(tensor) for tensor in shared]
+        x_gradient = None
+        shared_gradients = [torch.zeros_like(tensor) for tensor in shared]
         for part in ctx.parts:
-            rows, *rest = torch.func.vjp(ctx.function, x[part], *shared)[1](grads[0][part])
-            by_point = rows.new_empty(x.shape) if by_point is None else by_point
-            by_point[part] = rows
-            totals = [total + term for total, term in zip(totals, rest, strict=True)]
-        return None, None, by_point, *totals
+            pull_back = torch.func.vjp(ctx.function, x[part], *shared)[1]
+            row_gradients, *shared_terms = pull_back(grads[0][part])
+            del pull_back  # It holds this part's intermediate numbers.
+            if x_gradient is None:
+                x_gradient = row_gradients.new_empty(x.shape)
+            x_gradient[part] = row_gradients
+            shared_gradients = [total + term for total, term in zip(shared_gradients, shared_terms, strict=True)]
+        return None, None, x_gradient, *shared_gradients
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
         x, *shared = ctx.saved_tensors
-        given = zip(tangents[2:], ctx.saved_tensors, strict=True)
-        dx, *rest = (torch.zeros_like(value) if tangent is None else tangent for tangent, value in given)
-        return torch.cat([torch.func.jvp(ctx.function, (x[p], *shared), (dx[p], *rest))[1] for p in ctx.parts])
+        x_tangent, *shared_tangents = [
+            torch.zeros_like(tensor) if tangent is None else tangent
+            for tensor, tangent in zip(ctx.saved_tensors, tangents[2:], strict=True)
+        ]
+        results = []
+        for part in ctx.parts:
+            derivative = torch.func.jvp(ctx.function, (x[part], *shared), (x_tangent[part], *shared_tangents))[1]
+            results.append(derivative)
+        return torch.cat(results)

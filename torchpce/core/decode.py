@@ -20,10 +20,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
     UTF-8, then Windows-1252. The last guess can garble letters in names, but never a number.
     """
     data = Path(path).read_bytes()
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1] or ["utf-8", "cp1252", "latin-1"]
-    if len(encodings) > 1 and 0 in data[:64]:
-        encodings = ["utf-16-be" if data[:64:2].count(0) > data[1:64:2].count(0) else "utf-16-le"]
-    for encoding in encodings:
+    for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
@@ -31,3 +28,16 @@ def read_text(path: str | os.PathLike[str]) -> str:
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
     raise ValueError("This is not a text file, or it is damaged. Save it again as UTF-8 text.")
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    """The encodings to try, in order."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    head = data[:64]
+    if 0 not in head:
+        return ["utf-8", "cp1252", "latin-1"]
+    # In UTF-16, the high byte of a digit or a Latin letter is zero.
+    high_byte_first = head[0::2].count(0) > head[1::2].count(0)
+    return ["utf-16-be" if high_byte_first else "utf-16-le"]

@@ -62,22 +62,25 @@ def held_warnings() -> Iterator[Held]:
 
 def warn(message: str, category: type[TorchPCEWarning]) -> None:
     """Warn, pointing at the first caller outside the package."""
-    if (held := _held.get()) is not None:
+    held = _held.get()
+    if held is not None:
         held.append((message, category))
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 
-def about(subject: str, function: Callable[..., T], *arguments: Any) -> T:
+def about(subject: str, function: Callable[..., T], *arguments: object) -> T:
     """Call ``function``, and put ``subject`` in front of any complaint about its arguments."""
     try:
         return function(*arguments)
     except (TypeError, ValueError) as error:
-        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"{subject}: {error}") from None
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{subject}: {error}") from None
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

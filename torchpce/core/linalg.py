@@ -20,8 +20,10 @@ def least_squares(design: Tensor, y: Tensor) -> Tensor:
 
     ``torch.linalg.lstsq`` is randomly wrong on rank-deficient input on the CPU, and assumes full rank on CUDA.
     """
-    if len(design) >= design.shape[1] > 0:
+    runs, terms = design.shape
+    if runs >= terms > 0:
         q, r = torch.linalg.qr(design)
-        if (r.diagonal().abs() > 1e-8 * design.norm(dim=0)).all():
+        has_full_rank = (r.diagonal().abs() > 1e-8 * design.norm(dim=0)).all()
+        if has_full_rank:
             return torch.linalg.solve_triangular(r, q.T @ y, upper=True)
-    return torch.linalg.pinv(design, rtol=max(design.shape) * EPSILON) @ y
+    return torch.linalg.pinv(design, rtol=max(runs, terms) * EPSILON) @ y

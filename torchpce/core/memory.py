@@ -14,7 +14,8 @@ CHUNK = 2**18
 
 def memory_limit() -> float:
     """Bytes that one request may take: ``TORCHPCE_MAX_MEMORY_GB``, or a quarter of the machine's memory."""
-    if setting := os.environ.get("TORCHPCE_MAX_MEMORY_GB"):
+    setting = os.environ.get("TORCHPCE_MAX_MEMORY_GB")
+    if setting:
         try:
             return float(setting) * 1e9
         except ValueError:
@@ -37,10 +38,13 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
 
 def cache_size(like: Tensor) -> int:
     """Numbers in one piece of work on a tensor's device. Each thread has a cache, and a GPU wants large pieces."""
-    return CHUNK * (torch.get_num_threads() if like.device.type == "cpu" else 32)
+    if like.device.type == "cpu":
+        return CHUNK * torch.get_num_threads()
+    return CHUNK * 32
 
 
 def chunks(count: int, width: int, budget: int = CHUNK, least: int = 1) -> Iterator[slice]:
     """Slices that cover ``count`` rows of ``width`` numbers, about ``budget`` numbers at a time."""
     step = max(least, budget // max(width, 1))
-    return (slice(start, min(start + step, count)) for start in range(0, max(count, 1), step))
+    starts = range(0, max(count, 1), step)  # No rows still give one slice, so that the result has its shape.
+    return (slice(start, min(start + step, count)) for start in starts)

@@ -20,10 +20,17 @@ Objective = Callable[[Tensor], tuple[float, Tensor]]
 #: ``(batch,)`` losses and their gradients.
 Evaluation = tuple[Tensor, Tensor]
 
-_HISTORY, _MOST_BATCH_STEPS = 30, 60
+_HISTORY = 30
+_MOST_BATCH_STEPS = 60
+_MOST_TRIALS = 8
 _PATIENCE = 4
 # A curvature is renewed every few steps, with a floor under it, and then only the last steps correct it.
-_REFRESH, _DAMPING, _GUIDED_HISTORY = 4, 0.05, 8
+_REFRESH = 4
+_DAMPING = 0.05
+_GUIDED_HISTORY = 8
+# Wolfe's conditions: the share of the promised gain that a step must bring, and of the slope that may remain.
+_SUFFICIENT_GAIN = 1e-4
+_REMAINING_SLOPE = 0.9
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,43 @@ class Minimum:
 
     x: Tensor
     loss: float
+
+
+@dataclass(frozen=True)
+class _Point:
+    """``(p,)`` parameters, with the loss and its gradient there."""
+
+    x: Tensor
+    loss: float
+    gradient: Tensor
+
+
+@dataclass(frozen=True)
+class _History:
+    """``(..., steps, p)`` past moves, and the changes that they made to the gradient."""
+
+    moves: Tensor
+    changes: Tensor
+
+    @classmethod
+    def empty(cls, x: Tensor) -> "_History":
+        """For ``(..., p)`` parameters."""
+        nothing = x.new_zeros(*x.shape[:-1], 0, x.shape[-1])
+        return cls(nothing, nothing)
+
+    @property
+    def is_empty(self) -> bool:
+        return self.moves.shape[-2] == 0
+
+    def last(self, steps: int) -> "_History":
+        return _History(self.moves[..., -steps:, :], self.changes[..., -steps:, :])
+
+    def with_step(self, move: Tensor, change: Tensor) -> "_History":
+        """With one more ``(..., p)`` step, in place of the oldest if the history is full."""
+        kept = self.last(_HISTORY - 1)
+        moves = torch.cat([kept.moves, move.unsqueeze(-2)], dim=-2)
+        changes = torch.cat([kept.changes, change.unsqueeze(-2)], dim=-2)
+        return _History(moves, changes)
 
 
 def minimize(
@@ -54,34 +98,44 @@ def minimize(
         curvature: A positive semi-definite estimate of the Hessian, which L-BFGS then only has to correct.
     """
     loss, gradient = objective(x)
-    moves = changes = x.new_zeros(0, len(x))
-    losses, metric = [loss], None
+    point = _Point(x, loss, gradient)
+    losses = [loss]
+    history = _History.empty(x)
+    metric = None
     for step in progress(count(), "Fitting"):
-        stalled = len(losses) > _PATIENCE and losses[-_PATIENCE - 1] - loss < tolerance
-        if step == max_steps or stalled or not math.isfinite(loss) or not len(x):
+        stalled = len(losses) > _PATIENCE and losses[-_PATIENCE - 1] - point.loss < tolerance
+        if step == max_steps or stalled or not math.isfinite(point.loss) or not len(x):
             break
-        if curvature is not None and (step < 3 or not step % _REFRESH):
-            factor, failed = torch.linalg.cholesky_ex(curvature(x) + _DAMPING * torch.eye(len(x)).to(x))
-            metric = metric if failed or not factor.diagonal().sum().isfinite() else factor
-            moves, changes = moves[-_GUIDED_HISTORY:], changes[-_GUIDED_HISTORY:]
-        direction = -_inverse_hessian_times(gradient, moves, changes, metric)
-        reach, settled = float(direction.abs().max()), step > 2 and losses[-2] - loss < tolerance
-        if not reach > 0 or (metric is not None and settled and -gradient @ direction < tolerance / 2):
+        if curvature is not None and (step < 3 or step % _REFRESH == 0):
+            factor = _damped_cholesky(curvature(point.x), like=point.x)
+            if factor is not None:
+                metric = factor
+            history = history.last(_GUIDED_HISTORY)
+
+        direction = -_inverse_hessian_times(point.gradient, history, metric)
+        reach = float(direction.abs().max())
+        if not reach > 0:
             break
-        first = reach if len(moves) or metric is not None else 1
-        found = _line_search(objective, x, loss, gradient, direction / reach, first, max_move)
+        settled = step > 2 and losses[-2] - point.loss < tolerance
+        if metric is not None and settled and -point.gradient @ direction < tolerance / 2:
+            break
+
+        knows_scale = metric is not None or not history.is_empty
+        first_length = reach if knows_scale else 1
+        found = _line_search(objective, point, direction / reach, first_length, max_move)
         if found is None:
-            if not len(moves):
+            if history.is_empty:
                 break
-            moves, changes = moves[:0], changes[:0]  # Try once more without the history.
+            history = _History.empty(x)  # Try once more without the history.
             continue
-        move, change = found[0] - x, found[2] - gradient
+
+        move = found.x - point.x
+        change = found.gradient - point.gradient
         if move @ change > 1e-10 * move.norm() * change.norm():
-            moves = torch.cat([moves[1 - _HISTORY :], move[None]])
-            changes = torch.cat([changes[1 - _HISTORY :], change[None]])
-        x, loss, gradient = found
-        losses.append(loss)
-    return Minimum(x, loss)
+            history = history.with_step(move, change)
+        point = found
+        losses.append(point.loss)
+    return Minimum(point.x, point.loss)
 
 
 def minimize_batch(
@@ -101,73 +155,103 @@ def minimize_batch(
         first: The objective at ``x``, if it is known.
     """
 
-    def whitened(losses: Tensor, gradients: Tensor) -> Evaluation:
-        return losses, (gradients[:, None] @ root)[:, 0]
+    def whitened(gradients: Tensor) -> Tensor:
+        return (gradients[:, None] @ root)[:, 0]
 
-    loss, gradient = whitened(*(first or objective(x)))
-    moves = changes = x.new_zeros(len(x), 0, x.shape[1])
-    step = torch.ones_like(loss)
+    loss, gradient = objective(x) if first is None else first
+    gradient = whitened(gradient)
+    history = _History.empty(x)
+    length = torch.ones_like(loss)
     for _ in range(_MOST_BATCH_STEPS):
-        direction = -_inverse_hessian_times(gradient, moves, changes)
-        promise = -(gradient * direction).sum(dim=1) * step
+        direction = -_inverse_hessian_times(gradient, history)
+        promise = -(gradient * direction).sum(dim=1) * length
         if not promise.mean() > 2 * tolerance:
             break
-        move = direction * step[:, None]
+        move = direction * length[:, None]
         trial = x + (root @ move[..., None])[..., 0]
-        new_loss, new_gradient = whitened(*objective(trial))
-        better, change = new_loss <= loss - 1e-4 * promise, new_gradient - gradient
-        curved = (better & ((move * change).sum(dim=1) > 1e-8 * promise))[:, None]
-        moves = torch.cat([moves[:, 1 - _HISTORY :], torch.where(curved, move, 0.0)[:, None]], dim=1)
-        changes = torch.cat([changes[:, 1 - _HISTORY :], torch.where(curved, change, 0.0)[:, None]], dim=1)
-        vertex = (promise / (2 * (new_loss - loss + promise))).nan_to_num(0.0).clamp(0.1, 0.5)
+        trial_loss, trial_gradient = objective(trial)
+        trial_gradient = whitened(trial_gradient)
+
+        better = trial_loss <= loss - _SUFFICIENT_GAIN * promise
+        change = trial_gradient - gradient
+        curved = better & ((move * change).sum(dim=1) > 1e-8 * promise)
+        learned_move = torch.where(curved[:, None], move, 0.0)
+        learned_change = torch.where(curved[:, None], change, 0.0)
+        history = history.with_step(learned_move, learned_change)
+
         # Where the loss curves downward there is nothing to learn, and a longer step gets out sooner.
-        step = torch.where(better, torch.where(curved[:, 0], 1.0, 2 * step), step * vertex)
-        x, gradient = torch.where(better[:, None], trial, x), torch.where(better[:, None], new_gradient, gradient)
-        loss = torch.where(better, new_loss, loss)
+        length_if_better = torch.where(curved, 1.0, 2 * length)
+        vertex = promise / (2 * (trial_loss - loss + promise))
+        length_if_worse = length * vertex.nan_to_num(0.0).clamp(0.1, 0.5)
+        length = torch.where(better, length_if_better, length_if_worse)
+
+        x = torch.where(better[:, None], trial, x)
+        gradient = torch.where(better[:, None], trial_gradient, gradient)
+        loss = torch.where(better, trial_loss, loss)
     return x, loss
 
 
-def _inverse_hessian_times(gradient: Tensor, moves: Tensor, changes: Tensor, metric: Tensor | None = None) -> Tensor:
+def _damped_cholesky(hessian: Tensor, like: Tensor) -> Tensor | None:
+    """The Cholesky factor of a ``(p, p)`` curvature with a floor under it, or ``None`` if it has no finite one."""
+    factor, failed = torch.linalg.cholesky_ex(hessian + _DAMPING * torch.eye(len(like)).to(like))
+    if failed or not factor.diagonal().sum().isfinite():
+        return None
+    return factor
+
+
+def _inverse_hessian_times(gradient: Tensor, history: _History, metric: Tensor | None = None) -> Tensor:
     """The two-loop recursion as two triangular solves (Byrd, Nocedal and Schnabel 1994). Zero pairs are skipped.
 
     The first guess of the Hessian has the Cholesky factor ``metric``. Without one it is the identity for a batch, and
     otherwise the multiple of it that the last step suggests.
     """
     column = gradient[..., None]
-    if not moves.shape[-2]:
+    if history.is_empty:
         return gradient if metric is None else torch.cholesky_solve(column, metric)[..., 0]
+    moves = history.moves
+    changes = history.changes
     products = moves @ changes.mT
     diagonal = products.diagonal(dim1=-2, dim2=-1)
-    if batched := gradient.ndim > 1:
-        products = products + (diagonal == 0).to(products).diag_embed()
-    first = torch.linalg.solve_triangular(products, moves @ column, upper=True)
-    rest = column - changes.mT @ first
+    is_batch = gradient.ndim > 1
+    if is_batch:
+        is_zero_pair = diagonal == 0
+        products = products + is_zero_pair.to(products).diag_embed()
+
+    first_loop = torch.linalg.solve_triangular(products, moves @ column, upper=True)
+    rest = column - changes.mT @ first_loop
     if metric is not None:
         rest = torch.cholesky_solve(rest, metric)
-    elif not batched:
+    elif not is_batch:
         rest = rest * (diagonal[-1] / changes[-1].square().sum())
-    second = torch.linalg.solve_triangular(products.mT, diagonal[..., None] * first - changes @ rest, upper=False)
-    return (rest + moves.mT @ second)[..., 0]
+    right_side = diagonal[..., None] * first_loop - changes @ rest
+    second_loop = torch.linalg.solve_triangular(products.mT, right_side, upper=False)
+    return (rest + moves.mT @ second_loop)[..., 0]
 
 
-def _line_search(
-    objective: Objective, x: Tensor, loss: float, gradient: Tensor, direction: Tensor, step: float, most: float
-) -> tuple[Tensor, float, Tensor] | None:
+def _line_search(objective: Objective, start: _Point, direction: Tensor, length: float, most: float) -> _Point | None:
     """A point that meets the weak Wolfe conditions, else the last that lowers the loss enough, else ``None``."""
-    slope = float(gradient @ direction)
-    short, long, step, best = 0.0, math.inf, min(step, most), None
-    for _ in range(8):
-        point = x + step * direction
-        value, new_gradient = objective(point)
-        new_slope = float(new_gradient @ direction)
-        if not (value <= loss + 1e-4 * step * slope and math.isfinite(value + new_slope)):
-            long = step
-            curvature = value - loss - slope * step
-            vertex = -slope * step / (2 * curvature) if curvature > 0 else 0.0
-            step = (short + long) / 2 if short else step * min(max(vertex, 0.1), 0.5)
+    slope = float(start.gradient @ direction)
+    length = min(length, most)
+    too_short = 0.0
+    has_overshot = False
+    best = None
+    for _ in range(_MOST_TRIALS):
+        x = start.x + length * direction
+        loss, gradient = objective(x)
+        new_slope = float(gradient @ direction)
+        gains_enough = loss <= start.loss + _SUFFICIENT_GAIN * length * slope
+        if gains_enough and math.isfinite(loss + new_slope):
+            best = _Point(x, loss, gradient)
+            if new_slope >= _REMAINING_SLOPE * slope or length >= most or has_overshot:
+                break
+            too_short = length
+            length = min(3 * length, most)
             continue
-        best = point, value, new_gradient
-        if new_slope >= 0.9 * slope or step >= most or long < math.inf:
-            break
-        short, step = step, min(3 * step, most)
+        has_overshot = True
+        if too_short:
+            length = (too_short + length) / 2
+        else:  # Back to the vertex of the parabola through both points.
+            curvature = loss - start.loss - slope * length
+            vertex = -slope * length / (2 * curvature) if curvature > 0 else 0.0
+            length = length * min(max(vertex, 0.1), 0.5)
     return best

@@ -21,19 +21,26 @@ def map_jobs(function: Callable[[T], R], items: Iterable[T], n_jobs: int | None,
     """
     import joblib
 
-    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or not n_jobs):
-        raise ValueError(f"n_jobs must be None, a positive whole number, or -1 for every core; got {n_jobs!r}.")
+    _check_jobs(n_jobs)
     items = list(items)
     if len(items) < 2 or _inside_job.get() or joblib.effective_n_jobs(n_jobs) == 1:
         return [function(item) for item in progress(items, label)]
-    finished = joblib.Parallel(n_jobs)(joblib.delayed(_job)(function, item) for item in progress(items, label))
+    jobs = (joblib.delayed(_result_and_warnings)(function, item) for item in progress(items, label))
+    finished = joblib.Parallel(n_jobs)(jobs)
     for _, held in finished:
-        for warning in held:
-            warn(*warning)
+        for message, category in held:
+            warn(message, category)
     return [result for result, _ in finished]
 
 
-def _job(function: Callable[[T], R], item: T) -> tuple[R, Held]:
+def _check_jobs(n_jobs: object) -> None:
+    if n_jobs is None:
+        return
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be None, a positive whole number, or -1 for every core; got {n_jobs!r}.")
+
+
+def _result_and_warnings(function: Callable[[T], R], item: T) -> tuple[R, Held]:
     token = _inside_job.set(True)
     try:
         with held_warnings() as held:

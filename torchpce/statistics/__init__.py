@@ -1,20 +1,22 @@
 """Moments, sensitivity indices and densities of expansions, and of posteriors over their coefficients."""
 
 from torchpce.statistics.analysis import Analysis
+from torchpce.statistics.calibration import Calibration
 from torchpce.statistics.density import Density, density
 from torchpce.statistics.derivatives import DerivativeMeasures, derivative_measures
 from torchpce.statistics.distribution import distribution
 from torchpce.statistics.fractional_moments import fractional_moments
 from torchpce.statistics.generalized_chi_square import GeneralizedChiSquare
+from torchpce.statistics.gram_charlier import GramCharlier
 from torchpce.statistics.main_effects import main_effects
 from torchpce.statistics.meigd_lesnd import MEIGDLESND
 from torchpce.statistics.moments import Moments, moments
 from torchpce.statistics.normal_coefficients import Coefficients
-from torchpce.statistics.output_distributions import GramCharlier, OutputLaw, SampledLaw
+from torchpce.statistics.output_distributions import OutputLaw, SampledLaw
 from torchpce.statistics.shapley import shapley
 from torchpce.statistics.sobol import SobolIndices, sobol
 from torchpce.statistics.tails import exceedance, quantile
-from torchpce.statistics.wasserstein import Calibration, wasserstein_error
+from torchpce.statistics.wasserstein import wasserstein_error
 
 __all__ = [
     "MEIGDLESND",

@@ -10,6 +10,7 @@ Both sums are finite. The one over fewer directions is used, so first-order and 
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,61 +19,100 @@ from torchpce.expansion import Basis
 from torchpce.polynomials.indices import unique_indices
 
 
-class Ladder:
+@dataclass(frozen=True)
+class _Derivative:
+    """``∂/∂ξ_j`` on coefficients: the term at each of ``sources`` goes to its ``target``, times its ``factor``."""
+
+    sources: Tensor
+    targets: Tensor
+    factors: Tensor
+
+
+class LoweringOperators:
     """The lowering operators on a basis, completed so that lowering stays inside it."""
 
     def __init__(self, basis: Basis) -> None:
-        self.inputs, self.block = basis.inputs, basis.inputs.correlated
-        device, indices = basis.rows.device, basis.indices.cpu()
-        fresh = indices
-        while len(fresh):
-            grown = unique_indices(torch.cat([indices, *(self._lowered(fresh, i)[1] for i in self.block)]))[0]
-            indices, fresh = grown, grown[len(indices) :]
-        self._steps = []
-        for i in self.block:
-            sources, lowered = self._lowered(indices, i)
-            targets = unique_indices(torch.cat([indices, lowered]))[1][len(indices) :]
-            self._steps.append([x.to(device) for x in (sources, targets, indices[sources, i].double().sqrt())])
-        self._basis = Basis(self.inputs, indices=indices).to(device)
-        self._height = indices[:, self.block].sum(dim=1).to(device)
+        self._inputs = basis.inputs
+        self._correlated = basis.inputs.correlated
+        device = basis.rows.device
+        indices = _completed(basis.indices.cpu(), self._correlated)
+        self._derivatives = [_derivative(indices, column, device) for column in self._correlated]
+        self._basis = Basis(self._inputs, indices=indices).to(device)
+        self._correlated_degrees = indices[:, self._correlated].sum(dim=1).to(device)
 
     def closed_variance(self, coefficients: Tensor, mask: Tensor) -> Tensor:
         """``(k,)`` values of ``Var E[f | x_S]``, for ``(terms, k)`` coefficients and a ``(d,)`` mask of ``S``."""
-        assert self.inputs.factor is not None
-        fixed = mask.cpu()[self.block]
-        factor = self.inputs.factor[self.block][:, self.block]
-        directions = torch.linalg.qr(torch.cat([factor[fixed], factor[~fixed]]).T)[0].T
-        count = int(fixed.sum())
-        along = 2 * count <= len(self.block)
+        is_fixed = mask.cpu()[self._correlated]
+        fixed_count = int(is_fixed.sum())
+        directions = self._directions(is_fixed)
+
         # The independent inputs outside S are averaged out by dropping their terms.
         allowed = mask.clone()
-        allowed[self.block] = True
+        allowed[self._correlated] = True
         padded = torch.nn.functional.pad(coefficients, (0, 0, 0, len(self._basis) - len(coefficients)))
         start = padded * self._basis.within(allowed[None]).T
-        chosen = directions[:count] if along else directions[count:]
-        counted = (self._height == 0 if along else self._height >= 0).to(start)
+
+        if 2 * fixed_count <= len(self._correlated):  # Along the subspace.
+            directions = directions[:fixed_count]
+            counted = (self._correlated_degrees == 0).to(start)
+            sign = 1
+        else:  # Across it.
+            directions = directions[fixed_count:]
+            counted = start.new_ones(len(start))
+            sign = -1
         total = torch.zeros_like(start[0])
-        for order, lowered in self._descend(start, chosen.tolist(), int(self._height.max())):
-            total = total + (1 if along else (-1) ** order) * (counted @ lowered.square())
+        for order, lowered in self._lowerings(start, directions.tolist(), int(self._correlated_degrees.max())):
+            total = total + sign**order * (counted @ lowered.square())
         return total
 
-    def _descend(self, f: Tensor, directions: list[list[float]], room: int) -> Iterator[tuple[int, Tensor]]:
-        """``|β|`` and ``a^β f / √β!`` for every ``β`` with ``|β| <= room``."""
+    def _directions(self, is_fixed: Tensor) -> Tensor:
+        """Orthonormal rows in the space of the correlated inputs' ``ξ``. The first span what the fixed ones fix."""
+        assert self._inputs.factor is not None
+        factor = self._inputs.factor[self._correlated][:, self._correlated]
+        fixed_first = torch.cat([factor[is_fixed], factor[~is_fixed]])
+        return torch.linalg.qr(fixed_first.T).Q.T
+
+    def _lowerings(self, f: Tensor, directions: list[list[float]], most: int) -> Iterator[tuple[int, Tensor]]:
+        """``|β|`` and ``a^β f / √β!`` for every ``β`` with ``|β| <= most``."""
         if not directions:
             yield 0, f
             return
-        for k in range(room + 1):
-            for order, lowered in self._descend(f, directions[1:], room - k):
-                yield k + order, lowered
-            result = torch.zeros_like(f)
-            for weight, (sources, targets, roots) in zip(directions[0], self._steps, strict=True):
-                if weight:
-                    result.index_add_(0, targets, f[sources] * roots.to(f)[:, None], alpha=weight / (k + 1) ** 0.5)
-            f = result
+        for power in range(most + 1):
+            for order, lowered in self._lowerings(f, directions[1:], most - power):
+                yield power + order, lowered
+            f = self._lowered(f, directions[0], divisor=(power + 1) ** 0.5)
 
-    @staticmethod
-    def _lowered(indices: Tensor, i: int) -> tuple[Tensor, Tensor]:
-        sources = indices[:, i].nonzero()[:, 0]
-        lowered = indices[sources]
-        lowered[:, i] -= 1
-        return sources, lowered
+    def _lowered(self, f: Tensor, direction: list[float], divisor: float) -> Tensor:
+        """``a_v f / divisor``, for ``(terms, k)`` coefficients."""
+        result = torch.zeros_like(f)
+        for weight, derivative in zip(direction, self._derivatives, strict=True):
+            if weight:
+                terms = f[derivative.sources] * derivative.factors.to(f)[:, None]
+                result.index_add_(0, derivative.targets, terms, alpha=weight / divisor)
+        return result
+
+
+def _completed(indices: Tensor, columns: list[int]) -> Tensor:
+    """The multi-indices, followed by all others that lowering these columns can reach."""
+    fresh = indices
+    while len(fresh):
+        lowered = [_lowered_indices(fresh, column) for column in columns]
+        grown = unique_indices(torch.cat([indices, *lowered]))[0]
+        fresh = grown[len(indices) :]
+        indices = grown
+    return indices
+
+
+def _derivative(indices: Tensor, column: int, device: torch.device) -> _Derivative:
+    sources = indices[:, column].nonzero()[:, 0]
+    places = unique_indices(torch.cat([indices, _lowered_indices(indices, column)]))[1]
+    targets = places[len(indices) :]
+    factors = indices[sources, column].double().sqrt()
+    return _Derivative(sources.to(device), targets.to(device), factors.to(device))
+
+
+def _lowered_indices(indices: Tensor, column: int) -> Tensor:
+    """The multi-indices that have a degree in this column, with one less there."""
+    lowered = indices[indices[:, column] > 0]
+    lowered[:, column] -= 1
+    return lowered

@@ -1,38 +1,42 @@
 """An output's density, with a credible band."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchpce.core.arrays import as_vector, in_kind, to_numpy
+from torchpce.core.arrays import Array_co, as_vector, to_numpy
 from torchpce.core.errors import check_level
 from torchpce.core.estimate import FIELDS, Estimate
 from torchpce.core.random import normal
 from torchpce.expansion import Expansion
-from torchpce.statistics.analysis import Analysis
+from torchpce.statistics.analysis import Analysis, Array
 from torchpce.statistics.quasi_monte_carlo import quasi_points
 
 if TYPE_CHECKING:
     import pandas
 
-_POINTS, _BINS = 2**15, 2048
+_POINTS = 2**15
+_FEWEST_BINS = 2048
+_MOST_BINS = 8 * _FEWEST_BINS
 
 
 @dataclass(frozen=True, repr=False)
-class Density:
+class Density(Generic[Array_co]):
     """The density ``pdf``, an ``Estimate``, at the output's values ``y``."""
 
-    y: Any
-    pdf: Estimate
+    y: Array_co
+    pdf: Estimate[Array_co]
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each value."""
         import pandas
 
-        columns = {field: to_numpy(x) for field in FIELDS if (x := getattr(self.pdf, field)) is not None}
+        arrays = {field: getattr(self.pdf, field) for field in FIELDS}
+        columns = {field: to_numpy(array) for field, array in arrays.items() if array is not None}
         return pandas.DataFrame(columns, index=pandas.Index(to_numpy(self.y), name="y"))
 
     def __repr__(self) -> str:
@@ -41,8 +45,12 @@ class Density:
 
 @torch.no_grad()
 def density(
-    expansion: Expansion | Analysis, y: Any = None, level: float = 0.95, *, output: str | int | None = None
-) -> Density:
+    expansion: Expansion | Analysis[Array],
+    y: ArrayLike | None = None,
+    level: float = 0.95,
+    *,
+    output: str | int | None = None,
+) -> Density[Array]:
     """A kernel estimate from quasi-random points. The band is pointwise, over the densities of posterior draws.
 
     Each draw also reweights the points at random, so the band covers the error of sampling as well.
@@ -53,32 +61,60 @@ def density(
         level: The probability that the band holds at one value.
         output: Which output, if there are several.
     """
-    analysis, level, rng = Analysis.of(expansion), check_level(level), np.random.default_rng(0)
-    drawn, hidden = analysis.drawn_expansion(output)
-    samples = drawn(quasi_points(drawn.basis, _POINTS)).T
-    samples = samples + hidden.sqrt()[:, None] * normal(rng, _POINTS, like=samples)
+    analysis = Analysis.of(expansion)
+    level = check_level(level)
+    rng = np.random.default_rng(0)
+    drawn, hidden_variance = analysis.drawn_expansion(output)
+    samples = drawn(quasi_points(drawn.basis, _POINTS)).T  # The mean's row, then one for each draw.
+    samples = samples + hidden_variance.sqrt()[:, None] * normal(rng, _POINTS, like=samples)
+
     ordered = samples[0].sort().values
-    first, lower, upper, last = (float(ordered[int(p * _POINTS)]) for p in (2e-4, 0.25, 0.75, 1 - 2e-4))
-    # Silverman's width, at which the bias is below the noise that the band holds.
-    width = 0.9 * _POINTS**-0.2 * (min(float(ordered.std()), (upper - lower) / 1.34) or float(ordered.std()))
-    if not width > 1e-14 * abs(upper):
-        raise ValueError("The output is constant, so it has no density.")
-    grid = torch.linspace(first - 4 * width, last + 4 * width, 200, dtype=torch.float64) if y is None else y
-    grid = as_vector(grid, "y", analysis.device)
+    bandwidth = _silverman_bandwidth(ordered)
+    if y is None:
+        start = _sample_quantile(ordered, 2e-4) - 4 * bandwidth
+        end = _sample_quantile(ordered, 1 - 2e-4) + 4 * bandwidth
+        y = torch.linspace(start, end, 200, dtype=torch.float64)
+    grid = as_vector(y, "y", analysis.device).reshape(-1)
+
     weights = torch.from_numpy(rng.exponential(size=samples.shape)).to(samples)
     weights[0] = 1
-    values = _smooth(samples, weights / weights.sum(dim=1, keepdim=True), grid.reshape(-1), width)
-    estimate = Estimate.from_draws(values[0], values[1:] if len(values) > 1 else None, level)
-    tensor = analysis.outputs.tensor
-    return Density(in_kind(grid.reshape(-1), tensor), estimate.in_kind(tensor, single=False))
+    weights = weights / weights.sum(dim=1, keepdim=True)
+    densities = _kernel_densities(samples, weights, grid, bandwidth)
+    draws = densities[1:] if len(densities) > 1 else None
+    estimate = Estimate.from_draws(densities[0], draws, level)
+    return Density(analysis.outputs.in_kind(grid), estimate.map(analysis.outputs.in_kind))
 
 
-def _smooth(samples: Tensor, weights: Tensor, grid: Tensor, width: float) -> Tensor:
-    """``(draws, values)`` Gaussian kernel estimates, from bins that are much narrower than the kernel."""
-    start, end = float(grid.min()) - 6 * width, float(grid.max()) + 6 * width
-    count = int(min(max(8 * (end - start) / width, _BINS), 8 * _BINS))
-    step = (end - start) / count
-    places = ((samples - start) / step).round().clamp(0, count).long()
-    masses = samples.new_zeros(len(samples), count + 1).scatter_add(1, places, weights)[:, 1:-1]
-    centres, width = start + step * torch.arange(1, count).to(samples), max(width, step)
-    return masses @ (-(((centres[:, None] - grid) / width) ** 2) / 2).exp() / (width * (2 * np.pi) ** 0.5)
+def _sample_quantile(ordered: Tensor, probability: float) -> float:
+    return float(ordered[int(probability * len(ordered))])
+
+
+def _silverman_bandwidth(ordered: Tensor) -> float:
+    """Silverman's width for sorted samples, at which the bias is below the noise that the band holds."""
+    std = float(ordered.std())
+    lower_quartile = _sample_quantile(ordered, 0.25)
+    upper_quartile = _sample_quantile(ordered, 0.75)
+    spread = min(std, (upper_quartile - lower_quartile) / 1.34)
+    if spread == 0:  # Half of the samples share one value.
+        spread = std
+    bandwidth = 0.9 * len(ordered) ** -0.2 * spread
+    if not bandwidth > 1e-14 * abs(upper_quartile):
+        raise ValueError("The output is constant, so it has no density.")
+    return bandwidth
+
+
+def _kernel_densities(samples: Tensor, weights: Tensor, grid: Tensor, bandwidth: float) -> Tensor:
+    """``(rows, values)`` Gaussian kernel estimates of ``(rows, n)`` samples, from bins far narrower than the kernel."""
+    start = float(grid.min()) - 6 * bandwidth
+    end = float(grid.max()) + 6 * bandwidth
+    bins = int(min(max(8 * (end - start) / bandwidth, _FEWEST_BINS), _MOST_BINS))
+    step = (end - start) / bins
+    places = ((samples - start) / step).round().clamp(0, bins).long()
+    masses = samples.new_zeros(len(samples), bins + 1).scatter_add(1, places, weights)
+    masses = masses[:, 1:-1]  # The end bins hold everything beyond the grid.
+    centres = start + step * torch.arange(1, bins).to(samples)
+
+    bandwidth = max(bandwidth, step)
+    distances = (centres[:, None] - grid) / bandwidth
+    kernel = (-(distances**2) / 2).exp()
+    return masses @ kernel / (bandwidth * (2 * np.pi) ** 0.5)

@@ -1,29 +1,32 @@
-"""Derivative-based sensitivity measures, by autograd at quasi-random points."""
+"""Derivative-based global sensitivity measures (DGSM), by autograd at quasi-random points."""
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.core.arrays import Array_co
 from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate, format_estimates, join_frames
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis, Expansion
-from torchpce.inputs import Uniform
-from torchpce.statistics.analysis import Analysis, Sampled
+from torchpce.inputs import Marginal, Uniform
+from torchpce.statistics.analysis import Analysis, Array, Sampled
 from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_scores, sampling_errors
 
 if TYPE_CHECKING:
     import pandas
 
-_POINTS, _POINTS_FOR_DRAWS, _DRAWS = 2**11, 2**9, 64
+_POINTS = 2**11
+_POINTS_FOR_DRAWS = 2**9
+_DRAWS = 64
 
 
 @dataclass(frozen=True, repr=False)
-class DerivativeMeasures:
+class DerivativeMeasures(Generic[Array_co]):
     """Measures of each input's ``∂y/∂x``, which are NaN for a discrete input.
 
     Attributes:
@@ -31,9 +34,9 @@ class DerivativeMeasures:
         bound: An upper bound on the total Sobol' index, from Poincaré's inequality; NaN if inputs are correlated.
     """
 
-    mean_square: Estimate
-    mean_absolute: Estimate
-    bound: Estimate
+    mean_square: Estimate[Array_co]
+    mean_absolute: Estimate[Array_co]
+    bound: Estimate[Array_co]
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each measure, input and output."""
@@ -43,36 +46,67 @@ class DerivativeMeasures:
         return format_estimates(vars(self))
 
 
-def derivative_measures(expansion: Expansion | Analysis, level: float = 0.95) -> DerivativeMeasures:
+def derivative_measures(expansion: Expansion | Analysis[Array], level: float = 0.95) -> DerivativeMeasures[Array]:
     """The measures of Sobol' and Kucherenko (2009). Intervals hold the error of sampling, and any posterior."""
-    analysis, level, columns = Analysis.of(expansion), check_level(level), []
-    for j in progress(range(len(analysis.outputs.names)), "Outputs"):
-        drawn = analysis.drawn_expansion(j)[0]
-        basis, c = drawn.basis, drawn.coefficients.detach()
-        replicates = torch.stack([_measures(basis, c[:, 0], _POINTS, seed) for seed in range(REPLICATES)])
-        value, errors = replicates.mean(dim=0), sampling_errors(replicates, _DRAWS, np.random.default_rng(0))
-        if c.shape[1] > 1:
-            picks = np.linspace(1, c.shape[1] - 1, _DRAWS).astype(int).tolist()
-            others = torch.stack([_measures(basis, c[:, k], _POINTS_FOR_DRAWS, 0) for k in (0, *picks)])
-            errors = errors + others[1:] - others[0]
-        columns.append(Sampled(value, (value + errors).clamp_min(0)))
-    joined, names = columns[0].map(lambda *each: torch.stack(each, dim=-1), *columns[1:]), tuple(analysis.inputs.names)
-    kinds = (joined.map(lambda x, k=k: x[..., k, :, :]) for k in range(3))
-    return DerivativeMeasures(*(analysis.estimate(kind, level, names=names) for kind in kinds))
+    analysis = Analysis.of(expansion)
+    level = check_level(level)
+    places = progress(range(len(analysis.outputs.names)), "Outputs")
+    measures = Sampled.stack([_measures_of_output(analysis, place) for place in places])
+
+    def estimate(row: int) -> Estimate[Array]:
+        measure = measures.map(lambda array: array[..., row, :, :])
+        return analysis.estimate(measure, level, names=tuple(analysis.inputs.names))
+
+    return DerivativeMeasures(mean_square=estimate(0), mean_absolute=estimate(1), bound=estimate(2))
+
+
+def _measures_of_output(analysis: Analysis, output: int) -> Sampled:
+    """``(3, d)`` measures, with draws for the error of sampling and for any posterior."""
+    drawn = analysis.drawn_expansion(output).expansion
+    basis = drawn.basis
+    coefficients = drawn.coefficients.detach()
+    mean = coefficients[:, 0]
+    replicates = torch.stack([_measures(basis, mean, _POINTS, seed) for seed in range(REPLICATES)])
+    value = replicates.mean(dim=0)
+    errors = sampling_errors(replicates, _DRAWS, np.random.default_rng(0))
+    draw_count = coefficients.shape[1] - 1
+    if draw_count:
+        columns = np.linspace(1, draw_count, _DRAWS).astype(int).tolist()
+        of_mean = _measures(basis, mean, _POINTS_FOR_DRAWS, 0)
+        of_draws = torch.stack([_measures(basis, coefficients[:, column], _POINTS_FOR_DRAWS, 0) for column in columns])
+        errors = errors + of_draws - of_mean
+    return Sampled(value, (value + errors).clamp_min(0))
 
 
 def _measures(basis: Basis, coefficients: Tensor, count: int, seed: int) -> Tensor:
-    """``(3, d)``. In normal scores Poincaré's constant is 1 for any law; for a uniform one a smaller is known."""
-    inputs, expansion = basis.inputs, Expansion(basis, coefficients)
+    """``(3, d)`` mean square, mean size and bound, for ``(terms,)`` coefficients at ``count`` points."""
+    inputs = basis.inputs
+    expansion = Expansion(basis, coefficients)
     with torch.inference_mode(False), torch.enable_grad():
         scores = quasi_scores(count, len(inputs), seed, coefficients.device).requires_grad_()
+        # The zeros keep the graph whole where the inputs are discrete or the output is constant.
         x = inputs.from_scores(scores) + 0 * scores
-        slopes, by_score = torch.autograd.grad(expansion(x).sum() + 0 * x.sum(), (x, scores))
-    squares = slopes.square().mean(dim=0)
-    widths = squares.new_tensor(
-        [m.support[1] - m.support[0] if isinstance(m, Uniform) else math.nan for m in inputs.marginals]
-    )
-    bound = torch.where(widths.isnan(), by_score.square().mean(dim=0), squares * (widths / math.pi) ** 2)
-    bound = bound / expansion.variance().detach() * (math.nan if inputs.correlated else 1)
-    stepped = torch.tensor([m.is_discrete and not m.is_constant for m in inputs.marginals], device=x.device)
-    return torch.where(stepped, math.nan, torch.stack([squares, slopes.abs().mean(dim=0), bound]))
+        y_sum = expansion(x).sum() + 0 * x.sum()
+        slopes, slopes_in_scores = torch.autograd.grad(y_sum, (x, scores))
+    mean_square = slopes.square().mean(dim=0)
+    mean_absolute = slopes.abs().mean(dim=0)
+
+    # In normal scores Poincaré's constant is 1 for any distribution; for a uniform one a smaller is known.
+    widths = mean_square.new_tensor([_uniform_width(marginal) for marginal in inputs.marginals])
+    general_bound = slopes_in_scores.square().mean(dim=0)
+    uniform_bound = mean_square * (widths / math.pi) ** 2
+    bound = torch.where(widths.isnan(), general_bound, uniform_bound) / expansion.variance().detach()
+    if inputs.correlated:
+        bound = torch.full_like(bound, math.nan)
+
+    has_steps = [marginal.is_discrete and not marginal.is_constant for marginal in inputs.marginals]
+    measures = torch.stack([mean_square, mean_absolute, bound])
+    return torch.where(torch.tensor(has_steps, device=x.device), math.nan, measures)
+
+
+def _uniform_width(marginal: Marginal) -> float:
+    """The width of a uniform distribution, and NaN for any other."""
+    if not isinstance(marginal, Uniform):
+        return math.nan
+    low, high = marginal.support
+    return high - low

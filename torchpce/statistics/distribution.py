@@ -1,13 +1,14 @@
-"""The law of an expansion's output."""
+"""The distribution of an expansion's output."""
 
 import torch
 
 from torchpce.core.errors import FitWarning, check_choice, warn
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis
-from torchpce.statistics.fractional_moments import ROUTES, OutputSample
+from torchpce.statistics.fractional_moments import MOMENT_METHODS, OutputSample
+from torchpce.statistics.gram_charlier import GramCharlier
 from torchpce.statistics.meigd_fit import fit_mixture
-from torchpce.statistics.output_distributions import GramCharlier, OutputLaw, SampledLaw
+from torchpce.statistics.output_distributions import OutputLaw, SampledLaw
 
 _POOR_FIT = 0.02
 
@@ -20,7 +21,7 @@ def distribution(
     moments: str = "sampling",
     output: str | int | None = None,
 ) -> OutputLaw:
-    """One output's law, with ``pdf``, ``cdf`` and ``icdf``. A formula that fits it poorly gives a warning.
+    """One output's distribution, with ``pdf``, ``cdf`` and ``icdf``. A formula that fits it poorly gives a warning.
 
     Args:
         expansion: The expansion.
@@ -29,18 +30,25 @@ def distribution(
         output: Which output, if there are several.
     """
     check_choice("method", method, ("sampling", "fractional", "gram-charlier"))
-    if check_choice("moments", moments, ROUTES) != "sampling" and method != "fractional":
+    check_choice("moments", moments, MOMENT_METHODS)
+    if moments != "sampling" and method != "fractional":
         raise ValueError('moments applies to method="fractional" only.')
-    chosen = Analysis.of(expansion).expansion(output)
-    sample = OutputSample.of(chosen, shaped=method != "sampling")
+    surrogate = Analysis.of(expansion).expansion(output)
+    sample = OutputSample.of(surrogate, exact_shape=method != "sampling")
     if method == "sampling":
         return SampledLaw(sample.y)
     if not sample.std > 0:
         raise ValueError('The output is constant, so no density fits it. method="sampling" gives its cdf.')
+
+    fitted: OutputLaw
     if method == "fractional":
-        law: OutputLaw = fit_mixture(sample, holder=moments == "holder")
+        fitted = fit_mixture(sample, holder=moments == "holder")
     else:
-        law = GramCharlier(sample.mean, sample.std, sample.shape[0], sample.shape[1])
-    if not (distance := SampledLaw(sample.y).distance(law)) <= _POOR_FIT:
-        warn(f'The {method} law misses the output by up to {distance:.2g} in probability. Use "sampling".', FitWarning)
-    return law
+        fitted = GramCharlier(sample.mean, sample.std, sample.skewness, sample.kurtosis)
+    distance = SampledLaw(sample.y).distance(fitted)
+    if not distance <= _POOR_FIT:
+        warn(
+            f'The {method} distribution misses the output by up to {distance:.2g} in probability. Use "sampling".',
+            FitWarning,
+        )
+    return fitted

@@ -1,4 +1,4 @@
-"""The generalised chi-square law of a normal vector's squared length."""
+"""The generalised chi-square distribution of a normal vector's squared length."""
 
 import math
 from collections.abc import Callable
@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 # Nodes of the trapezoidal rule along the contour. The integrand has fallen below 1e-16 at the last.
-_STEP, _NODES = 0.08, 66
-_REACH, _BISECTIONS = 80.0, 48
+_STEP = 0.08
+_NODES = 66
+# The bisection looks this many standard deviations to either side of the mean.
+_REACH = 80.0
+_BISECTIONS = 48
 
 
 class GeneralizedChiSquare:
-    """The law of ``Σ_j (b_j + s_j z_j)²`` for independent standard normal ``z``, with a batch of parameters.
+    """The distribution of ``Σ_j (b_j + s_j z_j)²`` for independent standard normal ``z``, with a batch of parameters.
 
     The distribution function inverts the moment generating function along a hyperbola through its saddle point.
     Unlike Imhof's integral, that converges fast for any number of terms, and keeps its digits in the tails.
@@ -23,13 +26,15 @@ class GeneralizedChiSquare:
     """
 
     def __init__(self, squares: Tensor, variances: Tensor) -> None:
-        self.squares, self.variances = squares, variances
+        self.squares = squares
+        self.variances = variances
 
     @classmethod
     def of(cls, mean: Tensor, covariance: Tensor) -> "GeneralizedChiSquare":
-        """The law of ``cᵀc``, for ``(..., k)`` mean and ``(..., k, k)`` covariance of ``c``."""
-        values, vectors = torch.linalg.eigh(covariance.detach())
-        return cls((mean[..., None, :] @ vectors)[..., 0, :].square(), values.clamp_min(0))
+        """The distribution of ``cᵀc``, for ``(..., k)`` mean and ``(..., k, k)`` covariance of ``c``."""
+        eigenvalues, eigenvectors = torch.linalg.eigh(covariance.detach())
+        rotated_mean = (mean[..., None, :] @ eigenvectors)[..., 0, :]
+        return cls(rotated_mean.square(), eigenvalues.clamp_min(0))
 
     @property
     def mean(self) -> Tensor:
@@ -44,45 +49,64 @@ class GeneralizedChiSquare:
     @torch.no_grad()
     def cdf(self, x: Tensor | float) -> Tensor:
         """The probability of a value up to ``x``."""
-        found = self._probability(self._solve(self._value, x))
-        return torch.where(self.variance > 0, found, (self.mean <= x).to(found))
+        score = self._score_where(self._value, x)
+        probability = self._probability(score)
+        if_certain = (self.mean <= x).to(probability)
+        return torch.where(self.variance > 0, probability, if_certain)
 
     @torch.no_grad()
     def icdf(self, probability: Tensor | float) -> Tensor:
         """The quantile."""
-        return torch.where(self.variance > 0, self._value(self._solve(self._probability, probability)), self.mean)
+        score = self._score_where(self._probability, probability)
+        return torch.where(self.variance > 0, self._value(score), self.mean)
 
-    def _solve(self, rising: Callable[[Tensor], Tensor], target: Tensor | float) -> Tensor:
+    def _score_where(self, rising: Callable[[Tensor], Tensor], target: Tensor | float) -> Tensor:
+        """The score at which a rising function of it meets ``target``, by bisection."""
         score = torch.zeros_like(self.mean + target)
-        for k in range(1, _BISECTIONS):
-            score = score + torch.where(rising(score) < target, 1, -1).to(score) * (_REACH / 2**k)
+        for halvings in range(1, _BISECTIONS):
+            direction = torch.where(rising(score) < target, 1, -1).to(score)
+            score = score + direction * (_REACH / 2**halvings)
         return score
 
-    def _tilted(self, score: Tensor) -> tuple[Tensor, Tensor]:
-        """The tilt ``c`` that moves the mean by about ``score`` deviations, and the gains ``1 / (1 - 2 c s²)``."""
-        top = self.variances.amax(dim=-1, keepdim=True).clamp_min(1e-300)
-        exponent = -2 * top * (score / self.variance.sqrt())[..., None]
-        share = self.variances / top
-        return -exponent.expm1() / (2 * top), 1 / (1 - share + share * exponent.exp())
+    def _tilt_and_gains(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        """The tilt ``c`` that moves the mean by about ``score`` standard deviations, and ``1 / (1 - 2 c s²)``."""
+        largest = self.variances.amax(dim=-1, keepdim=True).clamp_min(1e-300)
+        exponent = -2 * largest * (score / self.variance.sqrt())[..., None]
+        tilt = -exponent.expm1() / (2 * largest)
+        share = self.variances / largest
+        gains = 1 / (1 - share + share * exponent.exp())
+        return tilt, gains
 
     def _value(self, score: Tensor) -> Tensor:
-        """The value whose saddle point is this tilt."""
-        gains = self._tilted(score)[1]
+        """The value whose saddle point is this score's tilt."""
+        _, gains = self._tilt_and_gains(score)
         return (gains * (self.variances + gains * self.squares)).sum(dim=-1)
 
     def _probability(self, score: Tensor) -> Tensor:
-        tilt, gains = self._tilted(score)
-        variances, squares = gains * self.variances, gains.square() * self.squares
-        width = GeneralizedChiSquare(squares, variances).variance.rsqrt()[..., None]
-        peak = (gains.log() / 2 - tilt * variances - 2 * tilt.square() * self.variances * squares).sum(dim=-1)
+        """The probability of a value up to ``_value(score)``."""
+        tilt, gains = self._tilt_and_gains(score)
+        tilted = GeneralizedChiSquare(gains.square() * self.squares, gains * self.variances)
+        width = tilted.variance.rsqrt()[..., None]
+        log_peaks = gains.log() / 2 - tilt * tilted.variances - 2 * tilt.square() * self.variances * tilted.squares
+        log_peak = log_peaks.sum(dim=-1, keepdim=True)
+
         # The contour keeps clear of the pole at 0, and passes it on the side of the smaller tail.
         offset = torch.where(tilt.abs() < width / 2, -width / 2 - tilt, 0.0)
-        u = _STEP * torch.arange(_NODES).to(score)
-        steps = offset + width * torch.complex((u.cosh() - 1) / 2, u.sinh())
-        w = 2 * variances[..., None] * steps[..., None, :]
-        exponent = (squares[..., None] * steps[..., None, :] * w / (1 - w) - ((-w).log1p() + w) / 2).sum(dim=-2)
-        terms = (
-            (peak[..., None] + exponent).exp() * width * torch.complex(u.sinh() / 2, u.cosh()) / (tilt + steps)
-        ).imag
-        integral = (terms.sum(dim=-1) - terms[..., 0] / 2) * _STEP / math.pi
-        return ((tilt + offset)[..., 0] > 0).to(score) - integral
+        nodes = _STEP * torch.arange(_NODES).to(score)
+        contour = offset + width * torch.complex((nodes.cosh() - 1) / 2, nodes.sinh())
+        tangent = torch.complex(nodes.sinh() / 2, nodes.cosh())
+
+        height = (log_peak + tilted._centred_cumulant(contour)).exp()
+        integrand = (height * width * tangent / (tilt + contour)).imag
+        integral = (integrand.sum(dim=-1) - integrand[..., 0] / 2) * _STEP / math.pi
+        right_of_pole = (tilt + offset)[..., 0] > 0
+        residue = right_of_pole.to(score)
+        return residue - integral
+
+    def _centred_cumulant(self, points: Tensor) -> Tensor:
+        """``log E exp(t (Y - E Y))`` at ``(..., nodes)`` complex points ``t``."""
+        t = points[..., None, :]
+        scaled = 2 * self.variances[..., None] * t
+        of_means = self.squares[..., None] * t * scaled / (1 - scaled)
+        of_variances = ((-scaled).log1p() + scaled) / 2
+        return (of_means - of_variances).sum(dim=-2)

@@ -24,15 +24,22 @@ def main_effects(
     import pandas
 
     analysis = Analysis.of(expansion)
-    chosen, joint = analysis.expansion(output), analysis.inputs
+    surrogate = analysis.expansion(output)
+    joint = analysis.inputs
+    places = range(len(joint)) if inputs is None else [joint.index(key) for key in inputs]
     levels = torch.linspace(0.01, 0.99, 41, dtype=torch.float64).to(analysis.device)
-    base, columns = quasi_scores(_POINTS, len(joint), 0, analysis.device), {}
-    factor = (torch.eye(len(joint)) if joint.factor is None else joint.factor).to(base)
-    offset = chosen.mean() - chosen(joint.from_scores(base)).mean()
-    for i in range(len(joint)) if inputs is None else map(joint.index, inputs):
+    fixed_scores = torch.special.ndtri(levels)[:, None]
+    scores = quasi_scores(_POINTS, len(joint), 0, analysis.device)
+    factor = torch.eye(len(joint)) if joint.factor is None else joint.factor
+    factor = factor.to(scores)
+    # What these points get wrong about the mean, they get about as wrong about a conditional mean.
+    correction = surrogate.mean() - surrogate(joint.from_scores(scores)).mean()
+
+    columns = {}
+    for place in places:
         # An input's own score lies along one unit direction of the independent ones.
-        moves = torch.special.ndtri(levels)[:, None] - base @ factor[i]
-        columns[joint.names[i]] = to_numpy(
-            chosen(joint.from_scores(base + moves[..., None] * factor[i])).mean(dim=1) + offset
-        )
+        direction = factor[place]
+        moves = fixed_scores - scores @ direction
+        y = surrogate(joint.from_scores(scores + moves[..., None] * direction))
+        columns[joint.names[place]] = to_numpy(y.mean(dim=1) + correction)
     return pandas.DataFrame(columns, index=pandas.Index(to_numpy(levels), name="quantile"))

@@ -7,19 +7,22 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 import torch
+from torch import Tensor
 
+from torchpce.core.arrays import FloatArray
 from torchpce.statistics.fractional_moments import OutputSample, holder_estimate
 from torchpce.statistics.meigd_lesnd import MEIGDLESND, Mixture
 from torchpce.statistics.output_distributions import SampledLaw
 
 #: From a mixture to its misfits, each in units of what is tolerable.
-Misfit = Callable[[Mixture], np.ndarray]
+Misfit = Callable[[Mixture], FloatArray]
 
 _PAPER_ORDERS = np.array([1.1, 1.2, 1.8, 1.9, 2.1, 2.2, 2.9, 3.0])
-# Orders times the deviation of log X. The paper's are so close together that they say little beyond four moments.
+_INTEGER_ORDERS = np.array([1.0, 2.0, 3.0, 4.0])
+# Orders times the standard deviation of log X. The paper's are so close together that they say little beyond four
+# moments.
 _TILTS = np.array([-1.0, -0.7, -0.4, -0.15, 0.15, 0.5, 1.0, 1.5])
-# Free parameters, for log X of mean 0 and deviation 1: logit w; the first part's log b/a, centre and log width; the
-# second part's centre, log width, θ and τ.
+# Rows of the free parameters that ``_mixture`` names.
 _STARTS = np.array(
     [
         [0, 3, 0, 0, 0, 0, 0.3, 0],
@@ -35,80 +38,118 @@ _GOOD_ENOUGH = 5e-4
 
 def fit_mixture(sample: OutputSample, holder: bool = False) -> MEIGDLESND:
     """Of the fits from several starts and shifts, the one whose distribution function is closest to the sample's."""
-    reference, best, least = SampledLaw(sample.y), None, math.inf
-    for shift, scale in _placements(sample):
-        logs = ((sample.y - shift) / scale).log()
-        centre, width = float(logs.mean()), float(logs.std())
-        scale = scale * math.exp(centre)
-        misfit = _holder_misfit(sample, shift, scale, width) if holder else _sampled_misfit(logs - centre, width)
-        for start in _STARTS:
-            law = MEIGDLESND(*_solve(misfit, start, width), shift=shift, scale=scale, device=sample.y.device)
-            distance = reference.distance(law)
-            best, least = (law, distance) if best is None or distance < least else (best, least)
-            if least < _GOOD_ENOUGH:
-                return best
+    reference = SampledLaw(sample.y)
+    best = None
+    least_distance = math.inf
+    for candidate in _candidates(sample, holder):
+        distance = reference.distance(candidate)
+        if best is None or distance < least_distance:
+            best = candidate
+            least_distance = distance
+        if least_distance < _GOOD_ENOUGH:
+            break
     assert best is not None
     return best
 
 
-def _placements(sample: OutputSample) -> Iterator[tuple[float, float]]:
-    """Shifts and signs that make the output positive, with its longer tail to the right."""
-    low, high, std = float(sample.y.min()), float(sample.y.max()), float(sample.y.std())
+def _candidates(sample: OutputSample, holder: bool) -> Iterator[MEIGDLESND]:
+    """A fit for each shift and start, made only when it is asked for."""
+    for shift, rough_scale in _shifts_and_scales(sample):
+        log_x = ((sample.y - shift) / rough_scale).log()
+        centre = float(log_x.mean())
+        width = float(log_x.std())
+        scale = rough_scale * math.exp(centre)
+        misfit = _holder_misfit(sample, shift, scale, width) if holder else _sampled_misfit(log_x - centre, width)
+        for start in _STARTS:
+            mixture = _least_squares_mixture(misfit, start, width)
+            yield MEIGDLESND(*mixture, shift=shift, scale=scale, device=sample.y.device)
+
+
+def _shifts_and_scales(sample: OutputSample) -> Iterator[tuple[float, float]]:
+    """Shifts and signed scales that make the output positive, with its longer tail to the right."""
+    low = float(sample.y.min())
+    high = float(sample.y.max())
+    std = float(sample.y.std())
     if 0 < low < 100 * std or -100 * std < high < 0:
         yield 0.0, math.copysign(std, low)
     for margin in (0.3, 4):
-        yield (low - margin * std, std) if sample.shape[0] >= 0 else (high + margin * std, -std)
+        if sample.skewness >= 0:
+            yield low - margin * std, std
+        else:
+            yield high + margin * std, -std
 
 
-def _sampled_misfit(logs: torch.Tensor, width: float) -> Misfit:
+def _sampled_misfit(log_x: Tensor, width: float) -> Misfit:
+    """Against the moments of ``(n,)`` samples of log X, whose mean is 0 and whose standard deviation is ``width``."""
     orders = _TILTS / width
-    targets = (logs[:, None] * torch.from_numpy(orders).to(logs)).logsumexp(dim=0).cpu().numpy() - math.log(len(logs))
-    return lambda mixture: (mixture.log_moments(orders) - targets) / (1e-4 * np.abs(_TILTS) * (1 + 4 * _TILTS**2))
+    log_powers = log_x[:, None] * torch.from_numpy(orders).to(log_x)
+    targets = log_powers.logsumexp(dim=0).cpu().numpy() - math.log(len(log_x))
+    tolerances = 1e-4 * np.abs(_TILTS) * (1 + 4 * _TILTS**2)
+    return lambda mixture: (mixture.log_moments(orders) - targets) / tolerances
 
 
 def _holder_misfit(sample: OutputSample, shift: float, scale: float, width: float) -> Misfit:
-    """Algorithm 1 of the paper. Hölder's estimates are the moments of no law, and a tight match to them collapses.
+    """Algorithm 1 of the paper. No distribution has Hölder's estimates for moments, and a tight match collapses.
 
     So each counts only as far as its known error allows, and the four integer moments behind them are matched too.
     """
-    mean, std = float((sample.mean - shift) / scale), float(sample.std / scale)
-    estimates = holder_estimate(sample.integer_moments(mean, std).cpu(), torch.from_numpy(_PAPER_ORDERS)).log().numpy()
-    allowed = width**2 * (_PAPER_ORDERS * np.abs(_PAPER_ORDERS - _PAPER_ORDERS.round()) + 0.01)
-    orders, (skewness, kurtosis) = np.concatenate([_PAPER_ORDERS, [1, 2, 3, 4]]), sample.shape.tolist()
+    mean = float((sample.mean - shift) / scale)
+    std = float(sample.std / scale)
+    integer_moments = sample.integer_moments(mean, std).cpu()
+    targets = holder_estimate(integer_moments, torch.from_numpy(_PAPER_ORDERS)).log().numpy()
+    from_integer = np.abs(_PAPER_ORDERS - _PAPER_ORDERS.round())
+    tolerances = width**2 * (_PAPER_ORDERS * from_integer + 0.01)
 
-    def misfit(mixture: Mixture) -> np.ndarray:
-        logs = mixture.log_moments(orders)
-        raw = np.concatenate([[1], np.exp(logs[8:] - math.log(mean) * orders[8:])])
-        scores = [
-            sum(math.comb(s, k) * (-1) ** (s - k) * raw[k] for k in range(s + 1)) * (mean / std) ** s
-            for s in range(1, 5)
-        ]
-        anchors = (np.array(scores) - [0, 1, skewness, kurtosis]) / [
-            1,
-            2,
-            kurtosis,
-            kurtosis**2,
-        ]
-        return np.concatenate([(logs[:8] - estimates) / allowed, 1e3 * np.arcsinh(anchors)])
+    skewness, kurtosis = sample.shape.tolist()
+    standardized_targets = np.array([0, 1, skewness, kurtosis])
+    standardized_scales = np.array([1, 2, kurtosis, kurtosis**2])
+    orders = np.concatenate([_PAPER_ORDERS, _INTEGER_ORDERS])
+
+    def misfit(mixture: Mixture) -> FloatArray:
+        log_moments = mixture.log_moments(orders)
+        fractional_misfit = (log_moments[: len(_PAPER_ORDERS)] - targets) / tolerances
+        standardized = _standardized_moments(log_moments[len(_PAPER_ORDERS) :], mean, std)
+        integer_misfit = (standardized - standardized_targets) / standardized_scales
+        return np.concatenate([fractional_misfit, 1e3 * np.arcsinh(integer_misfit)])
 
     return misfit
 
 
-def _solve(misfit: Misfit, start: np.ndarray, width: float) -> Mixture:
-    def unpack(free: np.ndarray) -> Mixture:
-        ratio = math.exp(free[1])
-        spread = math.log1p(1 / ratio)
-        eta = math.sqrt(spread) / (width * math.exp(free[3]))
-        a = math.exp(eta * width * free[2] + spread / 2)
-        return Mixture(
-            scipy.special.expit(free[0]), eta, a, a * ratio, width * free[4], width * math.exp(free[5]), *free[6:]
-        )
+def _standardized_moments(log_moments: FloatArray, mean: float, std: float) -> FloatArray:
+    """``E ((X - mean) / std)^s`` from ``log E X^s``, for ``s`` from 1 to 4."""
+    relative = np.concatenate([[1], np.exp(log_moments - math.log(mean) * _INTEGER_ORDERS)])  # E (X / mean)^s
+    moments = []
+    for order in range(1, 5):
+        central = sum(math.comb(order, k) * (-1) ** (order - k) * relative[k] for k in range(order + 1))
+        moments.append(central * (mean / std) ** order)
+    return np.array(moments)
 
-    def residuals(free: np.ndarray) -> np.ndarray:
-        # Many mixtures share these moments. A slight pull to the start rules out the spiky ones.
-        with np.errstate(all="ignore"):
-            return np.concatenate([np.nan_to_num(misfit(unpack(free)), nan=1e8).clip(-1e8, 1e8), 0.3 * (free - start)])
 
-    return unpack(
-        scipy.optimize.least_squares(residuals, start, bounds=_BOUNDS, max_nfev=120, ftol=1e-4, diff_step=1e-6).x
+def _mixture(free: FloatArray, width: float) -> Mixture:
+    """The mixture for eight free parameters. Centres and widths are in units of ``width``, the spread of log X."""
+    logit_w, log_ratio, first_centre, first_log_width, second_centre, second_log_width, theta, tau = free
+    ratio = math.exp(log_ratio)  # b / a
+    log_variance = math.log1p(1 / ratio)  # About the variance of log X^eta in the first part.
+    eta = math.sqrt(log_variance) / (width * math.exp(first_log_width))
+    a = math.exp(eta * width * first_centre + log_variance / 2)
+    return Mixture(
+        w=scipy.special.expit(logit_w),
+        eta=eta,
+        a=a,
+        b=a * ratio,
+        c=width * second_centre,
+        d=width * math.exp(second_log_width),
+        theta=theta,
+        tau=tau,
     )
+
+
+def _least_squares_mixture(misfit: Misfit, start: FloatArray, width: float) -> Mixture:
+    def residuals(free: FloatArray) -> FloatArray:
+        with np.errstate(all="ignore"):
+            misfits = np.nan_to_num(misfit(_mixture(free, width)), nan=1e8).clip(-1e8, 1e8)
+        # Many mixtures share these moments. A slight pull to the start rules out the spiky ones.
+        return np.concatenate([misfits, 0.3 * (free - start)])
+
+    solution = scipy.optimize.least_squares(residuals, start, bounds=_BOUNDS, max_nfev=120, ftol=1e-4, diff_step=1e-6)
+    return _mixture(solution.x, width)

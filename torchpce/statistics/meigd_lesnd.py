@@ -1,20 +1,24 @@
-"""M-EIGD-LESND: a mixture of an extended inverse Gaussian and a log extended skew-normal law (Dang et al. 2022)."""
+"""M-EIGD-LESND: an extended inverse Gaussian mixed with a log extended skew-normal distribution (Dang et al. 2022)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 import scipy.special
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.special import log_ndtr
 
-from torchpce.core.arrays import LOG_ROOT_2PI
+from torchpce.core.arrays import LOG_ROOT_2PI, FloatArray, Result
 from torchpce.core.chunked import in_chunks
 from torchpce.core.errors import check_number
 from torchpce.core.roots import invert
 from torchpce.polynomials import Legendre, gauss_rule
 from torchpce.statistics.output_distributions import OutputLaw
+
+# Beyond this, exp leaves the range of a float64.
+_LARGEST_LOG = 700.0
 
 
 class Mixture(NamedTuple):
@@ -29,19 +33,20 @@ class Mixture(NamedTuple):
     theta: float
     tau: float
 
-    def log_moments(self, orders: np.ndarray) -> np.ndarray:
+    def log_moments(self, orders: FloatArray) -> FloatArray:
         """``log E X^r`` (eq. 19), through the scaled Bessel function."""
         w, eta, a, b, c, d, theta, tau = self
         with np.errstate(divide="ignore"):
-            bessel = np.log(w * scipy.special.kve(0.5 - orders / eta, b / a) * math.sqrt(2 * b / a / math.pi))
-            tilt = scipy.special.log_ndtr(tau + theta * d * orders / math.hypot(1, theta)) - scipy.special.log_ndtr(tau)
-            return np.logaddexp(
-                bessel + orders / eta * math.log(a), np.log1p(-w) + c * orders + (d * orders) ** 2 / 2 + tilt
-            )
+            bessel = scipy.special.kve(0.5 - orders / eta, b / a)
+            inverse_gaussian = np.log(w * bessel * math.sqrt(2 * b / a / math.pi)) + orders / eta * math.log(a)
+            tilted_tau = tau + theta * d * orders / math.hypot(1, theta)
+            skew = scipy.special.log_ndtr(tilted_tau) - scipy.special.log_ndtr(tau)
+            skew_normal = np.log1p(-w) + c * orders + (d * orders) ** 2 / 2 + skew
+            return np.logaddexp(inverse_gaussian, skew_normal)
 
 
 class MEIGDLESND(OutputLaw):
-    """The law of ``shift + scale * X``, where ``X > 0`` follows the mixture. A negative scale mirrors it.
+    """The distribution of ``shift + scale * X``, where ``X > 0`` follows the mixture. A negative scale mirrors it.
 
     Args:
         w: The weight of the first part, in which ``X^eta`` is inverse Gaussian with mean ``a`` and shape ``b``.
@@ -64,18 +69,32 @@ class MEIGDLESND(OutputLaw):
         device: torch.device | str = "cpu",
     ) -> None:
         super().__init__(torch.device(device))
-        given = zip(Mixture._fields, (w, eta, a, b, c, d, theta, tau), strict=True)
         self.mixture = Mixture(
-            *(check_number(k, v, above=0 if k in ("eta", "a", "b", "d") else None) for k, v in given)
+            w=check_number("w", w),
+            eta=check_number("eta", eta, above=0),
+            a=check_number("a", a, above=0),
+            b=check_number("b", b, above=0),
+            c=check_number("c", c),
+            d=check_number("d", d, above=0),
+            theta=check_number("theta", theta),
+            tau=check_number("tau", tau),
         )
-        self.shift, self.scale = check_number("shift", shift), check_number("scale", scale)
-        if not (0 <= w <= 1 and self.scale):
+        self.shift = check_number("shift", shift)
+        self.scale = check_number("scale", scale)
+        if not 0 <= w <= 1 or self.scale == 0:
             raise ValueError(f"w must lie between 0 and 1, and scale must not be 0; got {w} and {scale}.")
-        self._rule = [each.to(self.device) for each in gauss_rule(Legendre(), 64 + 16 * math.ceil(min(abs(theta), 40)))]
+        # A stronger skew has a sharper edge, which takes more nodes.
+        nodes, weights = gauss_rule(Legendre(), 64 + 16 * math.ceil(min(abs(theta), 40)))
+        self._nodes = nodes.to(self.device)
+        self._weights = weights.to(self.device)
 
-    def moment(self, orders: Any) -> Any:
+    @overload
+    def moment(self, orders: Tensor) -> Tensor: ...
+    @overload
+    def moment(self, orders: ArrayLike) -> FloatArray: ...
+    def moment(self, orders: ArrayLike) -> Result:
         """``E X^r`` of the mixture itself, without the shift and the scale."""
-        return self._call(lambda r: torch.from_numpy(self.mixture.log_moments(r.cpu().numpy())).exp().to(r), orders)
+        return self._elementwise(self._moments, orders)
 
     @property
     def mean(self) -> Tensor:
@@ -83,62 +102,89 @@ class MEIGDLESND(OutputLaw):
 
     @property
     def variance(self) -> Tensor:
-        first, second = self.mixture.log_moments(np.array([1.0, 2.0]))
-        value = (self.scale * math.exp(first)) ** 2 * math.expm1(second - 2 * first)
-        return torch.tensor(value, dtype=torch.float64, device=self.device)
+        log_first, log_second = self.mixture.log_moments(np.array([1.0, 2.0]))
+        variance = (self.scale * math.exp(log_first)) ** 2 * math.expm1(log_second - 2 * log_first)
+        return torch.tensor(variance, dtype=torch.float64, device=self.device)
+
+    def _moments(self, orders: Tensor) -> Tensor:
+        log_moments = self.mixture.log_moments(orders.cpu().numpy())
+        return torch.from_numpy(log_moments).exp().to(orders)
 
     def _pdf(self, y: Tensor) -> Tensor:
-        inside, logs = self._logs(y)
-        return torch.where(inside, self._density(logs) / (logs.exp() * abs(self.scale)), 0.0)
+        inside, log_x = self._support_and_log(y)
+        density = self._density_of_log(log_x) / (log_x.exp() * abs(self.scale))
+        return torch.where(inside, density, 0.0)
 
     def _cdf(self, y: Tensor) -> Tensor:
-        inside, logs = self._logs(y)
-        upper = torch.full_like(logs, self.scale < 0)
-        return torch.where(inside, self._tail(logs, upper), upper)
+        inside, log_x = self._support_and_log(y)
+        if self.scale < 0:
+            return torch.where(inside, self._tail(log_x, -torch.ones_like(log_x)), 1.0)
+        return torch.where(inside, self._tail(log_x, torch.ones_like(log_x)), 0.0)
 
     def _icdf(self, p: Tensor) -> Tensor:
         """Solve for log X in normal scores, through the nearer tail."""
-        upper, tail = ((p > 0.5) ^ (self.scale < 0)).to(p), torch.minimum(p, 1 - p)
+        tail = torch.minimum(p, 1 - p)
+        is_upper = p <= 0.5 if self.scale < 0 else p > 0.5
+        side = torch.where(is_upper, -1.0, 1.0).to(p)
+        target = torch.special.ndtri(tail.clamp_min(1e-300)) * side
+        start = self.mixture.c + self.mixture.d * target
+        largest = torch.full_like(p, _LARGEST_LOG)
+        log_x = invert(self._score_and_slope, side, target, start, -largest, largest)
+        log_x = torch.where(tail > 0, log_x, -side * math.inf)
+        return self.shift + self.scale * log_x.exp()
 
-        def score(logs: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-            z = torch.special.ndtri(self._tail(logs, upper))
-            return z * (1 - 2 * upper), self._density(logs) * (z.square() / 2 + LOG_ROOT_2PI).exp()
+    def _score_and_slope(self, log_x: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
+        """The normal score of each value of log X, and its derivative. ``side`` is as for ``_tail``."""
+        tail_score = torch.special.ndtri(self._tail(log_x, side))
+        score = tail_score * side
+        slope = self._density_of_log(log_x) * (tail_score.square() / 2 + LOG_ROOT_2PI).exp()
+        return score, slope
 
-        target, ends = torch.special.ndtri(tail.clamp_min(1e-300)) * (1 - 2 * upper), torch.full_like(p, 700.0)
-        logs = invert(score, upper, target, self.mixture.c + self.mixture.d * target, -ends, ends)
-        return self.shift + self.scale * torch.where(tail > 0, logs, (2 * upper - 1) * math.inf).exp()
-
-    def _logs(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _support_and_log(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether each output lies in the support, and its log X, which is 0 elsewhere."""
         x = (y - self.shift) / self.scale
-        return x > 0, torch.where(x > 0, x, 1.0).clamp(max=1e300).log()
+        inside = x > 0
+        return inside, torch.where(inside, x, 1.0).clamp(max=1e300).log()
 
-    def _half_logs(self, logs: Tensor) -> Tensor:
-        return ((self.mixture.eta * logs - math.log(self.mixture.a)) / 2).clamp(-100, 100)
+    def _half_log_ratio(self, log_x: Tensor) -> Tensor:
+        """``log(X^eta / a) / 2``, in which the inverse Gaussian part has closed forms."""
+        return ((self.mixture.eta * log_x - math.log(self.mixture.a)) / 2).clamp(-100, 100)
 
-    def _skew_normal(self, z: Tensor) -> Tensor:
-        theta, tau = self.mixture.theta, self.mixture.tau
-        tilt = log_ndtr(tau * math.hypot(1, theta) + theta * z) - float(scipy.special.log_ndtr(tau))
-        return (tilt - z.square() / 2 - LOG_ROOT_2PI).exp()
+    def _skew_normal_density(self, z: Tensor) -> Tensor:
+        theta = self.mixture.theta
+        tau = self.mixture.tau
+        skew = log_ndtr(tau * math.hypot(1, theta) + theta * z) - float(scipy.special.log_ndtr(tau))
+        return (skew - z.square() / 2 - LOG_ROOT_2PI).exp()
 
-    def _density(self, logs: Tensor) -> Tensor:
+    def _density_of_log(self, log_x: Tensor) -> Tensor:
         """The density of log X."""
-        (w, eta, a, b, c, d, _, _), half = self.mixture, self._half_logs(logs)
-        first = eta * (math.log(b / a) / 2 - half - 2 * b / a * half.sinh().square() - LOG_ROOT_2PI).exp()
-        return w * first + (1 - w) * self._skew_normal((logs - c) / d) / d
+        w, eta, a, b, c, d, _, _ = self.mixture
+        half = self._half_log_ratio(log_x)
+        exponent = math.log(b / a) / 2 - half - 2 * b / a * half.sinh().square() - LOG_ROOT_2PI
+        inverse_gaussian = eta * exponent.exp()
+        return w * inverse_gaussian + (1 - w) * self._skew_normal_density((log_x - c) / d) / d
 
-    def _tail(self, logs: Tensor, upper: Tensor) -> Tensor:
-        """The probability below each value of log X or, where ``upper`` is 1, above it."""
-        (w, _, a, b, c, d, _, tau), half, sign = self.mixture, self._half_logs(logs), 1 - 2 * upper
-        root = 2 * math.sqrt(b / a)
-        first = log_ndtr(sign * root * half.sinh()).exp() + sign * (2 * b / a + log_ndtr(-root * half.cosh())).exp()
-        # The skew-normal part is a bivariate normal probability, here an integral over its whole effective range.
-        reach, (nodes, weights) = 9 + abs(min(tau, 0)), self._rule
+    def _tail(self, log_x: Tensor, side: Tensor) -> Tensor:
+        """The probability below each value of log X where ``side`` is 1, and above it where ``side`` is -1."""
+        w = self.mixture.w
+        inverse_gaussian = self._inverse_gaussian_tail(log_x, side)
+        skew_normal = in_chunks(self._skew_normal_tail, torch.stack([log_x, side], dim=1), len(self._nodes))
+        return (w * inverse_gaussian + (1 - w) * skew_normal).clamp(max=1)
 
-        def integral(rows: Tensor) -> Tensor:
-            end = (rows[:, 1] * (rows[:, 0] - c) / d).clamp(-40, reach)
-            length = reach + end.clamp_min(0)
-            z = rows[:, 1:] * (end[:, None] - length[:, None] * (1 + nodes) / 2)
-            return self._skew_normal(z) @ weights * length
+    def _inverse_gaussian_tail(self, log_x: Tensor, side: Tensor) -> Tensor:
+        ratio = self.mixture.b / self.mixture.a
+        root = 2 * math.sqrt(ratio)
+        half = self._half_log_ratio(log_x)
+        direct = log_ndtr(side * root * half.sinh()).exp()
+        reflected = (2 * ratio + log_ndtr(-root * half.cosh())).exp()
+        return (direct + side * reflected).clamp_min(0)
 
-        second = in_chunks(integral, torch.stack([logs, sign], dim=1), len(nodes))
-        return (w * first.clamp_min(0) + (1 - w) * second).clamp(max=1)
+    def _skew_normal_tail(self, rows: Tensor) -> Tensor:
+        """For ``(n, 2)`` rows of log X and side: a bivariate normal probability, by a rule over its effective range."""
+        log_x = rows[:, 0]
+        side = rows[:, 1]
+        reach = 9 + abs(min(self.mixture.tau, 0))
+        end = (side * (log_x - self.mixture.c) / self.mixture.d).clamp(-40, reach)
+        length = reach + end.clamp_min(0)
+        z = side[:, None] * (end[:, None] - length[:, None] * (1 + self._nodes) / 2)
+        return self._skew_normal_density(z) @ self._weights * length

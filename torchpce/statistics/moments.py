@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic
 
-from torchpce.core.arrays import safe_sqrt
+from torchpce.core.arrays import Array_co, safe_sqrt
 from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate, format_estimates, join_frames
 from torchpce.expansion import Expansion
-from torchpce.statistics.analysis import Analysis
+from torchpce.statistics.analysis import Analysis, Array
 from torchpce.statistics.higher_moments import shape_moments
 
 if TYPE_CHECKING:
@@ -16,44 +16,54 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class Moments:
+class Moments(Generic[Array_co]):
     """The moments of each output. A complex output has a complex mean, and the variances of its parts add up."""
 
-    mean: Estimate
-    variance: Estimate
-    std: Estimate
-    source: Analysis | None = None
+    mean: Estimate[Array_co]
+    variance: Estimate[Array_co]
+    std: Estimate[Array_co]
+    source: Analysis[Array_co] | None = None
     level: float = 0.95
 
     @property
-    def skewness(self) -> Estimate:
+    def skewness(self) -> Estimate[Array_co]:
         """Computed at the first use. NaN for a constant output."""
-        return self._shape[0]
+        return self._skewness_and_kurtosis[0]
 
     @property
-    def kurtosis(self) -> Estimate:
-        """The same. It is 3 for a normal law."""
-        return self._shape[1]
+    def kurtosis(self) -> Estimate[Array_co]:
+        """The same. It is 3 for a normal distribution."""
+        return self._skewness_and_kurtosis[1]
 
     @cached_property
-    def _shape(self) -> list[Estimate]:
+    def _skewness_and_kurtosis(self) -> tuple[Estimate[Array_co], Estimate[Array_co]]:
         if self.source is None:
             raise AttributeError("Skewness and kurtosis have no closed form here. Use the model's moments().")
         shape = shape_moments(self.source)
-        return [self.source.estimate(shape.map(lambda x, k=k: x[..., k, :]), self.level) for k in (0, 1)]
+        skewness = self.source.estimate(shape.rows(0), self.level)
+        kurtosis = self.source.estimate(shape.rows(1), self.level)
+        return skewness, kurtosis
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each statistic and output."""
         return join_frames({"mean": self.mean, "variance": self.variance, "std": self.std})
 
     def __repr__(self) -> str:
-        variance = {"variance": self.variance} if self.mean.outputs is None else {}
-        return format_estimates({"mean": self.mean, "std": self.std, **variance})
+        shown = {"mean": self.mean, "std": self.std}
+        if self.mean.outputs is None:
+            shown["variance"] = self.variance
+        return format_estimates(shown)
 
 
-def moments(expansion: Expansion | Analysis, level: float = 0.95) -> Moments:
+def moments(expansion: Expansion | Analysis[Array], level: float = 0.95) -> Moments[Array]:
     """The moments of an expansion, differentiable in its coefficients."""
-    analysis, level = Analysis.of(expansion), check_level(level)
-    mean, variance, _, _ = analysis.decompose()
-    first, second, std = (analysis.estimate(each, level) for each in (mean, variance, variance.map(safe_sqrt)))
-    return Moments(first, second, std, analysis, level)
+    analysis = Analysis.of(expansion)
+    level = check_level(level)
+    decomposition = analysis.decompose()
+    return Moments(
+        mean=analysis.estimate(decomposition.mean, level),
+        variance=analysis.estimate(decomposition.variance, level),
+        std=analysis.estimate(decomposition.variance.map(safe_sqrt), level),
+        source=analysis,
+        level=level,
+    )

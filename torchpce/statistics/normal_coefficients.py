@@ -1,13 +1,14 @@
-"""``Coefficients``: a normal law over a basis's coefficients, and its statistics in closed form."""
+"""``Coefficients``: a normal distribution over a basis's coefficients, and its statistics in closed form."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Generic
 
 import scipy.special
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchpce.core.arrays import safe_sqrt
+from torchpce.core.arrays import Array_co, safe_sqrt
 from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate
 from torchpce.core.outputs import Outputs
@@ -17,58 +18,93 @@ from torchpce.statistics.moments import Moments
 from torchpce.statistics.sobol import SobolIndices
 
 
-class Coefficients:
+class Coefficients(Generic[Array_co]):
     """``(terms,)`` mean and ``(terms, terms)`` covariance. It unpacks as ``mean, covariance``.
 
     With several outputs, each has a last axis for them. The covariance of a complex output is the sum of those of
     its real and imaginary parts, which are taken as independent (Manfredi 2025, eq. 65 to 70).
     """
 
-    def __init__(self, basis: Basis, mean: Tensor, covariance: Tensor, outputs: Outputs) -> None:
-        self.basis, self._mean, self._covariance, self._outputs = basis, mean, covariance, outputs
-        self.mean, self.covariance = outputs.result(outputs.join(mean)), outputs.result(outputs.add(covariance))
+    def __init__(self, basis: Basis, mean: Tensor, covariance: Tensor, outputs: Outputs[Array_co]) -> None:
+        self.basis = basis
+        self._mean = mean
+        self._covariance = covariance
+        self._outputs = outputs
+        self.mean: Array_co = outputs.result(outputs.join(mean))
+        self.covariance: Array_co = outputs.result(outputs.add(covariance))
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Array_co]:
         return iter((self.mean, self.covariance))
 
-    def moments(self, level: float = 0.95) -> Moments:
+    def moments(self, level: float = 0.95) -> Moments[Array_co]:
         """The output's mean, with a normal interval, and its variance, with a generalised chi-square one."""
-        level, constant, outputs = check_level(level), self.basis.is_constant.to(self._mean), self._outputs
-        centre, spread = constant @ self._mean, constant @ (constant @ self._covariance)
-        reach = float(scipy.special.ndtri((1 + level) / 2)) * safe_sqrt(spread)
-        low, high = (outputs.join(centre + sign * reach) for sign in (-1, 1))
-        mean = Estimate(outputs.join(centre), safe_sqrt(outputs.add(spread)), low, high, level)
-        variance = self._estimate((~self.basis.is_constant)[None], level).map(lambda x: x[0])
-        root = variance.map(safe_sqrt)
-        std = Estimate(root.value, variance.std / (2 * root.value).clamp_min(1e-300), root.low, root.high, level)
-        return Moments(outputs.estimate(mean), outputs.estimate(variance), outputs.estimate(std))
+        level = check_level(level)
+        mean = self._output_mean(level)
+        varying_terms = ~self.basis.is_constant
+        variance = self._sums_of_squares(varying_terms[None], level).map(lambda rows: rows[0])
+        std = _square_root(variance)
+        return Moments(self._outputs.estimate(mean), self._outputs.estimate(variance), self._outputs.estimate(std))
 
-    def partial_variances(self, level: float = 0.95) -> SobolIndices:
+    def partial_variances(self, level: float = 0.95) -> SobolIndices[Array_co]:
         """The unnormalised Sobol' indices, with generalised chi-square intervals."""
         if self.basis.inputs.correlated:
             raise ValueError("With correlated inputs an index is no sum of squares. Use the model's sobol().")
+        level = check_level(level)
+        names = tuple(self.basis.inputs.names)
         involved = (self.basis.indices > 0).T
-        first, total = (
-            self._outputs.estimate(self._estimate(terms, check_level(level), names=tuple(self.basis.inputs.names)))
-            for terms in (involved & (involved.sum(dim=0) == 1), involved)
-        )
-        return SobolIndices(first, total)
+        alone = involved & (involved.sum(dim=0) == 1)
+        first = self._sums_of_squares(alone, level, names)
+        total = self._sums_of_squares(involved, level, names)
+        return SobolIndices(self._outputs.estimate(first), self._outputs.estimate(total))
 
-    def law(self, terms: Any = None) -> GeneralizedChiSquare:
-        """The law, for each output, of the summed squares of some terms, by mask or by place.
+    def law(self, terms: ArrayLike | None = None) -> GeneralizedChiSquare:
+        """The distribution, for each output, of the summed squares of some terms, by mask or by place.
 
         By default that is the output's variance.
         """
-        places = torch.arange(len(self.basis), device=self._mean.device)
-        places = places[~self.basis.is_constant if terms is None else torch.as_tensor(terms, device=places.device)]
-        # A term that is always 0 gives an empty set a law too.
-        mean = torch.nn.functional.pad(self._mean[places].T, (0, 1))
-        covariance = torch.nn.functional.pad(self._covariance[places][:, places].permute(2, 0, 1), (0, 1, 0, 1))
-        law, count = GeneralizedChiSquare.of(mean, covariance), len(self._outputs.names)
-        return GeneralizedChiSquare(law.squares.reshape(count, -1), law.variances.reshape(count, -1))
+        device = self._mean.device
+        chosen = ~self.basis.is_constant if terms is None else torch.as_tensor(terms, device=device)
+        places = torch.arange(len(self.basis), device=device)[chosen]
+        mean = self._mean[places].T
+        covariance = self._covariance[places][:, places].permute(2, 0, 1)
+        # A term that is always 0 gives an empty set a distribution too.
+        mean = torch.nn.functional.pad(mean, (0, 1))
+        covariance = torch.nn.functional.pad(covariance, (0, 1, 0, 1))
+        by_column = GeneralizedChiSquare.of(mean, covariance)
+        # The two columns of a complex output make one sum.
+        count = len(self._outputs.names)
+        return GeneralizedChiSquare(by_column.squares.reshape(count, -1), by_column.variances.reshape(count, -1))
 
-    def _estimate(self, sets: Tensor, level: float, **labels: Any) -> Estimate:
+    def _output_mean(self, level: float) -> Estimate[Tensor]:
+        """``(m,)`` the constant term's coefficient."""
+        outputs = self._outputs
+        constant = self.basis.is_constant.to(self._mean)
+        centre = constant @ self._mean
+        variance = constant @ (constant @ self._covariance)
+        half_width = float(scipy.special.ndtri((1 + level) / 2)) * safe_sqrt(variance)
+        return Estimate(
+            value=outputs.join(centre),
+            std=safe_sqrt(outputs.add(variance)),
+            low=outputs.join(centre - half_width),
+            high=outputs.join(centre + half_width),
+            level=level,
+        )
+
+    def _sums_of_squares(self, masks: Tensor, level: float, names: tuple[str, ...] | None = None) -> Estimate[Tensor]:
+        """``(sets, m)`` summed squares of the terms in each of ``(sets, terms)`` masks."""
         ends = self._mean.new_tensor([[(1 - level) / 2], [(1 + level) / 2]])
-        laws = [self.law(sets[k]) for k in range(len(sets))]
-        rows = torch.stack([torch.stack([law.mean, safe_sqrt(law.variance), *law.icdf(ends)]) for law in laws], dim=1)
-        return Estimate(rows[0], rows[1], rows[2], rows[3], level, **labels)
+        by_set = []
+        for place in range(len(masks)):
+            distribution = self.law(masks[place])
+            low, high = distribution.icdf(ends)
+            by_set.append(torch.stack([distribution.mean, safe_sqrt(distribution.variance), low, high]))
+        fields = torch.stack(by_set, dim=1)
+        return Estimate(value=fields[0], std=fields[1], low=fields[2], high=fields[3], level=level, names=names)
+
+
+def _square_root(variance: Estimate[Tensor]) -> Estimate[Tensor]:
+    """The root of the value and of the interval's ends, with a standard deviation from the delta method."""
+    assert variance.std is not None
+    root = variance.map(safe_sqrt)
+    std = variance.std / (2 * root.value).clamp_min(1e-300)
+    return Estimate(root.value, std, root.low, root.high, variance.level)

@@ -1,13 +1,16 @@
 """Variances of conditional means, ``Var E[y | x_S]``, from which every Sobol' index follows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchpce.core.memory import chunks
 from torchpce.expansion import Basis
-from torchpce.statistics.correlated_variance import Ladder
+from torchpce.statistics.correlated_variance import LoweringOperators
+
+#: From ``(groups, d)`` masks of inputs to the ``(..., groups, m)`` variance of the terms left out of a basis.
+Remainder = Callable[[Tensor], Tensor]
 
 
 class PartialVariances:
@@ -20,43 +23,58 @@ class PartialVariances:
     """
 
     def __init__(self, basis: Basis, closed: Tensor, total: Tensor) -> None:
-        self.basis, self.closed, self.total = basis, closed, total
+        self.basis = basis
+        # A group's total variance is what the other inputs, together, leave unexplained.
         self._masks = torch.cat([closed, ~total])
-        self._flip = torch.arange(len(self._masks), device=closed.device) >= len(closed)
-        self._ladder = Ladder(basis) if basis.inputs.correlated else None
-        self._parts = list(chunks(len(self._masks), len(basis), budget=2**22))
-        self._selection = self._select(self._parts[0]) if len(self._parts) == 1 else None
+        self._is_total = torch.arange(len(self._masks), device=closed.device) >= len(closed)
+        self._operators = LoweringOperators(basis) if basis.inputs.correlated else None
+        self._chunks = list(chunks(len(self._masks), len(basis), budget=2**22))
+        self._only_selection = self._selection(self._chunks[0]) if len(self._chunks) == 1 else None
 
     def __call__(
-        self, coefficients: Tensor, variance: Tensor | None = None, remainder: Callable[[Tensor], Tensor] | None = None
+        self, coefficients: Tensor, variance: Tensor | None = None, remainder: Remainder | None = None
     ) -> Tensor:
         """``(..., g1 + g2, m)`` from ``(..., terms, m)`` coefficients.
 
         The coefficients' ``variance`` and the ``remainder`` are added as for independent inputs.
         """
         columns = coefficients.movedim(-2, 0).flatten(1)
-        if self._ladder is None:
-            values = self._sum(columns.square())
+        if self._operators is None:
+            by_column = self._sums(columns.square())
         else:
-            values = torch.stack([self._ladder.closed_variance(columns, mask) for mask in self._masks])
-            whole = (~self.basis.is_constant).to(columns) @ columns.square()
-            values = torch.where(self._flip[:, None], whole - values, values).clamp_min(0)
-        result = values.view(len(values), *coefficients.shape[:-2], coefficients.shape[-1]).movedim(0, -2)
+            by_column = self._correlated(self._operators, columns)
+        result = by_column.view(len(by_column), *coefficients.shape[:-2], coefficients.shape[-1]).movedim(0, -2)
         if variance is not None:
-            result = result + self._sum(variance)
+            result = result + self._sums(variance)
         if remainder is not None:
-            rest = remainder(torch.cat([self._masks, self._masks.new_ones(1, self._masks.shape[1])]))
-            inside, whole = rest[..., :-1, :], rest[..., -1:, :]
-            result = result + torch.where(self._flip[:, None], whole - inside, inside).clamp_min(0)
+            result = result + self._of_remainder(remainder)
         return result
 
-    def _sum(self, squares: Tensor) -> Tensor:
-        return torch.cat([selection.to(squares) @ squares for selection in self._selections()])
+    def _correlated(self, operators: LoweringOperators, columns: Tensor) -> Tensor:
+        closed = torch.stack([operators.closed_variance(columns, mask) for mask in self._masks])
+        whole = (~self.basis.is_constant).to(columns) @ columns.square()
+        return self._with_totals(closed, whole)
 
-    def _selections(self) -> Iterator[Tensor]:
-        return map(self._select, self._parts) if self._selection is None else iter([self._selection])
+    def _of_remainder(self, remainder: Remainder) -> Tensor:
+        all_inputs = self._masks.new_ones(1, self._masks.shape[1])
+        variances = remainder(torch.cat([self._masks, all_inputs]))
+        return self._with_totals(closed=variances[..., :-1, :], whole=variances[..., -1:, :])
 
-    def _select(self, part: slice) -> Tensor:
-        """A total sums its own terms, and is not a difference, so that a tiny one keeps its digits."""
-        inside = self.basis.within(self._masks[part])
-        return (inside ^ (self._flip[part, None] & ~self.basis.is_constant)).to(self.basis.table.a)
+    def _with_totals(self, closed: Tensor, whole: Tensor) -> Tensor:
+        """``(..., g1 + g2, m)`` partial variances, from the closed variance of each mask and the whole variance."""
+        return torch.where(self._is_total[:, None], whole - closed, closed).clamp_min(0)
+
+    def _sums(self, squares: Tensor) -> Tensor:
+        """``(g1 + g2, k)`` sums of ``(terms, k)`` squares over each group's terms."""
+        if self._only_selection is not None:
+            return self._only_selection.to(squares) @ squares
+        return torch.cat([self._selection(chunk).to(squares) @ squares for chunk in self._chunks])
+
+    def _selection(self, chunk: slice) -> Tensor:
+        """``(groups, terms)`` ones at the terms of some groups.
+
+        A total sums its own terms, and is not a difference, so that a tiny one keeps its digits.
+        """
+        inside = self.basis.within(self._masks[chunk])
+        complemented = self._is_total[chunk, None] & ~self.basis.is_constant
+        return (inside ^ complemented).to(self.basis.table.a)

@@ -14,16 +14,20 @@ REPLICATES = 8
 
 def quasi_scores(count: int, d: int, seed: int, device: torch.device) -> Tensor:
     """``(count, d)`` independent normal scores from a scrambled Sobol' sequence."""
-    return torch.from_numpy(scipy.special.ndtri(unit_sample(count, d, "sobol", np.random.default_rng(seed)))).to(device)
+    uniform = unit_sample(count, d, "sobol", np.random.default_rng(seed))
+    return torch.from_numpy(scipy.special.ndtri(uniform)).to(device)
 
 
 def quasi_points(basis: Basis, count: int, seed: int = 0) -> Tensor:
     """``(count, d)`` physical values from the same, on a basis's device."""
-    return basis.inputs.from_scores(quasi_scores(count, len(basis.inputs), seed, basis.rows.device))
+    scores = quasi_scores(count, len(basis.inputs), seed, basis.rows.device)
+    return basis.inputs.from_scores(scores)
 
 
 def sampling_errors(replicates: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-    """``(count, ...)`` draws of the error of the mean of ``(replicates, ...)`` values, by Student's t law."""
-    scores = torch.from_numpy(scipy.special.stdtrit(len(replicates) - 1, (rng.permutation(count) + 0.5) / count))
-    error = replicates.detach().std(dim=0) / len(replicates) ** 0.5
-    return scores.to(error).view(-1, *[1] * error.ndim) * error
+    """``(count, ...)`` draws of the error of the mean of ``(replicates, ...)`` values, by Student's t distribution."""
+    levels = (rng.permutation(count) + 0.5) / count
+    scores = torch.from_numpy(scipy.special.stdtrit(len(replicates) - 1, levels))
+    standard_error = replicates.detach().std(dim=0) / len(replicates) ** 0.5
+    trailing_axes = [1] * standard_error.ndim
+    return scores.to(standard_error).view(-1, *trailing_axes) * standard_error

@@ -1,21 +1,22 @@
 """Sobol' indices. With correlated inputs they refer to the physical inputs, never to the germ."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic
 
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import is_transformed
+from torchpce.core.arrays import Array_co, is_transformed
 from torchpce.core.errors import FitWarning, check_level, listing, warn
 from torchpce.core.estimate import Estimate, format_estimates
 from torchpce.core.memory import check_memory
 from torchpce.core.outputs import Outputs
 from torchpce.expansion import Expansion
 from torchpce.inputs import Inputs
-from torchpce.statistics.analysis import Analysis, Sampled
+from torchpce.statistics.analysis import Analysis, Array, Sampled
 
 if TYPE_CHECKING:
     import pandas
@@ -24,7 +25,7 @@ Groups = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
 
 
 @dataclass(frozen=True, repr=False)
-class SobolIndices:
+class SobolIndices(Generic[Array_co]):
     """Each input's or group's share of the variance.
 
     Attributes:
@@ -33,32 +34,30 @@ class SobolIndices:
         pairs: What each pair explains together, less their first-order indices; ``None`` unless asked for.
     """
 
-    first: Estimate
-    total: Estimate
-    pairs: Estimate | None = None
+    first: Estimate[Array_co]
+    total: Estimate[Array_co]
+    pairs: Estimate[Array_co] | None = None
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each input and output; columns ``first``, ``first_std``, ``first_low`` and so on."""
-        first, total = (
-            estimate.to_frame().rename(columns=lambda c, kind=kind: kind if c == "value" else f"{kind}_{c}")
-            for kind, estimate in (("first", self.first), ("total", self.total))
-        )
-        return first.join(total)
+        return _prefixed_frame(self.first, "first").join(_prefixed_frame(self.total, "total"))
 
     def __repr__(self) -> str:
-        table = format_estimates({"first": self.first, "total": self.total})
-        return table if self.pairs is None else f"{table}\n\n{format_estimates({'pair': self.pairs})}"
+        tables = [format_estimates({"first": self.first, "total": self.total})]
+        if self.pairs is not None:
+            tables.append(format_estimates({"pair": self.pairs}))
+        return "\n\n".join(tables)
 
 
 def sobol(
-    expansion: Expansion | Analysis,
+    expansion: Expansion | Analysis[Array],
     level: float = 0.95,
     *,
     normalize: bool = True,
     pairs: bool = False,
     groups: Groups | None = None,
     aggregate: bool = False,
-) -> SobolIndices:
+) -> SobolIndices[Array]:
     """The Sobol' indices of an expansion, differentiable in its coefficients.
 
     Args:
@@ -69,46 +68,69 @@ def sobol(
         groups: Lists of inputs to treat as one each, in a dict by name or a list.
         aggregate: Whether to sum the variances over the outputs (Gamboa et al. 2014), for one set of indices.
     """
-    analysis, level = Analysis.of(expansion), check_level(level)
-    names, masks = _group_masks(analysis.inputs, groups)
+    analysis = Analysis.of(expansion)
+    level = check_level(level)
+    names, masks = _names_and_masks(analysis.inputs, groups)
     couples = list(combinations(range(len(names)), 2)) if pairs else []
     check_memory(len(couples) * (masks.shape[1] + 1024), f"The indices of {len(couples):,} pairs", "Use groups.")
-    left, right = ([couple[side] for couple in couples] for side in (0, 1))
-    _, variance, closed, total = analysis.decompose(torch.cat([masks, masks[left] | masks[right]]), masks)
+    left = [i for i, _ in couples]
+    right = [j for _, j in couples]
+    pair_masks = masks[left] | masks[right]
+    _, variance, closed, total = analysis.decompose(closed=torch.cat([masks, pair_masks]), total=masks)
+
     outputs = analysis.outputs
     if aggregate:
-        variance, closed, total = (
-            each.map(lambda x: x.sum(dim=-1, keepdim=True)) for each in (variance, closed, total)
-        )
-        outputs = Outputs(("all outputs",), True, outputs.tensor)
+        variance = variance.map(_sum_over_outputs)
+        closed = closed.map(_sum_over_outputs)
+        total = total.map(_sum_over_outputs)
+        outputs = dataclasses.replace(outputs, names=("all outputs",), single=True, complex=False)
     if normalize:
         warn_if_constant(variance.value, outputs)
 
-    def finish(statistic: Sampled, labels: Sequence[str]) -> Estimate:
-        statistic = statistic.map(share, variance) if normalize else statistic
+    def indices(statistic: Sampled, labels: Sequence[str]) -> Estimate[Array]:
+        if normalize:
+            statistic = statistic.map(share, variance)
         estimate = Estimate.from_draws(statistic.value, statistic.draws, level, names=tuple(labels), share=normalize)
         return outputs.estimate(estimate)
 
-    first = closed.map(lambda x: x[..., : len(names), :])
-    second = closed.map(lambda x: x[..., len(names) :, :] - x[..., left, :] - x[..., right, :])
+    first_indices = indices(closed.rows(slice(len(names))), names)
+    total_indices = indices(total, names)
+    if not pairs:
+        return SobolIndices(first_indices, total_indices)
+    interactions = closed.map(lambda rows: rows[..., len(names) :, :] - rows[..., left, :] - rows[..., right, :])
     pair_names = [f"{names[i]}, {names[j]}" for i, j in couples]
-    return SobolIndices(finish(first, names), finish(total, names), finish(second, pair_names) if pairs else None)
+    return SobolIndices(first_indices, total_indices, indices(interactions, pair_names))
 
 
 def warn_if_constant(variance: Tensor, outputs: Outputs) -> None:
     """One warning for all outputs whose ``(m,)`` variance is 0."""
-    if not is_transformed(variance) and (constant := (variance <= 0).nonzero()[:, 0].tolist()):
+    if is_transformed(variance):
+        return
+    constant = (variance <= 0).nonzero()[:, 0].tolist()
+    if constant:
         subject = listing(outputs.names[j] for j in constant)
         warn(f"The surrogate of {subject} is constant, so its normalised indices are NaN.", FitWarning)
 
 
 def share(part: Tensor, whole: Tensor) -> Tensor:
     """``(..., groups, m)`` variances over ``(..., m)`` whole ones, or NaN where those are 0."""
-    varies = (whole > 0).unsqueeze(-2)
-    return torch.where(varies, (part / torch.where(varies, whole.unsqueeze(-2), 1.0)).clamp(max=1), torch.nan)
+    whole = whole.unsqueeze(-2)
+    varies = whole > 0
+    ratio = part / torch.where(varies, whole, 1.0)
+    return torch.where(varies, ratio.clamp(max=1), torch.nan)
 
 
-def _group_masks(inputs: Inputs, groups: Groups | None) -> tuple[list[str], Tensor]:
+def _sum_over_outputs(variances: Tensor) -> Tensor:
+    return variances.sum(dim=-1, keepdim=True)
+
+
+def _prefixed_frame(estimate: Estimate, prefix: str) -> "pandas.DataFrame":
+    frame = estimate.to_frame().add_prefix(f"{prefix}_")
+    return frame.rename(columns={f"{prefix}_value": prefix})
+
+
+def _names_and_masks(inputs: Inputs, groups: Groups | None) -> tuple[list[str], Tensor]:
+    """The groups' names, and ``(groups, d)`` masks of their inputs. Without groups, each input is one."""
     if groups is None:
         return inputs.names, torch.eye(len(inputs), dtype=torch.bool)
     members = list(groups.values() if isinstance(groups, Mapping) else groups)
@@ -119,5 +141,5 @@ def _group_masks(inputs: Inputs, groups: Groups | None) -> tuple[list[str], Tens
     for mask, group in zip(masks, columns, strict=True):
         mask[group] = True
     if isinstance(groups, Mapping):
-        return list(map(str, groups)), masks
+        return [str(name) for name in groups], masks
     return [" + ".join(inputs.names[i] for i in group) for group in columns], masks
