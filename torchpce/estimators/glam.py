@@ -1,25 +1,21 @@
 """``GLaM``: the generalised lambda model of a stochastic simulator."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
-from torch import nn
 
 from torchpce.core.errors import check_count
 from torchpce.core.random import RandomState
-from torchpce.estimators.stochastic_base import Scattered, StochasticEstimator
+from torchpce.estimators.stochastic_base import StochasticEstimator
+from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
-from torchpce.stochastic.functions import LambdaFunctions
-from torchpce.stochastic.lambda_fit import fit_lambdas
-from torchpce.stochastic.modules import LambdaExpansion
-from torchpce.stochastic.response import laplace_draws
+from torchpce.stochastic.lambda_fit import fit_lambda_model
+from torchpce.stochastic.response import Response, ScatteredOutput
 
 
 class GLaM(StochasticEstimator):
-    """A generalised lambda law whose four parameters are expansions (Zhu and Sudret 2021). It has one mode.
+    """A generalised lambda distribution whose four parameters are expansions (Zhu and Sudret 2021). It has one mode.
 
     Args:
         inputs: The inputs, or ``None`` to infer them from the runs.
@@ -56,14 +52,7 @@ class GLaM(StochasticEstimator):
     def _space(self) -> Space:
         return Space.of(self.degree, self.q_norm, None)
 
-    def _respond(self, output: Scattered, seed: int) -> tuple[nn.Module, Any]:
-        degrees = (0, 1) if self.shape_degree is None else [check_count("shape_degree", self.shape_degree, 0)]
-        fits = (fit_lambdas(output.start, output.runs.x, output.y, output.weights, degree) for degree in degrees)
-        best = min(fits, key=lambda fit: fit.criterion)
-        draws = laplace_draws(best.coefficients.flatten()[best.free], best.precision, seed).T
-        tables = draws.new_zeros(len(draws), best.coefficients.numel()).index_copy(1, best.free, draws)
-        tables = tables.view(len(draws), -1, 4) * draws.new_tensor([output.scale, 1, 1, 1])
-        tables = tables + best.basis.is_constant[:, None] * draws.new_tensor(
-            [output.shift, -math.log(output.scale), 0, 0]
-        )
-        return LambdaExpansion(best.basis, tables[0]), LambdaFunctions(best.basis, tables)
+    def _fit_response(self, runs: Runs, output: ScatteredOutput, seed: int) -> Response:
+        if self.shape_degree is None:
+            return fit_lambda_model(output, (0, 1), seed)
+        return fit_lambda_model(output, [check_count("shape_degree", self.shape_degree, 0)], seed)

@@ -1,15 +1,15 @@
 """``StochasticEstimator``: what the models of a stochastic simulator offer."""
 
 import copy
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import cast
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchpce import statistics
-from torchpce.core.arrays import as_tensor, in_kind, to_numpy
+from torchpce.core.arrays import Result, as_tensor, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState, make_rng
 from torchpce.estimators.base import Estimator
@@ -17,42 +17,32 @@ from torchpce.fitting.fit import Fit, Part, standardised
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.summary import Summary, report
 from torchpce.solvers.candidates import Designs, Space
-from torchpce.solvers.location_scale import LocationScale, fit_location_scale
+from torchpce.solvers.location_scale import fit_location_scale
 from torchpce.statistics.sobol import Groups
-from torchpce.stochastic.functions import Functions
-from torchpce.stochastic.response import CLOSER, Response
+from torchpce.stochastic.distribution import BatchDistribution
+from torchpce.stochastic.response import CLOSER, Response, ScatteredOutput
 
-_FEWEST_RUNS, _FEW_RUNS = 20, 80
+_FEWEST_RUNS = 20
+_FEW_RUNS = 80
 # Shares of the variance that the mean leaves: no more than the error of a fit, and so little that it may be.
-_NO_SCATTER, _LITTLE_SCATTER = 1e-7, 1e-3
+_NO_SCATTER = 1e-7
+_LITTLE_SCATTER = 1e-3
 _OTHERS = "PCEGPR or SparsePCE (--method pce-gpr)"
 
 
-@dataclass(frozen=True)
-class Scattered:
-    """One output as ``shift + scale * y``, with weights of mean 1 and a first fit of its mean and variance."""
-
-    runs: Runs
-    y: Tensor
-    weights: Tensor
-    shift: float
-    scale: float
-    start: LocationScale
-
-
 class StochasticEstimator(Estimator):
-    """Base of the estimators of a response's whole law. Each output gets its own model.
+    """Base of the estimators of a response's whole distribution. Each output gets its own model.
 
-    ``predict`` gives the law's mean and deviation, so ``loo_error_`` and ``cv_error`` include the simulator's own
-    scatter. ``sample_weight`` multiplies log likelihoods.
+    ``predict`` gives the distribution's mean and standard deviation, so ``loo_error_`` and ``cv_error`` include the
+    simulator's own scatter. ``sample_weight`` multiplies log likelihoods.
     """
 
     def _space(self) -> Space:
         """The candidate terms of the mean."""
         raise NotImplementedError
 
-    def _respond(self, output: Scattered, seed: int) -> tuple[nn.Module, Functions]:
-        """The module and its ``Functions``."""
+    def _fit_response(self, runs: Runs, output: ScatteredOutput, seed: int) -> Response:
+        """The model of one output."""
         raise NotImplementedError
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
@@ -71,7 +61,8 @@ class StochasticEstimator(Estimator):
         for j, name in enumerate(runs.outputs.names):
             if runs.constant[j]:
                 raise ValueError(f"{name} is constant, with no scatter. Leave it out, or use {_OTHERS}.")
-        fit_output = partial(self._fit_output, runs, Designs(runs.inputs, runs.x, runs.weights), seed)
+        designs = Designs(runs.inputs, runs.x, runs.weights)
+        fit_output = partial(self._fit_output, runs, designs, seed)
         return Fit(runs, self._map(fit_output, range(len(runs.outputs.names)), runs))
 
     def _fit_output(self, runs: Runs, designs: Designs, seed: int, j: int) -> Part:
@@ -79,22 +70,26 @@ class StochasticEstimator(Estimator):
         y, shift, scale = standardised(runs, column)
         start = fit_location_scale(designs, y[:, 0], self._space())
         _check_scatter(runs.outputs.names[j], float(start.left_out.square().mean()))
-        output = Scattered(runs, y[:, 0], designs.roots.square(), float(shift), float(scale), start)
-        module, functions = self._respond(output, seed + j)
-        response = Response(module.requires_grad_(False), functions, start.left_out[:, None] * scale)
+        weights = designs.roots.square()
+        output = ScatteredOutput(runs.inputs, runs.x, y[:, 0], weights, float(shift), float(scale), start)
+        response = self._fit_response(runs, output, seed + j)
         return Part(response, column, torch.zeros_like(shift), torch.ones_like(scale))
 
-    def conditional(self, X: Any, *, output: str | int | None = None) -> Any:
-        """One output's law at each of ``(n, d)`` points: a torch distribution, differentiable in ``X``."""
+    def conditional(self, X: ArrayLike, *, output: str | int | None = None) -> BatchDistribution:
+        """One output's torch distribution at each of ``(n, d)`` points, differentiable in ``X``."""
         return self._response(output).module(self._points(X))
 
-    def sample(self, X: Any, count: int | None = None, random_state: RandomState = None) -> Any:
+    def sample(self, X: ArrayLike, count: int | None = None, random_state: RandomState = None) -> Result:
         """New runs at the points, shaped as by ``predict``; ``count`` of them add a first axis."""
-        points, rng = self._points(X), make_rng(random_state)
-        shape = () if count is None else (check_count("count", count),)
-        levels = (torch.from_numpy(rng.random((2, *shape, *points.shape[:-1]))).to(points) for _ in self._fitted.parts)
-        draws = [self._response(j).module(points).from_uniform(u.clamp_min(1e-16)) for j, u in enumerate(levels)]
-        return in_kind(draws[0] if self._runs.outputs.single else torch.stack(draws, dim=-1), isinstance(X, Tensor))
+        points = self._points(X)
+        rng = make_rng(random_state)
+        repeats = () if count is None else (check_count("count", count),)
+        draws = []
+        for response in _responses(self._fitted):
+            levels = torch.from_numpy(rng.random((2, *repeats, *points.shape[:-1]))).to(points)
+            draws.append(response.module(points).from_uniform(levels.clamp_min(1e-16)))
+        runs = draws[0] if self._runs.outputs.single else torch.stack(draws, dim=-1)
+        return in_kind(runs, isinstance(X, Tensor))
 
     def moments(self, level: float = 0.95) -> statistics.Moments:
         """The moments over both the inputs and the simulator's randomness."""
@@ -119,53 +114,76 @@ class StochasticEstimator(Estimator):
         return statistics.sobol(analysis, level, normalize=normalize, pairs=pairs, groups=groups)
 
     def distribution(self, *, output: str | int | None = None) -> statistics.OutputLaw:
-        """One output's law over both the inputs and the simulator's randomness."""
+        """One output's distribution over both the inputs and the simulator's randomness."""
         return statistics.distribution(self._analysis("output"), output=output)
 
-    def calibration(self, X: Any = None, y: Any = None, *, output: str | int | None = None) -> statistics.Calibration:
-        """Where other runs fall in their predicted laws. Without any, the fit is repeated on five folds of its own."""
+    def calibration(
+        self, X: ArrayLike | None = None, y: ArrayLike | None = None, *, output: str | int | None = None
+    ) -> statistics.Calibration:
+        """Where other runs fall in their predicted distributions. Without any, the fit is repeated on five folds."""
         j = self._checked_fit().runs.outputs.index(output)
         if X is None and y is None:
-            return statistics.Calibration(to_numpy(self._held_out(5)[1][:, j]))
-        law, values = self.conditional(X, output=j), as_tensor(y, "y")
-        values = values[:, j] if values.ndim == 2 and values.shape[1] == len(self.output_names_) else values
-        if values.shape != law.batch_shape or not values.isfinite().all():
+            _, ranks = self._held_out(5)
+            return statistics.Calibration(to_numpy(ranks[:, j]))
+        predicted = self._response(j).module(self._points(X))
+        values = as_tensor(y, "y")
+        if values.ndim == 2 and values.shape[1] == len(self.output_names_):
+            values = values[:, j]
+        if values.shape != predicted.batch_shape or not values.isfinite().all():
             raise ValueError(f"y must hold one finite output for each row of X; got shape {tuple(values.shape)}.")
-        return statistics.Calibration(to_numpy(law.cdf(values)))
+        return statistics.Calibration(to_numpy(predicted.cdf(values)))
 
     def summary(self, level: float = 0.95) -> Summary:
         """The share of the scatter, the calibration once it is known, the moments and the indices, as text."""
-        whole, mean = (self._analysis(of).decompose()[1].value for of in ("output", "mean"))
-        lines, checked = [], "held out 5" in self._cache
-        for j, (name, share) in enumerate(zip(self.output_names_, (1 - mean / whole).tolist(), strict=True)):
-            lines.append(f"The simulator's own scatter is {share:.1%} of the variance of {name}.")
-            lines[j:j] = [self.calibration(output=j).verdict] if checked else []
-        lines += [] if checked else ["calibration() checks the laws on runs that the fit never saw."]
+        shares = 1 - self._variance("mean") / self._variance("output")
+        lines = [
+            f"The simulator's own scatter is {share:.1%} of the variance of {name}."
+            for name, share in zip(self.output_names_, shares.tolist(), strict=True)
+        ]
+        if "held out 5" in self._cache:
+            lines = [self.calibration(output=j).verdict for j in range(len(shares))] + lines
+        else:
+            lines.append("calibration() checks the laws on runs that the fit never saw.")
         tables = {"Moments": self.moments(level), "Sobol' indices": self.sobol(level)}
         for of in ("mean", "variance"):
-            if (self._analysis(of).decompose()[1].value > 0).all():
+            if (self._variance(of) > 0).all():
                 tables[f"Sobol' indices of the {of}"] = self.sobol(level, of=of)
         return report(self._describe(), self._runs, lines, tables)
 
     @property
-    def module_(self) -> Any:
-        """A trainable copy of the ``nn.Module`` from points to laws; for several outputs a list."""
-        return self._cached("module", lambda: self._each(Response, lambda r: copy.deepcopy(r.module).requires_grad_()))
+    def module_(self) -> nn.Module | list[nn.Module]:
+        """A trainable copy of the ``nn.Module`` from points to distributions; for several outputs a list."""
+        return self._cached("module", lambda: self._each(Response, _trainable_module))
 
     def _assess(self, fit: Fit, x: Tensor, y: Tensor) -> list[Tensor]:
-        ranks = [part.model.module(x).cdf(y[:, j]) for j, part in enumerate(fit.parts)]  # type: ignore[attr-defined]
-        return [fit.predict(x)[0], torch.stack(ranks, dim=1)]
+        """The predictions, and each run's probability of a lower value."""
+        predictions, _ = fit.predict(x)
+        ranks = [response.module(x).cdf(y[:, j]) for j, response in enumerate(_responses(fit))]
+        return [predictions, torch.stack(ranks, dim=1)]
 
-    def _response(self, output: str | int | None) -> Any:
+    def _response(self, output: str | int | None) -> Response:
         fit = self._checked_fit()
-        return fit.parts[fit.runs.outputs.index(output)].model
+        return _responses(fit)[fit.runs.outputs.index(output)]
+
+    def _variance(self, of: str) -> Tensor:
+        """``(m,)`` the variance of the ``"output"``, its ``"mean"`` or its ``"variance"`` function."""
+        return self._analysis(of).decompose()[1].value
 
     def _analysis(self, of: str) -> statistics.Analysis:
         def build() -> statistics.Analysis:
-            parts = [self._response(j).functions.posterior(of) for j in range(len(self.output_names_))]
+            parts = [response.functions.posterior(of) for response in _responses(self._fitted)]
             return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER)
 
         return self._cached(f"analysis of {of}", build)
+
+
+def _responses(fit: Fit) -> list[Response]:
+    """Each output's model. Constant outputs are refused, so every part holds one."""
+    return [cast(Response, part.model) for part in fit.parts]
+
+
+def _trainable_module(response: Response) -> nn.Module:
+    return copy.deepcopy(response.module).requires_grad_()
 
 
 def _check_scatter(name: str, share: float) -> None:

@@ -1,4 +1,4 @@
-"""Stochastic simulators: laws of the response, the modules that give them, and their fitting."""
+"""Stochastic simulators: distributions of the response, the modules that give them, and their fitting."""
 
 from torchpce.stochastic.generalized_lambda import GeneralizedLambda
 from torchpce.stochastic.mixture import LatentPolynomial, NormalMixture

@@ -14,14 +14,18 @@ from torch.nn.functional import pad
 from torchpce.core.memory import chunks
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.product import Square
-from torchpce.inputs import Inputs, Normal
+from torchpce.inputs import Inputs, Marginal, Normal
 from torchpce.polynomials import count_terms
 from torchpce.polynomials.indices import unique_indices
 from torchpce.solvers.least_squares import LinearFit
-from torchpce.stochastic.latent import latent_law
-from torchpce.stochastic.modules import StochasticExpansion, lambda_law
+from torchpce.stochastic.latent import latent_marginal
+from torchpce.stochastic.layout import is_latent
+from torchpce.stochastic.modules import StochasticExpansion, lambda_distribution
 
-_POINTS, _MOST_TERMS, _MOST_DEGREE = 2**13, 500, 7
+# The size of a lambda model's projection.
+_POINTS = 2**13
+_MOST_TERMS = 500
+_MOST_DEGREE = 7
 
 
 class Functions(Protocol):
@@ -40,19 +44,51 @@ class ChaosFunctions:
 
     def posterior(self, of: str) -> Posterior:
         """For ``"output"``, ``"mean"`` or ``"variance"``."""
-        module, c = self.module, self.coefficients
-        indices, sigma = module.indices.cpu(), module.sigma.expand(1, c.shape[1])
         if of == "output":
-            return _with_noise(module.inputs, module.latent, indices, torch.cat([c, sigma]))
-        latent = indices[:, -1] > 0
+            coefficients = torch.cat([self.coefficients, self._sigma])
+            return _output_posterior(self.module.inputs, self.module.latent, self.module.indices.cpu(), coefficients)
         if of == "mean":
-            return _posterior(Basis(module.inputs, indices=indices[~latent, :-1]), c[(~latent).to(c.device)])
-        # The paper's eq. 35 drops the cross terms between polynomials of the inputs.
-        columns = pad(module.layout.columns.cpu()[latent], (1, 0)).unique()
-        square = Square(Basis(module.inputs, indices=module.layout.basis.indices.cpu()[columns]).to(c.device))
-        table = module.layout.table(c.T)[..., columns.to(c.device)]
-        total = sum(square(table[:, k].T) for k in range(1, table.shape[1]))
-        return _posterior(square.basis, total + square.basis.is_constant[:, None] * sigma.square())
+            return self._mean_posterior()
+        return self._variance_posterior()
+
+    @property
+    def _sigma(self) -> Tensor:
+        """``(1, 1 + draws)``."""
+        return self.module.sigma.expand(1, self.coefficients.shape[1])
+
+    def _mean_posterior(self) -> Posterior:
+        indices = self.module.indices.cpu()
+        in_mean = ~is_latent(indices)
+        basis = Basis(self.module.inputs, indices=indices[in_mean, :-1])
+        return _posterior(basis, self.coefficients[in_mean.to(self.coefficients.device)])
+
+    def _variance_posterior(self) -> Posterior:
+        """``Σ_{k≥1} a_k(x)² + σ²``. The paper's eq. 35 drops the cross terms between polynomials of the inputs."""
+        layout = self.module.layout
+        device = self.coefficients.device
+        latent_columns = layout.columns.cpu()[is_latent(self.module.indices.cpu())]
+        columns = pad(latent_columns, (1, 0)).unique()  # With the constant, which carries σ².
+        square = Square(Basis(self.module.inputs, indices=layout.basis.indices.cpu()[columns]).to(device))
+        amplitudes = layout.table(self.coefficients.T)[..., columns.to(device)]
+        latent_variance = sum(square(amplitudes[:, degree].T) for degree in range(1, layout.degree + 1))
+        noise_variance = torch.where(square.basis.is_constant[:, None], self._sigma.square(), 0.0)
+        return _posterior(square.basis, latent_variance + noise_variance)
+
+
+@dataclass(frozen=True)
+class _Projection:
+    """A lambda model as expansions, with ``1 + draws`` columns of coefficients.
+
+    Attributes:
+        indices: ``(terms, d + 1)`` with the degree in a normal latent variable last.
+        output: A row for each term, and a last one for the standard deviation that the terms leave out.
+        mean, variance: A row for each term without the latent variable.
+    """
+
+    indices: Tensor
+    output: Tensor
+    mean: Tensor
+    variance: Tensor
 
 
 @dataclass(frozen=True)
@@ -64,46 +100,66 @@ class LambdaFunctions:
 
     def posterior(self, of: str) -> Posterior:
         """For ``"output"``, ``"mean"`` or ``"variance"``."""
-        inputs, (indices, output, mean, variance) = self.basis.inputs, self._projected
+        projection = self._projection
         if of == "output":
-            return _with_noise(inputs, "normal", indices, output)
-        return _posterior(Basis(inputs, indices=indices[indices[:, -1] == 0, :-1]), mean if of == "mean" else variance)
+            return _output_posterior(self.basis.inputs, "normal", projection.indices, projection.output)
+        basis = Basis(self.basis.inputs, indices=projection.indices[~is_latent(projection.indices), :-1])
+        return _posterior(basis, projection.mean if of == "mean" else projection.variance)
+
+    def _projected_indices(self, joint: Inputs) -> Tensor:
+        """The model's own terms times latent degrees up to 2, and the largest total degree that is affordable."""
+        affordable = [degree for degree in range(2, _MOST_DEGREE + 1) if count_terms(len(joint), degree) <= _MOST_TERMS]
+        sets = [pad(self.basis.indices.cpu(), (0, 1), value=degree) for degree in range(3)]
+        sets.append(Basis(joint, max(affordable, default=1)).indices)
+        indices, _ = unique_indices(torch.cat(sets))
+        return indices
 
     @cached_property
-    def _projected(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        joint, device = _extended(self.basis.inputs, "normal", noise=False), self.coefficients.device
-        fitting = [p for p in range(2, _MOST_DEGREE + 1) if count_terms(len(joint), p) <= _MOST_TERMS]
-        own = self.basis.indices.cpu()
-        sets = [pad(own, (0, 1), value=k) for k in range(3)] + [Basis(joint, max(fitting, default=1)).indices]
-        indices, points = unique_indices(torch.cat(sets))[0], joint.sample(_POINTS, "sobol", random_state=0).to(device)
-        design, plain = Basis(joint, indices=indices).to(device)(points), (indices[:, -1] == 0).to(device)
-        whole, functions, values = LinearFit(design), LinearFit(design[:, plain]), self.basis(points[:, :-1])
-        blocks = []
+    def _projection(self) -> _Projection:
+        device = self.coefficients.device
+        joint = _extended_inputs(self.basis.inputs, {"(latent)": Normal()})
+        indices = self._projected_indices(joint)
+        in_mean = ~is_latent(indices).to(device)
+        points = joint.sample(_POINTS, "sobol", random_state=0).to(device)
+        design = Basis(joint, indices=indices).to(device)(points)
+        joint_fit = LinearFit(design)
+        inputs_fit = LinearFit(design[:, in_mean])
+        own_design = self.basis(points[:, :-1])
+        levels = torch.special.ndtr(points[:, -1])
+        outputs = []
+        means = []
+        variances = []
         for part in chunks(len(self.coefficients), _POINTS):
-            law = lambda_law(values @ self.coefficients[part])
-            mean, variance = law.mean.T, law.variance.T
+            distribution = lambda_distribution(own_design @ self.coefficients[part])
+            mean = distribution.mean.T
+            variance = distribution.variance.T
             # The mean's own projection is far more exact than one through the scatter about it.
-            scatter = whole.coefficients(law.icdf(torch.special.ndtr(points[:, -1])).T - mean) * ~plain[:, None]
-            rest = (variance.mean(dim=0) - scatter.square().sum(dim=0)).clamp_min(0).sqrt()
-            output = scatter.index_copy(0, plain.nonzero()[:, 0], functions.coefficients(mean))
-            blocks.append((torch.cat([output, rest[None]]), output[plain], functions.coefficients(variance)))
-        output, mean, variance = (torch.cat(each, dim=1) for each in zip(*blocks, strict=True))
-        return indices, output, mean, variance
+            scatter = joint_fit.coefficients(distribution.icdf(levels).T - mean)
+            scatter = scatter.masked_fill(in_mean[:, None], 0.0)
+            left_out = (variance.mean(dim=0) - scatter.square().sum(dim=0)).clamp_min(0).sqrt()
+            output = scatter.index_copy(0, in_mean.nonzero()[:, 0], inputs_fit.coefficients(mean))
+            outputs.append(torch.cat([output, left_out[None]]))
+            means.append(output[in_mean])
+            variances.append(inputs_fit.coefficients(variance))
+        return _Projection(indices, torch.cat(outputs, dim=1), torch.cat(means, dim=1), torch.cat(variances, dim=1))
 
 
-def _extended(inputs: Inputs, latent: str, noise: bool = True) -> Inputs:
-    more = {"(latent)": latent_law(latent), **({"(noise)": Normal()} if noise else {})}
-    matrix = inputs.correlation
-    correlation = None if matrix is None else torch.block_diag(matrix, torch.eye(len(more)).to(matrix))
-    laws = dict(zip(inputs.names, inputs.marginals, strict=True)) | more
-    return Inputs(laws, correlation, families=[*inputs.family_choices, *["auto"] * len(more)])
+def _extended_inputs(inputs: Inputs, added: dict[str, Marginal]) -> Inputs:
+    """The inputs, followed by independent ones."""
+    correlation = inputs.correlation
+    if correlation is not None:
+        correlation = torch.block_diag(correlation, torch.eye(len(added)).to(correlation))
+    marginals = dict(zip(inputs.names, inputs.marginals, strict=True)) | added
+    added_families = ["auto"] * len(added)
+    return Inputs(marginals, correlation, families=[*inputs.family_choices, *added_families])
 
 
-def _with_noise(inputs: Inputs, latent: str, indices: Tensor, coefficients: Tensor) -> Posterior:
-    """The last row of the coefficients is the noise's."""
+def _output_posterior(inputs: Inputs, latent: str, indices: Tensor, coefficients: Tensor) -> Posterior:
+    """An expansion in the inputs, the latent variable and the noise, which has the last row of the coefficients."""
+    joint = _extended_inputs(inputs, {"(latent)": latent_marginal(latent), "(noise)": Normal()})
     indices = pad(indices, (0, 1, 0, 1))
     indices[-1, -1] = 1
-    return _posterior(Basis(_extended(inputs, latent), indices=indices), coefficients)
+    return _posterior(Basis(joint, indices=indices), coefficients)
 
 
 def _posterior(basis: Basis, coefficients: Tensor) -> Posterior:

@@ -11,43 +11,26 @@ from torch.nn.functional import pad
 
 from torchpce.core.memory import cache_size, chunks
 from torchpce.core.optimize import Evaluation, minimize_batch
-from torchpce.expansion import Basis
-from torchpce.inputs import Inputs
-from torchpce.polynomials.indices import unique_indices
 from torchpce.stochastic.latent import Rule, fine_rule
+from torchpce.stochastic.layout import Layout
 
 #: A gain in log likelihood that is too small to matter.
 TOLERANCE = 0.05
 
 
-class Layout(torch.nn.Module):
-    """Terms grouped by their degree in the latent variable, so that a sum over them is two matrix products.
-
-    Args:
-        inputs: The inputs.
-        indices: ``(terms, d + 1)`` multi-indices, with the latent degree last.
+@dataclass(frozen=True)
+class _ByRun:
+    """Each run's density, and its derivatives in the ``degree + 1`` amplitudes of the latent polynomials.
 
     Attributes:
-        basis: The distinct polynomials of the inputs.
-        columns, degrees: ``(terms,)`` each term's place in ``basis``, and its latent degree.
+        log_densities: ``(batch, n)`` up to a constant.
+        slopes: ``(batch, degree + 1, n)`` first derivatives of the density, over the density.
+        curvatures: ``(batch, (degree + 1)², n)`` second derivatives of the density, over the density, on request.
     """
 
-    columns: Tensor
-    degrees: Tensor
-    places: Tensor
-
-    def __init__(self, inputs: Inputs, indices: Tensor) -> None:
-        super().__init__()
-        distinct, columns = unique_indices(indices[:, :-1])
-        self.basis, self.degree = Basis(inputs, indices=distinct), int(indices[:, -1].max())
-        self.register_buffer("columns", columns)
-        self.register_buffer("degrees", indices[:, -1].clone())
-        self.register_buffer("places", indices[:, -1] * len(distinct) + columns)
-
-    def table(self, coefficients: Tensor) -> Tensor:
-        """``(..., degree + 1, columns)`` from ``(..., terms)``, with zeros for the terms left out."""
-        table = coefficients.new_zeros(*coefficients.shape[:-1], (self.degree + 1) * len(self.basis))
-        return table.index_copy(-1, self.places, coefficients).unflatten(-1, (self.degree + 1, -1))
+    log_densities: Tensor
+    slopes: Tensor
+    curvatures: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -70,16 +53,17 @@ class Likelihood:
     @classmethod
     def of(cls, layout: Layout, latent: str, x: Tensor, y: Tensor, weights: Tensor) -> "Likelihood":
         """On all runs. Single precision halves the time, and its rounding is far below the quadrature's error."""
-        design, y, weights = (v[None].float().contiguous() for v in (layout.basis(x).T, y, weights))
-        return cls(design, y, weights, layout, latent)
+
+        def batch_of_one(values: Tensor) -> Tensor:
+            return values[None].float().contiguous()
+
+        return cls(batch_of_one(layout.basis(x).T), batch_of_one(y), batch_of_one(weights), layout, latent)
 
     def on(self, sets: Sequence[Tensor]) -> "Likelihood":
         """A batch with these rows of a batch of 1."""
-        size = max(map(len, sets))
-        design, y, weights = (
-            torch.stack([pad(values[0][..., rows], (0, size - len(rows))) for rows in sets])
-            for values in (self.design, self.y, self.weights)
-        )
+        design = padded_sets(self.design[0], sets)
+        y = padded_sets(self.y[0], sets)
+        weights = padded_sets(self.weights[0], sets)
         return dataclasses.replace(self, design=design, y=y, weights=weights)
 
     def rule(self, coefficients: Tensor, sigma: float, gap: float = 1.9, ignored: float = 1e-3) -> Rule:
@@ -88,43 +72,52 @@ class Likelihood:
 
     def log_densities(self, coefficients: Tensor, sigma: float) -> Tensor:
         """``(batch, n)`` by a finer rule than fitting uses, since a run may fall between the teeth of a comb."""
-        values = self._by_run(coefficients, sigma, self.rule(coefficients, sigma, 1.5, 1e-4))[0]
-        return values - math.log(sigma * (2 * math.pi) ** 0.5)
+        rule = self.rule(coefficients, sigma, gap=1.5, ignored=1e-4)
+        return self._by_run(coefficients, sigma, rule).log_densities - math.log(sigma * (2 * math.pi) ** 0.5)
 
-    def loss(self, coefficients: Tensor, sigma: float, rule: Rule, precision: Tensor) -> tuple[Tensor, Tensor]:
+    def loss(self, coefficients: Tensor, sigma: float, rule: Rule, precision: Tensor) -> Evaluation:
         """The losses up to a constant, with a normal prior of this precision on each coefficient, and the gradients."""
-        return self._total(coefficients, precision, *self._by_run(coefficients, sigma, rule))
-
-    def _total(self, coefficients: Tensor, precision: Tensor, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        gradient = (slopes.mul_(self.weights[:, None]) @ self.design.mT).flatten(1)[:, self.layout.places]
-        pull = precision * coefficients
-        likelihood = (values * self.weights).sum(dim=1, dtype=coefficients.dtype)
-        return (pull * coefficients).sum(dim=1) / 2 - likelihood, pull - gradient
+        return self._loss(coefficients, precision, self._by_run(coefficients, sigma, rule))
 
     def information(self, coefficients: Tensor, sigma: float, rule: Rule) -> Tensor:
         """``(batch, terms, terms)`` summed outer products of the runs' scores: near the Hessian, and never negative."""
-        slopes = self._by_run(coefficients, sigma, rule)[1] * self.weights[:, None].sqrt()
+        slopes = self._by_run(coefficients, sigma, rule).slopes * self.weights[:, None].sqrt()
         scores = (self.design[:, self.layout.columns] * slopes[:, self.layout.degrees]).to(coefficients)
         return scores @ scores.mT
 
     def hessian(self, coefficients: Tensor, sigma: float, rule: Rule, precision: Tensor) -> tuple[Tensor, Evaluation]:
         """``(batch, terms, terms)`` second derivatives of the losses, and what ``loss`` gives, from one pass."""
-        values, slopes, seconds = self._by_run(coefficients, sigma, rule, second=True)
-        matrix = self._assemble(coefficients, slopes, seconds, rule) + precision.diag()
-        return matrix, self._total(coefficients, precision, values, slopes)
+        runs = self._by_run(coefficients, sigma, rule, curvatures=True)
+        assert runs.curvatures is not None
+        size = self.layout.degree + 1
+        in_amplitudes = runs.slopes[:, :, None] * runs.slopes[:, None] - runs.curvatures.unflatten(1, (size, size))
+        matrix = self._sum_over_runs(in_amplitudes * self.weights[:, None, None]).to(coefficients)
+        return matrix + precision.diag(), self._loss(coefficients, precision, runs)
 
-    def _assemble(self, coefficients: Tensor, slopes: Tensor, seconds: Tensor, rule: Rule) -> Tensor:
-        design, degrees, size = self.design[:, self.layout.columns], self.layout.degrees, len(rule.table)
-        by_run = slopes[:, :, None] * slopes[:, None] - seconds.unflatten(1, (size, size))
-        by_run = by_run * self.weights[:, None, None]
-        if self.design.shape[1] ** 2 <= 3 * len(degrees):  # With few columns, one product over their pairs is faster.
-            pairs, places = (self.design[:, :, None] * self.design[:, None]).flatten(1, 2), self.layout.places
-            sums = (by_run.flatten(1, 2) @ pairs.mT).view(len(by_run), size, size, *[self.design.shape[1]] * 2)
-            return sums.transpose(2, 3).flatten(3).flatten(1, 2)[:, places][..., places].to(coefficients)
-        result = coefficients.new_zeros(*coefficients.shape, len(degrees))
-        for k in range(size):
-            rows = (degrees == k).nonzero()[:, 0]
-            result[:, rows] = (design[:, rows] @ (design * by_run[:, k, degrees]).mT).to(result)
+    def _loss(self, coefficients: Tensor, precision: Tensor, runs: _ByRun) -> Evaluation:
+        """What ``loss`` gives. The slopes are overwritten."""
+        by_place = runs.slopes.mul_(self.weights[:, None]) @ self.design.mT
+        gradient = by_place.flatten(1)[:, self.layout.places]
+        log_likelihood = (runs.log_densities * self.weights).sum(dim=1, dtype=coefficients.dtype)
+        pull = precision * coefficients
+        penalty = (pull * coefficients).sum(dim=1) / 2
+        return penalty - log_likelihood, pull - gradient
+
+    def _sum_over_runs(self, in_amplitudes: Tensor) -> Tensor:
+        """``(batch, terms, terms)`` from each run's ``(batch, degree + 1, degree + 1, n)`` second derivatives."""
+        batch, size = in_amplitudes.shape[:2]
+        columns = self.design.shape[1]
+        degrees = self.layout.degrees
+        if columns**2 <= 3 * len(degrees):  # With few columns, one product over their pairs is faster.
+            pairs = (self.design[:, :, None] * self.design[:, None]).flatten(1, 2)
+            sums = (in_amplitudes.flatten(1, 2) @ pairs.mT).view(batch, size, size, columns, columns)
+            by_place = sums.transpose(2, 3).flatten(3).flatten(1, 2)
+            return by_place[:, self.layout.places][..., self.layout.places]
+        design = self.design[:, self.layout.columns]
+        result = design.new_zeros(batch, len(degrees), len(degrees))
+        for degree in range(size):
+            terms = (degrees == degree).nonzero()[:, 0]
+            result[:, terms] = design[:, terms] @ (design * in_amplitudes[:, degree, degrees]).mT
         return result
 
     def _offsets(self, coefficients: Tensor, sigma: float) -> Tensor:
@@ -133,32 +126,55 @@ class Likelihood:
         offsets[:, 0].add_(self.y, alpha=1 / sigma)
         return offsets
 
-    def _by_run(self, coefficients: Tensor, sigma: float, rule: Rule, second: bool = False) -> list[Tensor]:
-        """Each run's log density up to a constant; then its density's derivatives in the amplitudes, over itself."""
-        offsets, blocks = self._offsets(coefficients, sigma), []
-        table = rule.table.expand(len(offsets), -1, -1)
-        for part in chunks(
-            offsets.shape[-1], len(offsets) * table.shape[-1], budget=cache_size(offsets) // 2, least=64
-        ):
-            scores = torch.bmm(table.mT, offsets[..., part])
-            shares = torch.addcmul(rule.log_weights[:, None], scores, scores, value=-0.5)
-            peaks = shares.amax(dim=1, keepdim=True)
-            totals = shares.sub_(peaks).clamp_(min=-40).exp_().sum(dim=1, keepdim=True)
-            block = [(peaks + totals.log())[:, 0]]
-            if second:
-                pairs = (table[:, :, None] * table[:, None]).flatten(1, 2)
-                block.append(torch.bmm(pairs, scores.square().sub_(1).mul_(shares)).div_(totals * sigma**2))
-            block.insert(1, torch.bmm(table, shares.mul_(scores)).div_(totals.mul_(sigma)))
-            blocks.append(block)
-        return blocks[0] if len(blocks) == 1 else [torch.cat(each, dim=-1) for each in zip(*blocks, strict=True)]
+    def _by_run(self, coefficients: Tensor, sigma: float, rule: Rule, curvatures: bool = False) -> _ByRun:
+        """The quadrature, on as many runs at a time as the cache holds."""
+        offsets = self._offsets(coefficients, sigma)
+        batch, _, n = offsets.shape
+        parts = chunks(n, batch * len(rule.log_weights), budget=cache_size(offsets) // 2, least=64)
+        blocks = [_quadrature(offsets[..., part], sigma, rule, curvatures) for part in parts]
+        if len(blocks) == 1:
+            return blocks[0]
+        second = [block.curvatures for block in blocks if block.curvatures is not None]
+        return _ByRun(
+            torch.cat([block.log_densities for block in blocks], dim=-1),
+            torch.cat([block.slopes for block in blocks], dim=-1),
+            torch.cat(second, dim=-1) if curvatures else None,
+        )
+
+
+def _quadrature(offsets: Tensor, sigma: float, rule: Rule, curvatures: bool) -> _ByRun:
+    """Eq. 24 and its derivatives, from ``(batch, degree + 1, n)`` offsets. It works in place, for speed."""
+    table = rule.table.expand(len(offsets), -1, -1)
+    scores = torch.bmm(table.mT, offsets)
+    exponents = torch.addcmul(rule.log_weights[:, None], scores, scores, value=-0.5)
+    peaks = exponents.amax(dim=1, keepdim=True)
+    shares = exponents.sub_(peaks).clamp_(min=-40).exp_()
+    totals = shares.sum(dim=1, keepdim=True)
+    log_densities = (peaks + totals.log())[:, 0]
+    second = None
+    if curvatures:
+        pairs = (table[:, :, None] * table[:, None]).flatten(1, 2)
+        second = torch.bmm(pairs, scores.square().sub_(1).mul_(shares)).div_(totals * sigma**2)
+    slopes = torch.bmm(table, shares.mul_(scores)).div_(totals.mul_(sigma))
+    return _ByRun(log_densities, slopes, second)
+
+
+def padded_sets(values: Tensor, sets: Sequence[Tensor]) -> Tensor:
+    """``(sets, ..., longest)`` each set's entries of ``(..., n)`` values, followed by zeros."""
+    longest = max(len(rows) for rows in sets)
+    return torch.stack([pad(values[..., rows], (0, longest - len(rows))) for rows in sets])
 
 
 def maximise(likelihood: Likelihood, start: Tensor, sigma: float, precision: Tensor) -> tuple[Tensor, Tensor]:
     """The best coefficients from each start, and their losses, by L-BFGS in the metric of the Hessian at the start."""
     rule = likelihood.rule(start, sigma)
-    hessian, first = likelihood.hessian(start, sigma, rule, precision)
+    hessian, at_start = likelihood.hessian(start, sigma, rule, precision)
     values, vectors = torch.linalg.eigh(hessian)
     # The loss is not convex. Along flat and downward directions, steps are kept to a moderate length.
     floor = 0.15 * likelihood.weights.sum(dim=1, keepdim=True)
     root = vectors * (values.abs() + floor).rsqrt()[:, None]
-    return minimize_batch(lambda c: likelihood.loss(c, sigma, rule, precision), start, root, TOLERANCE, first)
+
+    def objective(coefficients: Tensor) -> Evaluation:
+        return likelihood.loss(coefficients, sigma, rule, precision)
+
+    return minimize_batch(objective, start, root, TOLERANCE, at_start)

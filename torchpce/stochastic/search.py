@@ -1,10 +1,10 @@
-"""Algorithms 1 and 2 of Zhu and Sudret (2022): σ, the latent variable and the truncation, by cross-validation.
+"""Algorithm 2 of Zhu and Sudret (2022): σ, the latent variable and the truncation, by cross-validation.
 
-Everything is in units of the scatter about a fitted mean, where the paper's range for σ is from 0.1 to 1.
+Everything is in units of the scatter about a fitted mean.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -14,26 +14,35 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpce.core.progress import progress
-from torchpce.core.random import normal
 from torchpce.inputs import Inputs
 from torchpce.polynomials import count_terms, total_degree_indices
 from torchpce.polynomials.indices import unique_indices
 from torchpce.solvers.candidates import Space
-from torchpce.stochastic.likelihood import Layout, Likelihood, maximise
+from torchpce.stochastic.layout import Layout, is_latent
+from torchpce.stochastic.likelihood import Likelihood, maximise
+from torchpce.stochastic.warm_start import SIGMAS, Optimiser, first_guess, path_to, weak_precision
 
-SIGMAS = (0.7, 0.55, 0.42, 0.3, 0.2, 0.14, 0.1)
-#: Takes the arguments of ``maximise``.
-Optimiser = Callable[[Likelihood, Tensor, float, Tensor], tuple[Tensor, Tensor]]
-
-_STARTS = 4
-_RUNS_PER_TERM, _MOST_TERMS = 6, 400
-_MOST_DEGREE, _Q_NORMS = 9, (0.5, 0.75, 1.0)
-# A law of complex shape often changes simply with the inputs, so one more family of sets caps their degree.
-_INPUT_DEGREE = 1
+_RUNS_PER_TERM = 6
+_MOST_TERMS = 400
+_MOST_DEGREE = 9
 # Changes of the held-out log likelihood along σ: too small a gain to go on for, and a loss that ends the path.
-_GAIN, _LOSS = 0.3, 2.0
+_GAIN = 0.3
+_LOSS = 2.0
+_MOST_MISSES = 2
 # The best of many scores is lucky, so each polynomial of the inputs in the latent terms must earn this much.
 _PRICE = 0.5
+
+
+@dataclass(frozen=True)
+class _Family:
+    """Truncations of rising degree: their q-norm, and any cap on their degree in the inputs."""
+
+    q_norm: float
+    input_degree: int | None = None
+
+
+# A distribution of complex shape often changes simply with the inputs, so the last family caps their degree.
+_FAMILIES = (_Family(0.5), _Family(0.75), _Family(1.0), _Family(1.0, input_degree=1))
 
 
 @dataclass(frozen=True)
@@ -55,13 +64,18 @@ class Candidate:
 
     @property
     def columns(self) -> int:
-        """The number of polynomials of the inputs that the law's shape depends on."""
-        return len(self.indices[self.indices[:, -1] > 0, :-1].unique(dim=0))
+        """The number of polynomials of the inputs that the distribution's shape depends on."""
+        return len(self.indices[is_latent(self.indices), :-1].unique(dim=0))
 
     @property
     def merit(self) -> float:
         """The score, less the price of those."""
         return self.score - _PRICE * self.columns
+
+    @property
+    def has_form(self) -> bool:
+        """Whether it is rich enough to start a larger candidate."""
+        return self.columns != 1 and self.likelihood.layout.degree >= 3
 
 
 class LatentSearch:
@@ -69,7 +83,7 @@ class LatentSearch:
 
     Args:
         inputs: The inputs.
-        x, y, weights: The runs, with ``y`` the residuals of the mean over their deviation, and weights of mean 1.
+        x, y, weights: The runs, with ``y`` the residuals of the mean over their scatter, and weights of mean 1.
         mean_indices: ``(terms, d)`` the terms of the mean, which every candidate has.
         folds: Rows to fit and rows held out.
         seed: Seeds the starting points.
@@ -89,101 +103,123 @@ class LatentSearch:
         sigma: float | None = None,
         optimiser: Optimiser = maximise,
     ) -> None:
-        self.inputs, self.x, self.y, self.weights, self.folds = inputs, x, y, weights, folds
+        self.inputs = inputs
+        self.x = x
+        self.y = y
+        self.weights = weights
         self.mean_indices = pad(mean_indices.cpu(), (0, 1))
-        self.sigma, self.optimiser, self.rng = sigma, optimiser, np.random.default_rng(seed)
+        self.training_rows = [kept for kept, _ in folds]
+        self.held_rows = [held for _, held in folds]
+        self.sigma = sigma
+        self.optimiser = optimiser
+        self.rng = np.random.default_rng(seed)
         self.candidates: list[Candidate] = []
 
-    def run(self, latents: Sequence[str], space: Space) -> Candidate:
-        """The best candidate. Degrees rise until two in a row bring nothing, since a law can be symmetric."""
-        shapes: list[tuple[float, int | None]] = [(q_norm, None) for q_norm in space.q_norms or _Q_NORMS]
-        shapes += [] if space.q_norms else [(1.0, _INPUT_DEGREE)]
-        for latent, (q_norm, cap) in progress(list(product(latents, shapes)), "Truncations"):
-            best, misses, last = -math.inf, 0, None
-            for degree in space.degrees or range(1, _MOST_DEGREE + 1):
-                if (indices := self._indices(degree, q_norm, cap, chosen=space.only is not None)) is None:
-                    break
-                last = self._attempt(latent, indices, last)
-                best, misses = max(best, last.merit), 0 if last.merit > best + _GAIN else misses + 1
-                if misses == 2:
-                    break
-        return max(self.candidates, key=lambda each: each.merit)
+    def best_candidate(self, latents: Sequence[str], space: Space) -> Candidate:
+        """The winner among these latent variables and truncations."""
+        families = [_Family(q_norm) for q_norm in space.q_norms] if space.q_norms else _FAMILIES
+        for latent, family in progress(list(product(latents, families)), "Truncations"):
+            self._raise_degree(latent, family, space)
+        return max(self.candidates, key=lambda candidate: candidate.merit)
 
-    def finish(self, candidate: Candidate) -> tuple[Tensor, Tensor]:
+    def mode_and_precision(self, candidate: Candidate) -> tuple[Tensor, Tensor]:
         """The ``(terms,)`` coefficients on all runs, from each fold's as a start, and their precision matrix."""
-        likelihood, sigma = candidate.likelihood, candidate.sigma
-        precision = weak_precision(candidate.indices).to(self.y)
-        solutions, losses = self.optimiser(likelihood, candidate.coefficients, sigma, precision)
-        best = self.optimiser(likelihood, solutions[int(losses.argmin())][None], sigma, precision)[0]
-        return best[0], likelihood.information(best, sigma, likelihood.rule(best, sigma))[0] + precision.diag()
+        likelihood = candidate.likelihood
+        sigma = candidate.sigma
+        prior = weak_precision(candidate.indices).to(self.y)
+        solutions, losses = self.optimiser(likelihood, candidate.coefficients, sigma, prior)
+        best = solutions[int(losses.argmin())][None]
+        best, _ = self.optimiser(likelihood, best, sigma, prior)
+        information = likelihood.information(best, sigma, likelihood.rule(best, sigma))
+        return best[0], information[0] + prior.diag()
 
-    def _indices(self, degree: int, q_norm: float, cap: int | None, chosen: bool) -> Tensor | None:
+    def _raise_degree(self, latent: str, family: _Family, space: Space) -> None:
+        """Try rising degrees until two in a row bring nothing, since a distribution can be symmetric."""
+        best_merit = -math.inf
+        misses = 0
+        candidate = None
+        for degree in space.degrees or range(1, _MOST_DEGREE + 1):
+            indices = self._indices(degree, family, chosen=space.only is not None)
+            if indices is None:
+                return
+            candidate = self._candidate(latent, indices, smaller=candidate)
+            misses = 0 if candidate.merit > best_merit + _GAIN else misses + 1
+            best_merit = max(best_merit, candidate.merit)
+            if misses == _MOST_MISSES:
+                return
+
+    def _indices(self, degree: int, family: _Family, chosen: bool) -> Tensor | None:
         """The mean's terms and a truncation's latent ones, unless those are more than the runs can support."""
-        caps, d = [*(min(top, cap or degree) for top in self.inputs.max_degrees), degree], len(self.inputs)
-        most = min(_MOST_TERMS, len(self.y) / _RUNS_PER_TERM) if self.candidates and not chosen else math.inf
-        if cap is None:
-            if count_terms(d + 1, degree, q_norm=q_norm, max_degrees=caps) > 50 * most:
+        most_terms = math.inf
+        if self.candidates and not chosen:
+            most_terms = min(_MOST_TERMS, len(self.y) / _RUNS_PER_TERM)
+        d = len(self.inputs)
+        input_caps = [min(cap, family.input_degree or degree) for cap in self.inputs.max_degrees]
+        if family.input_degree is None:
+            caps = [*input_caps, degree]
+            if count_terms(d + 1, degree, q_norm=family.q_norm, max_degrees=caps) > 50 * most_terms:
                 return None
-            indices = total_degree_indices(d + 1, degree, q_norm=q_norm, max_degrees=caps)
+            indices = total_degree_indices(d + 1, degree, q_norm=family.q_norm, max_degrees=caps)
         else:
-            indices = total_degree_indices(d, min(cap, degree - 1), max_degrees=caps[:-1])
-            indices = torch.cat([pad(indices, (0, 1), value=k) for k in range(1, degree + 1)])
-        latent = indices[(indices[:, -1] > 0) & (indices.sum(dim=1) <= degree)].unique(dim=0)  # Sorted, to compare.
-        return None if len(latent) > most else torch.cat([self.mean_indices, latent])
+            of_inputs = total_degree_indices(d, min(family.input_degree, degree - 1), max_degrees=input_caps)
+            indices = torch.cat([pad(of_inputs, (0, 1), value=k) for k in range(1, degree + 1)])
+        wanted = is_latent(indices) & (indices.sum(dim=1) <= degree)
+        latent_terms = indices[wanted].unique(dim=0)  # Sorted, so that equal sets compare equal.
+        if len(latent_terms) > most_terms:
+            return None
+        return torch.cat([self.mean_indices, latent_terms])
 
-    def _attempt(self, latent: str, indices: Tensor, smaller: Candidate | None) -> Candidate:
-        """Algorithm 1 on all folds in step: one path down σ scores every σ."""
+    def _candidate(self, latent: str, indices: Tensor, smaller: Candidate | None) -> Candidate:
+        """These terms at their best σ. Families overlap, so they may be known already."""
         for known in self.candidates:
             if known.likelihood.latent == latent and torch.equal(known.indices, indices):
                 return known
-        likelihood = Likelihood.of(Layout(self.inputs, indices).to(self.x.device), latent, self.x, self.y, self.weights)
-        training, held = (likelihood.on(rows) for rows in zip(*self.folds, strict=True))
-        coefficients, path = self._start(likelihood, indices, smaller)
+        layout = Layout(self.inputs, indices).to(self.x.device)
+        likelihood = Likelihood.of(layout, latent, self.x, self.y, self.weights)
+        candidate = self._best_along_path(likelihood, indices, smaller)
+        self.candidates.append(candidate)
+        return candidate
+
+    def _best_along_path(self, likelihood: Likelihood, indices: Tensor, smaller: Candidate | None) -> Candidate:
+        """Algorithm 1 on all folds in step: one path down σ scores every σ."""
+        training = likelihood.on(self.training_rows)
+        held = likelihood.on(self.held_rows)
+        coefficients, path = self._start_and_path(likelihood, indices, smaller)
         precision = weak_precision(indices).to(self.y)
         # One run far out in a tail must not decide, so the density has a wide floor of small weight.
         floor = math.log(0.1 / len(self.y) / math.pi / 2) - (held.y / 2).square().log1p()
-        best, misses = None, 0
+        best = None
+        misses = 0
         for sigma in path:
-            coefficients = self.optimiser(training, coefficients, sigma, precision)[0]
-            if self.sigma not in (None, sigma):
+            coefficients, _ = self.optimiser(training, coefficients, sigma, precision)
+            if self.sigma is not None and sigma != self.sigma:
                 continue
-            score = float((held.log_densities(coefficients, sigma).logaddexp(floor) * held.weights).sum())
-            misses = 0 if best is None or score > best.score + _GAIN else misses + 1 + (score < best.score - _LOSS)
+            log_densities = held.log_densities(coefficients, sigma).logaddexp(floor)
+            score = float((log_densities * held.weights).sum())
+            if best is None or score > best.score + _GAIN:
+                misses = 0
+            elif score < best.score - _LOSS:
+                misses = _MOST_MISSES  # A clear loss ends the path at once.
+            else:
+                misses += 1
             if best is None or score > best.score:
                 best = Candidate(indices, likelihood, sigma, coefficients, score)
-            if misses >= 2:
+            if misses == _MOST_MISSES:
                 break
         assert best is not None
-        self.candidates.append(best)
         return best
 
-    def _start(self, likelihood: Likelihood, indices: Tensor, smaller: Candidate | None) -> tuple[Tensor, list[float]]:
-        """Each fold's start, and the path of σ. A smaller candidate that has found its form hands both on."""
+    def _start_and_path(
+        self, likelihood: Likelihood, indices: Tensor, smaller: Candidate | None
+    ) -> tuple[Tensor, list[float]]:
+        """``(folds, terms)`` starts, and the path of σ. A smaller candidate that has found its form hands both on."""
+        folds = len(self.training_rows)
         path = list(SIGMAS) if self.sigma is None else path_to(self.sigma)
-        if smaller is None or smaller.columns == 1 or smaller.likelihood.layout.degree < 3:
-            start = first_guess(likelihood.on([self.folds[0][0]]), indices, self.rng, self.optimiser)
-            return start.expand(len(self.folds), -1), path
-        places = unique_indices(torch.cat([indices, smaller.indices]))[1][len(indices) :].to(self.y.device)
-        start = self.y.new_zeros(len(self.folds), len(indices)).index_copy(1, places, smaller.coefficients)
-        return start, path[max(0, path.index(smaller.sigma) - 1) :]
-
-
-def path_to(sigma: float) -> list[float]:
-    """Falling values that end at ``sigma``."""
-    return [*(value for value in SIGMAS if value > sigma), sigma]
-
-
-def first_guess(likelihood: Likelihood, indices: Tensor, rng: np.random.Generator, optimiser: Optimiser) -> Tensor:
-    """The best of a few starts. The first rises with the latent variable, and the others are random."""
-    precision = weak_precision(indices).to(likelihood.y.device)
-    latent, rising = (mask.to(precision) for mask in (indices[:, -1] > 0, indices[:, -1] * indices.sum(dim=1) == 1))
-    starts = normal(rng, _STARTS, len(indices), like=precision) * latent * precision.rsqrt()
-    starts[0] = starts[0] + 10 * rising * starts[0].norm()
-    starts = 0.7 * starts / starts.norm(dim=1, keepdim=True).clamp_min(1e-300)
-    solutions, losses = optimiser(likelihood, starts, SIGMAS[1], precision)
-    return solutions[int(losses.argmin())]
-
-
-def weak_precision(indices: Tensor) -> Tensor:
-    """A prior that only keeps terms which the runs can't see from running away."""
-    return torch.where(indices[:, -1] > 0, 2.0 ** (indices.sum(dim=1) - 1).double(), 1.0)
+        if smaller is None or not smaller.has_form:
+            start = first_guess(likelihood.on(self.training_rows[:1]), indices, self.rng, self.optimiser)
+            return start.expand(folds, -1), path
+        _, places = unique_indices(torch.cat([indices, smaller.indices]))
+        inherited = places[len(indices) :].to(self.y.device)
+        start = self.y.new_zeros(folds, len(indices)).index_copy(1, inherited, smaller.coefficients)
+        one_before = max(0, path.index(smaller.sigma) - 1)
+        return start, path[one_before:]
