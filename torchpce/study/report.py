@@ -1,46 +1,36 @@
 """One HTML file that says how far a fit can be trusted, and what it found. It needs no network and no script."""
 
-import base64
-import io
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from html import escape
 from itertools import groupby
-from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
 import torchpce
-from torchpce.core.arrays import to_numpy
+from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import TorchPCEWarning
 from torchpce.core.estimate import interval_heading
 from torchpce.core.files import write_atomically
 from torchpce.core.progress import progress
+from torchpce.estimators import AutoPCE
+from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.fitting.summary import verdict
-from torchpce.study import plots
+from torchpce.statistics import Moments, SobolIndices
+from torchpce.study import markup, plots
+from torchpce.study.markup import Plot
+from torchpce.study.plots import Model
 
-_MOST_DETAILED, _MOST_SERIES, _LONG_TABLE = 4, 6, 15
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 66rem; margin: 2rem auto;
-       padding: 0 1rem; overflow-wrap: anywhere }
-h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae1 }
-.verdict { padding: .2rem 1.2rem; border-left: 6px solid #52708f; background: #f0f4f8 }
-.verdict p:first-child { font-size: 1.2rem; font-weight: 600 }
-table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e4e8ed }
-th:first-child, td:first-child, .text td, .text th { text-align: left }
-.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr)); gap: 1rem }
-figure { margin: 0; break-inside: avoid } img { width: 100% }
-figcaption, .quiet { color: #566170; font-size: .9rem } summary { cursor: pointer }
-"""
+_MOST_DETAILED = 4
+_MOST_SERIES = 6
+_SHORTEST_SERIES = 3
 
 
 def write_report(
-    model: Any,
+    model: Model,
     path: str | os.PathLike[str],
     *,
     title: str = "Uncertainty study",
@@ -53,119 +43,127 @@ def write_report(
     with warnings.catch_warnings(action="ignore", category=TorchPCEWarning):
         warnings.filterwarnings("ignore", "Glyph")
         summary = model.summary(level)
-        body = [f"<h1>{escape(title)}</h1><p class=quiet>{escape(summary.heading)}</p>"]
-        body += [f"<div class=verdict>{_paragraphs(summary.sentences)}</div>", *_results(model, errors, level)]
-    if hasattr(model, "comparison_"):
-        rows = [
-            [name, f"{error:.2g}" if folds else "", folds, fate] for name, error, folds, fate in model.comparison_.rows
+        body = [
+            markup.heading(title, level=1) + markup.small_print(summary.heading),
+            f"<div class=verdict>{markup.paragraphs(summary.sentences)}</div>",
+            *_result_sections(model, errors, level),
         ]
-        body += ["<h2>Methods compared</h2>", _table(["Method", "Error on the folds", "Folds", "Result"], rows)]
-    laws = [[name, model.inputs_[name]] for name in model.inputs_.names]
-    body += ["<h2>Inputs</h2>", _table(["Input", "Distribution"], laws, "text"), _paragraphs(notes)]
-    body.append(
-        f"<p class=quiet>Errors are mean squares over the variance. Made by torchpce {torchpce.__version__}.</p>"
-    )
-    head = f'<meta charset=utf-8><meta name=viewport content="width=device-width"><title>{escape(title)}</title>'
-    page = "\n".join([f"<!doctype html><html lang=en>{head}<style>{_STYLE}</style><body>", *body, "</body></html>\n"])
-    write_atomically(path, page.encode(errors="replace"))
+    if isinstance(model, AutoPCE):
+        body += _comparison_section(model)
+    body += _inputs_section(model)
+    body.append(markup.paragraphs(notes))
+    footer = f"Errors are mean squares over the variance. Made by torchpce {torchpce.__version__}."
+    body.append(markup.small_print(footer))
+    write_atomically(path, markup.page(title, body).encode(errors="replace"))
 
 
-def _results(model: Any, errors: np.ndarray, level: float) -> list[str]:
-    moments, names, interval = model.moments(level), model.output_names_, interval_heading(level)
-    rows = [
-        [name, *moments.mean.cells(0, j), *moments.std.cells(0, j), f"{errors[j]:.2g}"] for j, name in enumerate(names)
-    ]
-    parts = [
-        "<h2>Mean and spread</h2>",
-        _table(["Output", "Mean", interval, "Standard deviation", interval, "Error"], rows),
-    ]
-    varying = np.flatnonzero(to_numpy(moments.variance.value).reshape(-1) > 0)
-    if len(varying) > _MOST_DETAILED:
-        figures = [
-            (
-                partial(plots.indices, model, level=level, aggregate=True),
-                "Sobol' indices, with the variances summed over all outputs.",
-            )
-        ]
-        figures += [
-            (
-                partial(plots.series, model, outputs=each, level=level),
-                f"Total indices from {names[each][0]} to {names[each][-1]}.",
-            )
-            for each in _series(names)
-        ]
-        parts += [
-            "<h2>All outputs</h2>",
-            _figures(figures),
-            f"<p>{_MOST_DETAILED} of the {len(names)} outputs follow in detail.</p>",
-        ]
-        varying = varying[((np.arange(_MOST_DETAILED) + 0.5) / _MOST_DETAILED * len(varying)).astype(int)]
+def _result_sections(model: Model, errors: FloatArray, level: float) -> list[str]:
+    """The moments of all outputs, and a few in detail. ``errors`` are the ``(m,)`` cross-validation errors."""
+    names = model.output_names_
+    moments = model.moments(level)
+    parts = _moments_section(names, moments, errors, level)
+
+    variances = to_numpy(moments.variance.value).reshape(-1)
+    detailed = np.flatnonzero(variances > 0)
+    if len(detailed) > _MOST_DETAILED:
+        parts += _overview_section(model, level)
+        evenly_spaced = (np.arange(_MOST_DETAILED) + 0.5) / _MOST_DETAILED * len(detailed)
+        detailed = detailed[evenly_spaced.astype(int)]
+
     sobol = model.sobol(level)
-    for j in progress(varying.tolist(), "Plotting"):
-        order = np.argsort(-sobol.total.grid("value")[:, j], kind="stable")
-        rows = [[sobol.total.names[i], *sobol.total.cells(i, j), *sobol.first.cells(i, j)] for i in order]
-        parts.append(f"<h2>{escape(names[j])}</h2>")
-        parts += [] if len(names) == 1 or hasattr(model, "conditional") else [_paragraphs([verdict(errors[j])])]
-        parts += [
-            _figures(_plots_of(model, j, level)),
-            _table(["Input", "Total index", interval, "First-order", interval], rows),
-        ]
+    for j in progress(detailed.tolist(), "Plotting"):
+        parts.append(markup.heading(names[j]))
+        if len(names) > 1 and not isinstance(model, StochasticEstimator):
+            parts.append(markup.paragraphs([verdict(errors[j])]))
+        parts.append(markup.figures(_plots_of_output(model, j, level)))
+        parts.append(_indices_table(sobol, j, level))
     return parts
 
 
-def _plots_of(model: Any, j: int, level: float) -> list[tuple[Callable[..., Any], str]]:
-    real = not np.iscomplexobj(to_numpy(model.runs_[1]))
-    chosen: list[tuple[Callable[..., Any], str]] = [
-        (
-            partial(plots.indices, level=level),
-            "Which inputs matter. A total index adds an input's interactions to its own effect.",
-        ),
-        (plots.held_out, "Each run, predicted by a fit that never saw it. Points on the line are predicted exactly."),
-        *[(partial(plots.density, level=level), "How the output is distributed.")] * real,
+def _moments_section(names: list[str], moments: Moments, errors: FloatArray, level: float) -> list[str]:
+    interval = interval_heading(level)
+    header = ["Output", "Mean", interval, "Standard deviation", interval, "Error"]
+    rows = []
+    for j, name in enumerate(names):
+        rows.append([name, *moments.mean.cells(0, j), *moments.std.cells(0, j), f"{errors[j]:.2g}"])
+    return [markup.heading("Mean and spread"), markup.table(header, rows)]
+
+
+def _overview_section(model: Model, level: float) -> list[str]:
+    names = model.output_names_
+    summed = partial(plots.indices, model, level=level, aggregate=True)
+    chosen = [Plot(summed, "Sobol' indices, with the variances summed over all outputs.")]
+    for outputs in _numbered_series(names):
+        draw = partial(plots.series, model, outputs=outputs, level=level)
+        members = names[outputs]
+        chosen.append(Plot(draw, f"Total indices from {members[0]} to {members[-1]}."))
+    return [
+        markup.heading("All outputs"),
+        markup.figures(chosen),
+        markup.paragraphs([f"{_MOST_DETAILED} of the {len(names)} outputs follow in detail."]),
     ]
-    if hasattr(model, "conditional"):
-        chosen.append((plots.conditionals, "The simulator's own scatter, at three of the runs."))
-    else:
-        chosen += [(plots.main_effects, "How the output's mean moves with each of the main inputs.")] * real
-        chosen.append(
-            (plots.spectrum, "The polynomial terms. Where they fall fast with the degree, the output is smooth.")
-        )
-    if sum(not law.is_constant for law in model.inputs_.marginals) == 1:
-        chosen[0] = (plots.fit, "The fit and the runs.")
-    return [(partial(plot, model, output=j), caption) for plot, caption in chosen]
 
 
-def _series(names: list[str]) -> list[slice]:
+def _numbered_series(names: list[str]) -> list[slice]:
     """Stretches of outputs whose names differ only in their numbers."""
-    groups = [
-        [j for j, _ in each] for _, each in groupby(enumerate(names), lambda pair: re.sub(r"[\d.]+", "", pair[1]))
-    ]
-    return [slice(group[0], group[-1] + 1) for group in groups if len(group) > 2][:_MOST_SERIES]
+    stems = [re.sub(r"[\d.]+", "", name) for name in names]
+    stretches = []
+    start = 0
+    for _, members in groupby(stems):
+        length = len(list(members))
+        if length >= _SHORTEST_SERIES:
+            stretches.append(slice(start, start + length))
+        start += length
+    return stretches[:_MOST_SERIES]
 
 
-def _figures(figures: Iterable[tuple[Callable[..., Any], str]]) -> str:
-    parts = []
-    for draw, caption in figures:
-        figure, image = Figure(figsize=(5.6, 3.9), layout="constrained"), io.BytesIO()
-        draw(ax=figure.add_subplot()).spines[["top", "right"]].set_visible(False)
-        figure.savefig(image, format="png", dpi=160)
-        source, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
-        parts.append(
-            f'<figure><img alt="{text}" src="data:image/png;base64,{source}"><figcaption>{text}</figcaption></figure>'
-        )
-    return f"<div class=figures>{''.join(parts)}</div>"
+def _plots_of_output(model: Model, j: int, level: float) -> list[Plot]:
+    chosen = []
+
+    def add(plot: Callable[..., Axes], caption: str, **options: float) -> None:
+        chosen.append(Plot(partial(plot, model, output=j, **options), caption))
+
+    varying = [marginal for marginal in model.inputs_.marginals if not marginal.is_constant]
+    _, y = model.runs_
+    is_real = not np.iscomplexobj(to_numpy(y))
+
+    if len(varying) == 1:
+        add(plots.fit, "The fit and the runs.")
+    else:
+        caption = "Which inputs matter. A total index adds an input's interactions to its own effect."
+        add(plots.indices, caption, level=level)
+    add(plots.held_out, "Each run, predicted by a fit that never saw it. Points on the line are predicted exactly.")
+    if is_real:
+        add(plots.density, "How the output is distributed.", level=level)
+    if isinstance(model, StochasticEstimator):
+        add(plots.conditionals, "The simulator's own scatter, at three of the runs.")
+        return chosen
+    if is_real:
+        add(plots.main_effects, "How the output's mean moves with each of the main inputs.")
+    add(plots.spectrum, "The polynomial terms. Where they fall fast with the degree, the output is smooth.")
+    return chosen
 
 
-def _paragraphs(sentences: Iterable[str]) -> str:
-    return "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
+def _indices_table(sobol: SobolIndices, j: int, level: float) -> str:
+    """One output's indices, the largest first."""
+    names = sobol.total.names
+    totals = sobol.total.grid("value")
+    assert names is not None and totals is not None
+    ranking = np.argsort(-totals[:, j], kind="stable")
+    rows = [[names[i], *sobol.total.cells(i, j), *sobol.first.cells(i, j)] for i in ranking]
+    interval = interval_heading(level)
+    return markup.table(["Input", "Total index", interval, "First-order", interval], rows)
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[object]], kind: str = "numbers") -> str:
-    lines = [("th", header), *(("td", row) for row in rows)]
-    cells = ("".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in row) for tag, row in lines)
-    table = f"<table class={kind}>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
-    return (
-        table
-        if len(rows) <= _LONG_TABLE
-        else f"<details><summary>Show the table of {len(rows)} rows</summary>{table}</details>"
-    )
+def _comparison_section(model: AutoPCE) -> list[str]:
+    rows = []
+    for method, error, folds, result in model.comparison_.rows:
+        error_text = f"{error:.2g}" if folds else ""
+        rows.append([method, error_text, folds, result])
+    header = ["Method", "Error on the folds", "Folds", "Result"]
+    return [markup.heading("Methods compared"), markup.table(header, rows)]
+
+
+def _inputs_section(model: Model) -> list[str]:
+    rows = [[name, model.inputs_[name]] for name in model.inputs_.names]
+    return [markup.heading("Inputs"), markup.table(["Input", "Distribution"], rows, "text")]

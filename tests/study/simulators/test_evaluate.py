@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import time
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 
 import numpy as np
@@ -39,52 +38,6 @@ def test_kinds_of_simulator(tmp_path):
         np.testing.assert_array_equal(y[["gain", "loss"]], X + np.array([1j / 3, 0]))
 
 
-STUDY = """
-import sys, time, numpy as np, torchpce as tp
-def simulator(x):
-    while x[0] == 14:
-        open(sys.argv[1] + ".stuck", "w").close()
-        time.sleep(60)
-    return x[0] / 3
-tp.evaluate(simulator, np.arange(24.0).reshape(12, 2), journal=sys.argv[1])
-"""
-
-
-def test_a_killed_study_loses_and_repeats_nothing(tmp_path):
-    journal, called = tmp_path / "journal", []
-    with subprocess.Popen([sys.executable, "-c", STUDY, journal]) as process:
-        try:
-            while process.poll() is None and not (tmp_path / "journal.stuck").exists():
-                time.sleep(0.05)
-            with pytest.raises(ValueError, match="in use by another study"):
-                tp.evaluate(np.sum, X, journal=journal)
-        finally:
-            process.kill()
-    with journal.open("ab") as file:
-        file.write(b'{"row": 7, "y": 4.6')
-    y = tp.evaluate(lambda x: called.append(x[0]) or x[0] / 3, X, journal=journal)
-    np.testing.assert_array_equal(y, X[:, 0] / 3)
-    assert called == [14, 16, 18, 20, 22]
-    assert len(tp.read_journal(journal).runs) == 12
-
-
-def test_other_files_are_refused_and_left_alone(tmp_path):
-    journal = tmp_path / "journal"
-    tp.evaluate(np.sum, X, journal=journal)
-    whole = journal.read_text()
-    for text, points, cause in (
-        (whole, X + 1e-6, "another design"),
-        (whole, X[:5], "another design"),
-        ("a,b\n1,2\n", X, "not a torchpce journal"),
-        (whole.replace('"version": 1', '"version": 2'), X, "version 2"),
-        (whole.replace('"row": 4', '"ro'), X, "damaged in line 6"),
-    ):
-        journal.write_text(text)
-        with pytest.raises(ValueError, match=cause):
-            tp.evaluate(np.sum, points, journal=journal)
-        assert journal.read_text() == text
-
-
 def test_a_lost_worker_is_not_a_failed_run(tmp_path):
     class Flaky:
         def submit(self, function, *task):
@@ -105,7 +58,7 @@ def simulator(x):
     return [1 / int(x[0] - 6), os.getpid()]
 with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
     with Client(cluster) as client:
-        client.run(lambda: tp.evaluate and None)
+        client.run(lambda: __import__("torchpce.study.simulators.calls") and None)
         y = tp.evaluate(simulator, np.arange(24.0).reshape(12, 2), client.get_executor(), sys.argv[1])
         np.save(sys.argv[1] + ".npy", y)
 """

@@ -2,17 +2,17 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas
 from sklearn.base import clone
 
-from torchpce.core.arrays import to_numpy
+from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import FitWarning, RunWarning, check_count, check_number, warn
 from torchpce.core.estimate import Estimate
 from torchpce.estimators import PCEGPR
@@ -22,6 +22,9 @@ from torchpce.inputs.inputs import as_inputs
 from torchpce.study.simulators.evaluate import evaluate
 from torchpce.study.simulators.journal import read_journal
 
+_FEWEST_RUNS = 3
+_LARGEST_TRUSTED_ERROR = 0.5
+
 
 @dataclass(frozen=True, repr=False)
 class Learned:
@@ -30,9 +33,9 @@ class Learned:
     If a fit failed, ``model`` is the one before, or ``None``. ``converged`` says whether the width was reached.
     """
 
-    model: Any
-    X: np.ndarray
-    y: Any
+    model: Surrogate | None
+    X: FloatArray
+    y: FloatArray | pandas.DataFrame
     history: pandas.DataFrame
     converged: bool
 
@@ -41,14 +44,14 @@ class Learned:
 
 
 def learn(
-    simulator: Callable[[Any], Any],
-    model: Surrogate | Inputs | Any,
+    simulator: Callable[[FloatArray], object],
+    model: Surrogate | Inputs | Mapping[str, object] | Sequence[object],
     budget: int,
     *,
     initial: int | None = None,
     batch: int | None = None,
     width: float | None = None,
-    statistic: Callable[[Any], Estimate] | None = None,
+    statistic: Callable[[Surrogate], Estimate] | None = None,
     threshold: float | None = None,
     executor: Executor | None = None,
     journal: str | os.PathLike[str] | None = None,
@@ -68,57 +71,107 @@ def learn(
         journal: A folder, with a journal for each batch. The same call resumes the study, or extends it.
         random_state: Seeds the points.
     """
-    blank = clone(model) if isinstance(model, Surrogate) else PCEGPR(as_inputs(model))
-    if blank.inputs is None:
+    template: Surrogate = clone(model) if isinstance(model, Surrogate) else PCEGPR(as_inputs(model))
+    if template.inputs is None:
         raise ValueError("learn needs the inputs' distributions: give the estimator its inputs.")
-    inputs, budget = as_inputs(blank.inputs), check_count("budget", budget, 3)
-    initial = max(3, round(0.4 * budget)) if initial is None else min(check_count("initial", initial, 3), budget)
-    batch = max(1, round(0.1 * budget)) if batch is None else check_count("batch", batch)
-    width = None if width is None else check_number("width", width, above=0)
-    threshold = None if threshold is None else check_number("threshold", threshold)
-    statistic = statistic or (lambda m: m.sobol().total if threshold is None else m.exceedance(threshold))
+    inputs = as_inputs(template.inputs)
+    budget = check_count("budget", budget, _FEWEST_RUNS)
+    initial = _initial_size(initial, budget)
+    batch = _batch_size(batch, budget)
+    if width is not None:
+        width = check_number("width", width, above=0)
+    if threshold is not None:
+        threshold = check_number("threshold", threshold)
+    if statistic is None:
+        statistic = partial(_default_statistic, threshold=threshold)
     if journal is not None:
         Path(journal).mkdir(parents=True, exist_ok=True)
-    blank.set_params(drop_failed=True)
-    X, results, history, fitted, converged = np.zeros((0, len(inputs))), list[Any](), list[dict](), None, False
+    template.set_params(drop_failed=True)
+
+    X: FloatArray = np.zeros((0, len(inputs)))
     failed = np.zeros(0, dtype=bool)
+    batch_outputs: list[FloatArray | pandas.DataFrame] = []
+    history: list[dict[str, float]] = []
+    fitted: Surrogate | None = None
+    converged = False
     while len(X) < budget and not converged:
-        path = None if journal is None else Path(journal) / f"batch-{len(results):03}.jsonl"
+        path = None if journal is None else Path(journal) / f"batch-{len(batch_outputs):03}.jsonl"
+        journalled = read_journal(path).X if path is not None and path.exists() else None
         if fitted is None:
-            points = inputs.sample(initial, random_state=random_state).numpy()
-            if path is not None and path.exists():  # The same seed and inputs, or the journal is refused.
-                points = inputs.sample(len(read_journal(path).X), random_state=random_state).numpy()
-        elif path is not None and path.exists():
-            points = read_journal(path).X
+            # These are drawn again, so that the journal of another seed or of other inputs is refused.
+            count = initial if journalled is None else len(journalled)
+            points = inputs.sample(count, random_state=random_state).numpy()
+        elif journalled is not None:
+            points = journalled
         else:
-            options = {"threshold": threshold, "pending": X[failed], "random_state": random_state + len(X)}
-            points = fitted.propose(min(batch, budget - len(X)), **options)
-        results.append(evaluate(simulator, points, executor, path, vectorized=vectorized))
-        X, y = np.vstack([X, points]), _stacked(results)
-        failed = ~np.isfinite(np.asarray(y).reshape(len(X), -1)).all(axis=1)
+            count = min(batch, budget - len(X))
+            seed = random_state + len(X)
+            points = to_numpy(fitted.propose(count, threshold=threshold, pending=X[failed], random_state=seed))
+
+        batch_outputs.append(evaluate(simulator, points, executor, path, vectorized=vectorized))
+        X = np.vstack([X, points])
+        y = _stacked(batch_outputs)
+        failed = _failed_rows(y)
+
+        is_last_fit = len(X) >= budget
         try:
-            with warnings.catch_warnings(action="ignore" if len(X) < budget else "default", category=FitWarning):
-                fitted = clone(blank).fit(X[~failed], y[~failed])
+            with warnings.catch_warnings(action="default" if is_last_fit else "ignore", category=FitWarning):
+                fitted = clone(template).fit(X[~failed], y[~failed])
+                assert fitted is not None
                 estimate = None if width is None else statistic(fitted)
             if estimate is not None and estimate.low is None:
                 raise ValueError("The statistic has no interval.")
         except (TypeError, ValueError) as error:
             warn(f"The study stops after {len(X)} runs, which the result holds. The fit failed: {error}", RunWarning)
             break
-        history.append({"runs": len(X), "failed": int(failed.sum()), "loo_error": float(np.max(fitted.loo_error_))})
+
+        loo_error = float(np.max(to_numpy(fitted.loo_error_)))
+        step = {"runs": len(X), "failed": int(failed.sum()), "loo_error": loo_error}
         if estimate is not None and width is not None:
-            history[-1]["width"] = float(np.nan_to_num(np.abs(to_numpy(estimate.high - estimate.low))).max())
+            step["width"] = _widest_interval(estimate)
             # A fit that explains nothing can be sure of it.
-            converged = (
-                history[-1]["width"] <= width and history[-1]["loo_error"] < 0.5 and not np.isnan(estimate).all()
-            )
+            is_trusted = loo_error < _LARGEST_TRUSTED_ERROR
+            converged = step["width"] <= width and is_trusted and not np.isnan(estimate).all()
+        history.append(step)
     return Learned(fitted, X, y, pandas.DataFrame(history), converged)
 
 
-def _stacked(results: list[Any]) -> Any:
-    """A batch in which every run failed does not know the outputs' shape."""
-    like = max(results, key=lambda each: each.ndim)
-    rows = [np.full((len(each), *like.shape[1:]), np.nan) if each.ndim < like.ndim else each for each in results]
-    if not isinstance(like, pandas.DataFrame):
-        return np.concatenate(rows)
-    return pandas.concat([pandas.DataFrame(each, columns=like.columns) for each in rows], ignore_index=True)
+def _initial_size(initial: int | None, budget: int) -> int:
+    if initial is None:
+        return max(_FEWEST_RUNS, round(0.4 * budget))
+    return min(check_count("initial", initial, _FEWEST_RUNS), budget)
+
+
+def _batch_size(batch: int | None, budget: int) -> int:
+    if batch is None:
+        return max(1, round(0.1 * budget))
+    return check_count("batch", batch)
+
+
+def _default_statistic(model: Surrogate, threshold: float | None) -> Estimate:
+    return model.sobol().total if threshold is None else model.exceedance(threshold)
+
+
+def _widest_interval(estimate: Estimate) -> float:
+    widths = np.abs(to_numpy(estimate.high) - to_numpy(estimate.low))
+    return float(np.nan_to_num(widths).max())
+
+
+def _failed_rows(y: FloatArray | pandas.DataFrame) -> np.ndarray:
+    """``(n,)`` mask of the runs with an output that is not finite."""
+    values = np.asarray(y).reshape(len(y), -1)
+    return ~np.all(np.isfinite(values), axis=1)
+
+
+def _stacked(batches: list[FloatArray | pandas.DataFrame]) -> FloatArray | pandas.DataFrame:
+    """The batches' outputs, one below the other."""
+    fullest = max(batches, key=lambda batch: batch.ndim)
+    blocks = []
+    for batch in batches:
+        if batch.ndim < fullest.ndim:  # Every run failed, so the batch does not know the outputs' shape.
+            batch = np.full((len(batch), *fullest.shape[1:]), np.nan)
+        blocks.append(batch)
+    if not isinstance(fullest, pandas.DataFrame):
+        return np.concatenate(blocks)
+    frames = [pandas.DataFrame(block, columns=fullest.columns) for block in blocks]
+    return pandas.concat(frames, ignore_index=True)

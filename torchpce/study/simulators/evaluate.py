@@ -1,35 +1,95 @@
 """``evaluate``: running a simulator over a design, so that no finished run is lost."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections import Counter
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import ExitStack, closing
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchpce.core.arrays import as_numbers, as_tensor, to_numpy
+from torchpce.core.arrays import FloatArray, as_tensor, to_numpy
 from torchpce.core.errors import RunWarning, check_count, warn
 from torchpce.core.progress import progress
 from torchpce.designs import Design
+from torchpce.study.simulators.calls import Simulator, simulate, take_rows
 from torchpce.study.simulators.journal import Run, open_journal, record
 
-_CHUNKS = 20
+if TYPE_CHECKING:
+    import pandas
+    from numpy.typing import ArrayLike
+
+_Points: TypeAlias = "FloatArray | Tensor | pandas.DataFrame"
+_Keep = Callable[[list[Run]], None]
+_DEFAULT_CHUNKS = 20
 
 
+@dataclass(frozen=True)
+class _Chunk:
+    """The ``(k, d)`` points of one call, and their ``rows`` in the design."""
+
+    points: _Points
+    rows: list[int]
+
+
+@dataclass(frozen=True)
+class _Form:
+    """What the results of two runs must share to go into one table."""
+
+    shape: tuple[int, ...] = ()
+    names: frozenset[str] = frozenset()
+
+
+@overload
+def evaluate(  # type: ignore[overload-overlap]
+    simulator: Callable[[Any], Mapping[str, object] | pandas.DataFrame],
+    X: ArrayLike | Tensor | Design,
+    executor: Executor | None = ...,
+    journal: str | os.PathLike[str] | None = ...,
+    *,
+    vectorized: bool = ...,
+    chunk_size: int | None = ...,
+    retry_failed: bool = ...,
+) -> pandas.DataFrame: ...
+@overload
 def evaluate(
-    simulator: Callable[[Any], Any],
-    X: Any,
+    simulator: Simulator,
+    X: Tensor | Design,
+    executor: Executor | None = ...,
+    journal: str | os.PathLike[str] | None = ...,
+    *,
+    vectorized: bool = ...,
+    chunk_size: int | None = ...,
+    retry_failed: bool = ...,
+) -> Tensor: ...
+@overload
+def evaluate(
+    simulator: Simulator,
+    X: ArrayLike,
+    executor: Executor | None = ...,
+    journal: str | os.PathLike[str] | None = ...,
+    *,
+    vectorized: bool = ...,
+    chunk_size: int | None = ...,
+    retry_failed: bool = ...,
+) -> FloatArray: ...
+def evaluate(
+    simulator: Simulator,
+    X: ArrayLike | Tensor | Design,
     executor: Executor | None = None,
     journal: str | os.PathLike[str] | None = None,
     *,
     vectorized: bool = False,
     chunk_size: int | None = None,
     retry_failed: bool = False,
-) -> Any:
+) -> FloatArray | Tensor | pandas.DataFrame:
     """The ``(n,)`` or ``(n, m)`` outputs at ``(n, d)`` points, with NaN and one warning for the runs that failed.
 
     Args:
@@ -44,118 +104,136 @@ def evaluate(
     """
     if not callable(simulator) or not (executor is None or hasattr(executor, "submit")):
         raise TypeError("evaluate needs a callable simulator and, if any, a concurrent.futures.Executor.")
-    X = X.X if isinstance(X, Design) else X
-    table = to_numpy(as_tensor(X, "X"))
+    given = X.X if isinstance(X, Design) else X
+    table = to_numpy(as_tensor(given, "X"))
     if table.ndim != 2 or not table.size or not np.isfinite(table).all():
         raise ValueError(f"X must be a finite (n, d) table, with runs as rows; got shape {table.shape}.")
-    X = X.detach() if isinstance(X, torch.Tensor) else X if hasattr(X, "iloc") else table
-    size = math.ceil(len(table) / _CHUNKS) if chunk_size is None else check_count("chunk_size", chunk_size)
-    size, runs = size if vectorized else 1, {}
+    points = _points_in_kind(given, table)
+    rows_per_call = _rows_per_call(len(table), vectorized, chunk_size)
+
+    runs: dict[int, Run] = {}
     with ExitStack() as stack:
+        journal_file = None
         if journal is not None:
-            earlier, file = stack.enter_context(open_journal(journal, table))
+            earlier, journal_file = stack.enter_context(open_journal(journal, table))
             runs = {row: run for row, run in earlier.runs.items() if not (retry_failed and run.error)}
 
         def keep(finished: list[Run]) -> None:
             runs.update({run.row: run for run in finished})
-            if journal is not None:
-                record(file, finished)
+            if journal_file is not None:
+                record(journal_file, finished)
 
         waiting = [row for row in range(len(table)) if row not in runs]
-        tasks = [
-            (simulator, _rows(X, waiting[k : k + size]), waiting[k : k + size], vectorized)
-            for k in range(0, len(waiting), size)
-        ]
-        steps = stack.enter_context(
-            closing(_in_turn(tasks, keep) if executor is None else _at_once(tasks, keep, executor))
-        )
-        for _ in progress(steps, "Running", total=len(tasks)):
+        chunks = _chunks(points, waiting, rows_per_call)
+        if executor is None:
+            steps = _run_in_turn(simulator, chunks, vectorized, keep)
+        else:
+            steps = _run_at_once(simulator, chunks, vectorized, keep, executor)
+        stack.enter_context(closing(steps))
+        for _ in progress(steps, "Running", total=len(chunks)):
             pass
-    return _gather([runs[row] for row in range(len(table))], X)
+    return _gather_outputs([runs[row] for row in range(len(table))], points)
 
 
-def _in_turn(tasks: list[tuple], keep: Callable[[list[Run]], None]) -> Generator[None, None, None]:
-    for task in tasks:
-        keep(_call(*task))
+def _points_in_kind(given: Any, table: FloatArray) -> _Points:
+    """The simulator gets tensors and data frames as such, and anything else as NumPy."""
+    if isinstance(given, Tensor):
+        return given.detach()
+    return given if hasattr(given, "iloc") else table
+
+
+def _rows_per_call(count: int, vectorized: bool, chunk_size: int | None) -> int:
+    size = math.ceil(count / _DEFAULT_CHUNKS) if chunk_size is None else check_count("chunk_size", chunk_size)
+    return size if vectorized else 1
+
+
+def _chunks(points: _Points, waiting: list[int], size: int) -> list[_Chunk]:
+    chunks = []
+    for start in range(0, len(waiting), size):
+        rows = waiting[start : start + size]
+        chunks.append(_Chunk(take_rows(points, rows), rows))
+    return chunks
+
+
+def _run_in_turn(
+    simulator: Simulator, chunks: list[_Chunk], vectorized: bool, keep: _Keep
+) -> Generator[None, None, None]:
+    """Yields after each chunk."""
+    for chunk in chunks:
+        keep(simulate(simulator, chunk.points, chunk.rows, vectorized))
         yield
 
 
-def _at_once(tasks: list[tuple], keep: Callable[[list[Run]], None], executor: Executor) -> Generator[None, None, None]:
-    """A lost worker or an interruption is no fault of a run: what has ended is kept, and the rest stays to do."""
-    waiting, trouble = set[Future](), None
+def _run_at_once(
+    simulator: Simulator, chunks: list[_Chunk], vectorized: bool, keep: _Keep, executor: Executor
+) -> Generator[None, None, None]:
+    """Yields after each chunk.
+
+    A lost worker or an interruption is no fault of a run: what has ended is kept, and the rest stays to do.
+    """
+    waiting: set[Future[list[Run]]] = set()
+    first_error = None
     try:
-        waiting.update(executor.submit(_call, *task) for task in tasks)
+        for chunk in chunks:
+            waiting.add(executor.submit(simulate, simulator, chunk.points, chunk.rows, vectorized))
         for future in as_completed(list(waiting)):
-            if (error := future.exception()) is None:
+            error = future.exception()
+            if error is None:
                 keep(future.result())
+            elif first_error is None:
+                first_error = error
             waiting.remove(future)
-            trouble = trouble or error
             yield
     finally:
-        for future in [future for future in waiting if not future.cancel()]:
-            if future.done() and future.exception() is None:  # The interruption may be what made a run fail.
+        started = [future for future in waiting if not future.cancel()]
+        for future in started:
+            if future.done() and future.exception() is None:
+                # The interruption may be what made a run fail.
                 keep([run for run in future.result() if not run.error])
-    if trouble is not None:
-        raise trouble
+    if first_error is not None:
+        raise first_error
 
 
-def _rows(X: Any, rows: list[int]) -> Any:
-    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
-
-
-def _call(simulator: Callable[[Any], Any], points: Any, rows: list[int], vectorized: bool) -> list[Run]:
-    try:
-        if not vectorized:
-            try:
-                result = simulator(points.iloc[0] if hasattr(points, "iloc") else points[0])
-            except IndexError as error:  # As from X[:, 0].
-                runs = _call(simulator, points, rows, True)
-                if runs[0].y is None:
-                    raise error from None
-                return runs
-            return [_finished(rows[0], *_numbers(result))]
-        y, names = _numbers(simulator(points))
-        if y.shape[:1] != (len(rows),):
-            raise ValueError(f"Expected one result for each of {len(rows)} rows; got shape {y.shape}.")
-        return [_finished(row, y[k], names) for k, row in enumerate(rows)]
-    except Exception as error:
-        if len(rows) == 1:
-            return [Run(rows[0], error=f"{type(error).__name__}: {error}")]
-    return [run for k, row in enumerate(rows) for run in _call(simulator, _rows(points, [k]), [row], True)]
-
-
-def _numbers(result: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    if result is None:
-        raise TypeError("The simulator returned None.")
-    if isinstance(result, Mapping) or hasattr(result, "columns"):
-        columns = [to_numpy(as_numbers(result[key], str(key))) for key in result]
-        return np.stack(columns, axis=-1), tuple(map(str, result))
-    return to_numpy(as_numbers(result, "The simulator's result")).copy(), None
-
-
-def _finished(row: int, y: np.ndarray, names: tuple[str, ...] | None) -> Run:
-    return Run(row, np.asarray(y), names, None if np.isfinite(y).all() else "The result holds NaN or infinity.")
-
-
-def _gather(runs: list[Run], X: Any) -> Any:
-    forms = Counter((run.y.shape, frozenset(run.names or ())) for run in runs if run.y is not None and not run.error)
-    form = forms.most_common(1)[0][0] if forms else ((), frozenset())
-    names = next((run.names for run in runs if run.names and frozenset(run.names) == form[1]), None)
-    rows, errors = [], {}
+def _gather_outputs(runs: list[Run], points: _Points) -> FloatArray | Tensor | pandas.DataFrame:
+    """The runs' outputs as one table, in the form that most of them have."""
+    form = _usual_form(runs)
+    names = next((run.names for run in runs if run.names and frozenset(run.names) == form.names), None)
+    rows = []
+    errors = {}
     for run in runs:
-        fits = run.y is not None and (run.y.shape, frozenset(run.names or ())) == form
-        if run.error or not fits:
-            errors[run.row] = run.error or "The result has another shape, or other names, than most."
-        if not fits or run.y is None:
-            rows.append(np.full(form[0], np.nan))
+        if run.error:
+            errors[run.row] = run.error
+        if run.y is None or _form_of(run.y, run.names) != form:
+            errors.setdefault(run.row, "The result has another shape, or other names, than most.")
+            rows.append(np.full(form.shape, np.nan))
+        elif names and run.names:
+            order = [run.names.index(name) for name in names]
+            rows.append(run.y[..., order])
         else:
-            rows.append(run.y[..., [run.names.index(name) for name in names]] if names and run.names else run.y)
+            rows.append(run.y)
     if errors:
-        row = min(errors)
-        warn(f"{len(errors)} of {len(runs)} runs failed. The first is row {row}: {errors[row]}", RunWarning)
+        first = min(errors)
+        warn(f"{len(errors)} of {len(runs)} runs failed. The first is row {first}: {errors[first]}", RunWarning)
+
     y = np.stack(rows)
     if names:
         import pandas
 
-        return pandas.DataFrame(y, columns=list(names), index=getattr(X, "index", None) if hasattr(X, "iloc") else None)
-    return torch.from_numpy(y).to(X.device) if isinstance(X, torch.Tensor) else y
+        index = getattr(points, "index", None) if hasattr(points, "iloc") else None
+        return pandas.DataFrame(y, columns=list(names), index=index)
+    if isinstance(points, Tensor):
+        return torch.from_numpy(y).to(points.device)
+    return y
+
+
+def _form_of(y: np.ndarray, names: tuple[str, ...] | None) -> _Form:
+    return _Form(y.shape, frozenset(names or ()))
+
+
+def _usual_form(runs: list[Run]) -> _Form:
+    """That of most runs that succeeded; a single number if none did."""
+    forms = Counter(_form_of(run.y, run.names) for run in runs if run.y is not None and not run.error)
+    if not forms:
+        return _Form()
+    form, _ = forms.most_common(1)[0]
+    return form

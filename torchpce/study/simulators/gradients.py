@@ -1,15 +1,20 @@
 """The gradients of a simulator that is written in torch."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import overload
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchpce.core.arrays import as_tensor, in_kind
+from torchpce.core.arrays import FloatArray, Result, as_tensor, in_kind
 
 
-def differentiate(simulator: Callable[[Tensor], Tensor], X: Any) -> tuple[Any, Any]:
+@overload
+def differentiate(simulator: Callable[[Tensor], Tensor], X: Tensor) -> tuple[Tensor, Tensor]: ...
+@overload
+def differentiate(simulator: Callable[[Tensor], Tensor], X: ArrayLike) -> tuple[FloatArray, FloatArray]: ...
+def differentiate(simulator: Callable[[Tensor], Tensor], X: ArrayLike | Tensor) -> tuple[Result, Result]:
     """A torch simulator's outputs at ``(n, d)`` points and their gradients, for ``fit(X, y, gradients=...)``.
 
     It takes one call on all points, and one backward pass for each output.
@@ -30,11 +35,17 @@ def differentiate(simulator: Callable[[Tensor], Tensor], X: Any) -> tuple[Any, A
             raise TypeError("The simulator's result has no autograd history. Keep it in torch from X to y.")
         if y.ndim not in (1, 2) or len(y) != len(x):
             raise ValueError(f"The simulator must return ({len(x)},) or ({len(x)}, m) outputs; got {tuple(y.shape)}.")
+        if y.ndim == 1:
+            gradients = _gradient(y, x)
+        else:
+            by_output = [_gradient(column, x) for column in y.T]
+            gradients = torch.stack(by_output, dim=-1)
+    as_tensors = isinstance(X, Tensor)
+    return in_kind(y.detach(), as_tensors), in_kind(gradients, as_tensors)
 
-        def gradient(column: Tensor) -> Tensor:
-            if column.is_complex():
-                return torch.complex(gradient(column.real), gradient(column.imag))
-            return torch.autograd.grad(column.sum(), x, retain_graph=True, materialize_grads=True)[0]
 
-        gradients = gradient(y) if y.ndim == 1 else torch.stack([gradient(column) for column in y.T], dim=-1)
-    return in_kind(y.detach(), isinstance(X, Tensor)), in_kind(gradients, isinstance(X, Tensor))
+def _gradient(column: Tensor, x: Tensor) -> Tensor:
+    """The ``(n, d)`` gradients of one ``(n,)`` output. Rows are independent, so one pass on their sum gives all."""
+    if column.is_complex():
+        return torch.complex(_gradient(column.real, x), _gradient(column.imag, x))
+    return torch.autograd.grad(column.sum(), x, retain_graph=True, materialize_grads=True)[0]

@@ -5,19 +5,25 @@ The first line is ``{"format": "torchpce-journal", "version": 1, "X": [[...], ..
 A later line for the same row replaces an earlier one.
 """
 
+from __future__ import annotations
+
 import json
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchpce.core.files import write_atomically
 
-_FORMAT, _VERSION = "torchpce-journal", 1
+if TYPE_CHECKING:  # Workers import this file, and should not need torch.
+    from torchpce.core.arrays import FloatArray
+
+_FORMAT = "torchpce-journal"
+_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -25,16 +31,16 @@ class Run:
     """One row's outputs, or the error that it ended in."""
 
     row: int
-    y: np.ndarray | None = None
+    y: FloatArray | None = None
     names: tuple[str, ...] | None = None
     error: str | None = None
 
 
 @dataclass(frozen=True)
 class Journal:
-    """A design ``X``, and its finished ``runs`` by row."""
+    """An ``(n, d)`` design ``X``, and its finished ``runs`` by row."""
 
-    X: np.ndarray
+    X: FloatArray
     runs: dict[int, Run]
 
     @property
@@ -45,63 +51,66 @@ class Journal:
 
 def read_journal(path: str | os.PathLike[str]) -> Journal:
     """What a journal holds so far. It may be read while its study runs."""
-    return _parse(os.fspath(path), Path(path).read_bytes())[0]
+    journal, _ = _parse(os.fspath(path), Path(path).read_bytes())
+    return journal
 
 
 @contextmanager
-def open_journal(path: str | os.PathLike[str], X: np.ndarray) -> Iterator[tuple[Journal, IO[bytes]]]:
+def open_journal(path: str | os.PathLike[str], X: FloatArray) -> Iterator[tuple[Journal, IO[bytes]]]:
     """The journal of this design, made if there is none, and its file to ``record`` runs in."""
     name = os.fspath(path)
     if not os.path.exists(name) or not os.path.getsize(name):
-        write_atomically(name, json.dumps({"format": _FORMAT, "version": _VERSION, "X": X.tolist()}).encode() + b"\n")
+        header = {"format": _FORMAT, "version": _VERSION, "X": X.tolist()}
+        write_atomically(name, _json_line(header))
     with open(name, "r+b") as file:
         _lock(file, name)
         data = file.read()
         journal, end = _parse(name, data)
-        # Another machine may round the same design's last digit differently.
-        if journal.X.shape != X.shape or (np.abs(journal.X - X) > 1e-13 * np.abs(X).max(axis=0)).any():
+        if not _is_same_design(journal.X, X):
             raise ValueError(
                 f"{name} is the journal of another design, of {len(journal.X)} runs. Give this design a journal of "
                 "its own, or resume that one with read_journal(path).X."
             )
         file.truncate(end)
         file.seek(end)
-        file.write(b"" if data[:end].endswith(b"\n") else b"\n")
+        if not data[:end].endswith(b"\n"):
+            file.write(b"\n")
         yield journal, file
 
 
 def record(file: IO[bytes], runs: Iterable[Run]) -> None:
     """Append runs, and return once they are on the disk."""
     for run in runs:
-        entry: dict[str, Any] = {"row": run.row, "names": run.names, "error": run.error}
-        if run.y is not None:
-            entry |= {"y": run.y.real.tolist(), "imag": run.y.imag.tolist() if np.iscomplexobj(run.y) else None}
-        file.write(json.dumps({key: value for key, value in entry.items() if value is not None}).encode() + b"\n")
+        file.write(_json_line(_entry_from_run(run)))
     file.flush()
     os.fsync(file.fileno())
 
 
+def _json_line(entry: dict[str, object]) -> bytes:
+    return json.dumps(entry).encode() + b"\n"
+
+
+def _is_same_design(stored: FloatArray, X: FloatArray) -> bool:
+    """Another machine may round the same design's last digit differently."""
+    if stored.shape != X.shape:
+        return False
+    tolerance = 1e-13 * np.abs(X).max(axis=0)
+    return not (np.abs(stored - X) > tolerance).any()
+
+
 def _parse(name: str, data: bytes) -> tuple[Journal, int]:
     """The journal, and where its last whole record ends. A crash can leave half a record after that."""
-    first, *lines = data.splitlines(keepends=True) or [b""]
-    try:
-        header = json.loads(first)
-        version, is_journal = int(header["version"]), header["format"] == _FORMAT
-        X = np.array(header["X"], dtype=float) if version == _VERSION else np.zeros((0, 0))
-    except (ValueError, KeyError, TypeError):
-        is_journal = False
-    if not is_journal or X.ndim != 2:
-        raise ValueError(f"{name} is not a torchpce journal. It was left as it is; choose another path.")
-    if version != _VERSION:
-        raise ValueError(f"{name} is a journal of version {version}; this torchpce reads {_VERSION}. Upgrade it.")
-    runs, end = {}, len(first)
-    for number, line in enumerate(lines, start=2):
+    lines = data.splitlines(keepends=True) or [b""]
+    X = _design_from_header(name, lines[0])
+    runs = {}
+    end = len(lines[0])
+    for number, line in enumerate(lines[1:], start=2):
         try:
             if line.strip():
-                run = _run(json.loads(line), len(X))
+                run = _run_from_entry(json.loads(line), len(X))
                 runs[run.row] = run
         except (ValueError, KeyError, TypeError):
-            if number == len(lines) + 1:
+            if number == len(lines):
                 break
             raise ValueError(
                 f"{name} is damaged in line {number}. Delete that line, and its run is repeated."
@@ -110,14 +119,48 @@ def _parse(name: str, data: bytes) -> tuple[Journal, int]:
     return Journal(X, runs), end
 
 
-def _run(entry: dict[str, Any], rows: int) -> Run:
+def _design_from_header(name: str, line: bytes) -> FloatArray:
+    not_a_journal = ValueError(f"{name} is not a torchpce journal. It was left as it is; choose another path.")
+    try:
+        header = json.loads(line)
+        version = int(header["version"])
+        is_journal = header["format"] == _FORMAT
+        X = np.array(header["X"], dtype=float) if version == _VERSION else None
+    except (ValueError, KeyError, TypeError):
+        raise not_a_journal from None
+    if not is_journal:
+        raise not_a_journal
+    if X is None:
+        raise ValueError(f"{name} is a journal of version {version}; this torchpce reads {_VERSION}. Upgrade it.")
+    if X.ndim != 2:
+        raise not_a_journal
+    return X
+
+
+def _entry_from_run(run: Run) -> dict[str, object]:
+    entry: dict[str, object] = {"row": run.row}
+    if run.names is not None:
+        entry["names"] = run.names
+    if run.error is not None:
+        entry["error"] = run.error
+    if run.y is not None:
+        entry["y"] = run.y.real.tolist()
+        if np.iscomplexobj(run.y):
+            entry["imag"] = run.y.imag.tolist()
+    return entry
+
+
+def _run_from_entry(entry: dict[str, Any], row_count: int) -> Run:
     row = entry["row"]
-    y = np.array(entry["y"], dtype=float) if "y" in entry or "error" not in entry else None
-    if not (isinstance(row, int) and 0 <= row < rows):
+    if not (isinstance(row, int) and 0 <= row < row_count):
         raise ValueError
-    if y is not None and "imag" in entry:
-        y = y + 1j * np.array(entry["imag"], dtype=float)
-    return Run(row, y, tuple(entry["names"]) if "names" in entry else None, entry.get("error"))
+    y = None
+    if "y" in entry or "error" not in entry:  # Only a failed run may lack its outputs.
+        y = np.array(entry["y"], dtype=float)
+        if "imag" in entry:
+            y = y + 1j * np.array(entry["imag"], dtype=float)
+    names = tuple(entry["names"]) if "names" in entry else None
+    return Run(row, y, names, entry.get("error"))
 
 
 def _lock(file: IO[bytes], name: str) -> None:

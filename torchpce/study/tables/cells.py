@@ -2,15 +2,26 @@
 
 import re
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from torchpce.core.arrays import FloatArray
+
+#: What a line of comment starts with.
+COMMENT_MARKS = ("#", "%", "//")
 _MISSING = re.compile(r"|na|n/a|null|none|[+-]?nan(\(\w*\))?|#[a-z/0]+[!?]?|\*+|-?1\.#(ind|qnan|inf)0*", re.IGNORECASE)
 _NUMBER = re.compile(
     r"[+-]?((\d[\d.,]*|[.,]\d+)([ed][+-]?\d+|(?<=\d)[+-]\d{3})?|inf(inity)?)", re.IGNORECASE | re.ASCII
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
-_BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})$")
+_BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})$")  # Fortran drops the letter from 1.5E-120.
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+class _Place(NamedTuple):
+    column: int
+    row: int
 
 
 def clean(cell: str) -> str:
@@ -39,46 +50,82 @@ def decimal_mark(columns: Sequence[Sequence[str]], commas: bool, locate: Callabl
         commas: Whether a decimal comma is usual in this kind of file, so that a point can group thousands.
         locate: Names the cell in a column and a row.
     """
-    proof, doubt = dict[str, tuple[int, int]](), dict[str, tuple[int, int]]()
+    proofs: dict[str, _Place] = {}
+    doubts: dict[str, _Place] = {}
     for j, column in enumerate(columns):
         text = "".join(column)
-        for mark in (mark for mark in ".," if mark not in proof and mark in text):
+        for mark in ".,":
+            if mark in proofs or mark not in text:
+                continue
             for i, cell in enumerate(column):
-                if mark in cell and is_number(cell):
-                    last = cell.rfind(mark) > cell.rfind("," if mark == "." else ".")
-                    if last and cell.count(mark) == 1 and not _GROUPED[mark].fullmatch(cell):
-                        proof[mark] = j, i
-                        break
-                    doubt.setdefault(mark, (j, i))
-    if len(proof) == 2:
-        (j, i), point = proof[","], proof["."]
-        raise ValueError(f"{locate(j, i)}: {columns[j][i]!r} has a decimal comma, but {locate(*point)} has a point.")
-    if not proof and (mark := "," if "," in doubt else "." if commas and "." in doubt else ""):
-        j, i = doubt[mark]
-        raise ValueError(
-            f"{locate(j, i)}: in {columns[j][i]!r}, {mark!r} may mark the decimals or the thousands. Give the decimal "
-            "mark with --decimal."
-        )
-    return next(iter(proof), ".")
+                if mark not in cell or not is_number(cell):
+                    continue
+                if _proves_decimal_mark(cell, mark):
+                    proofs[mark] = _Place(j, i)
+                    break
+                doubts.setdefault(mark, _Place(j, i))
+
+    if len(proofs) == 2:
+        comma = proofs[","]
+        cell = columns[comma.column][comma.row]
+        raise ValueError(f"{locate(*comma)}: {cell!r} has a decimal comma, but {locate(*proofs['.'])} has a point.")
+    if proofs:
+        return next(iter(proofs))
+    ambiguous_marks = (",", ".") if commas else (",",)
+    for mark in ambiguous_marks:
+        if mark in doubts:
+            place = doubts[mark]
+            cell = columns[place.column][place.row]
+            raise ValueError(
+                f"{locate(*place)}: in {cell!r}, {mark!r} may mark the decimals or the thousands. Give the decimal "
+                "mark with --decimal."
+            )
+    return "."
 
 
-def to_numbers(column: Sequence[str], mark: str, locate: Callable[[int], str]) -> np.ndarray:
-    """A column's values, with NaN for the missing ones."""
-    text, other = "\n".join(column), "," if mark == "." else "."
-    if other not in text and "_" not in text and text.isascii() and text.count("\n") == len(column) - 1:
-        try:
-            return np.array(text.replace(",", ".").split("\n"), dtype=float)
-        except ValueError:
-            pass
+def _proves_decimal_mark(cell: str, mark: str) -> bool:
+    comes_last = cell.rfind(mark) > cell.rfind(_OTHER_MARK[mark])
+    return comes_last and cell.count(mark) == 1 and not _GROUPED[mark].fullmatch(cell)
+
+
+def to_numbers(column: Sequence[str], mark: str, locate: Callable[[int], str]) -> FloatArray:
+    """A column's ``(n,)`` values, with NaN for the missing ones. ``locate`` names the cell in a row."""
+    values = _plain_numbers(column, mark)
+    if values is not None:
+        return values
     values = np.full(len(column), np.nan)
-    for i, cell in enumerate(column):
-        if not is_missing(cell):
-            whole, separator, rest = cell.partition(mark)
-            plain = (whole.replace(other, "") if _GROUPED[other].fullmatch(whole) else whole) + separator + rest
-            try:
-                if not is_number(cell) or other in plain:
-                    raise ValueError
-                values[i] = float(_BARE_EXPONENT.sub(r"\1e\2", plain.lower().replace(mark, ".").replace("d", "e")))
-            except ValueError:
-                raise ValueError(f"{locate(i)}: {cell[:40]!r} is not a number.") from None
+    for row, cell in enumerate(column):
+        if is_missing(cell):
+            continue
+        try:
+            values[row] = _to_number(cell, mark)
+        except ValueError:
+            raise ValueError(f"{locate(row)}: {cell[:40]!r} is not a number.") from None
     return values
+
+
+def _plain_numbers(column: Sequence[str], mark: str) -> FloatArray | None:
+    """The whole column at NumPy's speed; ``None`` if a cell needs more care."""
+    text = "\n".join(column)
+    # NumPy would accept underscores and the digits of other scripts.
+    if _OTHER_MARK[mark] in text or "_" in text or not text.isascii():
+        return None
+    has_line_break_in_cell = text.count("\n") != len(column) - 1
+    if has_line_break_in_cell:
+        return None
+    try:
+        return np.array(text.replace(",", ".").split("\n"), dtype=float)
+    except ValueError:
+        return None
+
+
+def _to_number(cell: str, mark: str) -> float:
+    thousands_mark = _OTHER_MARK[mark]
+    whole, separator, fraction = cell.partition(mark)
+    if _GROUPED[thousands_mark].fullmatch(whole):
+        whole = whole.replace(thousands_mark, "")
+    ungrouped = whole + separator + fraction
+    if not is_number(cell) or thousands_mark in ungrouped:
+        raise ValueError
+    plain = ungrouped.lower().replace(mark, ".").replace("d", "e")
+    return float(_BARE_EXPONENT.sub(r"\1e\2", plain))

@@ -2,26 +2,29 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas
 
+from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import about, listing, suggest
 from torchpce.inputs import Inputs
-from torchpce.study.tables import formats
 from torchpce.study.tables.cells import decimal_mark, is_number, to_numbers
-from torchpce.study.tables.layout import find_table, names_found, spellings
+from torchpce.study.tables.contents import Grid
+from torchpce.study.tables.formats import read_contents
+from torchpce.study.tables.layout import find_table, spellings
+from torchpce.study.tables.source import Source
 
 #: The column that holds the runs' weights, if there is one.
 WEIGHTS = "sample_weight"
-_COUNTER = re.compile(
+_COUNTER_NAME = re.compile(
     r"(run|sample|case|row|job|sim|simulation)?[ _.-]*(id|index|idx|no\.?|nr\.?|number|#)?|unnamed: \d+"
 )
+_UNNAMED = "(column "  # How the name starts that we give to a column without one.
 
 
 @dataclass
@@ -36,136 +39,183 @@ class Table:
     """
 
     path: str
-    columns: dict[str, Any]
+    columns: Mapping[str, list[str] | FloatArray]
     lines: list[int] | None
     mark: str = "."
     notes: list[str] = field(default_factory=list)
     outputs: list[str] = field(default_factory=list)
 
     def points(self, inputs: Inputs) -> pandas.DataFrame:
-        """The inputs' columns. A fixed input needs none."""
-        count = len(next(iter(self.columns.values())))
-        laws = dict(zip(inputs.names, inputs.marginals, strict=True))
-        found = {name: self._find(name, optional=law.is_constant) for name, law in laws.items()}
-        if len(columns := [each for each in found.values() if each]) > len(set(columns)):
-            raise ValueError(f"{self.path}: the column {max(columns, key=columns.count)} matches two inputs.")
-        return pandas.DataFrame(
-            {k: self._numbers(c) if c else np.full(count, laws[k].support[0]) for k, c in found.items()}
-        )
+        """The inputs' ``(n, d)`` columns. A fixed input needs none."""
+        column_of = {}
+        for name in inputs.names:
+            column = self._find(name) if inputs[name].is_constant else self._require(name)
+            if column:
+                column_of[name] = column
+        matched = list(column_of.values())
+        if len(set(matched)) < len(matched):
+            raise ValueError(f"{self.path}: the column {max(matched, key=matched.count)} matches two inputs.")
+
+        first_column = next(iter(self.columns.values()))
+        values = {}
+        for name in inputs.names:
+            if name in column_of:
+                values[name] = self._numbers(column_of[name])
+            else:
+                values[name] = np.full(len(first_column), inputs[name].support[0])
+        return pandas.DataFrame(values)
 
     def split(self, inputs: Inputs | None, outputs: Sequence[str] | None) -> tuple[pandas.DataFrame, pandas.DataFrame]:
         """The inputs' columns, and the ``outputs`` or else all the others. Without inputs, the last is the output."""
-        chosen = [self._find(name) or "" for name in outputs or ()]
+        chosen = [self._require(name) for name in outputs or ()]
         if inputs is None:
-            others = self._data([name for name in self.columns if name not in chosen])
+            others = self._data_columns([name for name in self.columns if name not in chosen])
             if not chosen:
                 chosen = self.outputs or others[-1:]
                 self.notes.append(f"Took {listing(chosen)} as the output and the rest as inputs; --output chooses.")
-            X = pandas.DataFrame({name: self._numbers(name) for name in others if name not in (*chosen, *self.outputs)})
+            not_inputs = {*chosen, *self.outputs}
+            X = self._frame([name for name in others if name not in not_inputs])
         else:
-            X, used = self.points(inputs), {self._find(name, optional=True) for name in inputs.names}
-            if both := used & set(chosen):
+            X = self.points(inputs)
+            input_columns = {self._find(name) for name in inputs.names}
+            both = input_columns & set(chosen)
+            if both:
                 raise ValueError(f"{both.pop()} is an input, so it can't be an output too.")
-            chosen = chosen or self._data([name for name in self.columns if name not in used])
-        if not chosen or not len(X.columns):
-            raise ValueError(
-                f"{self.path} has no column of numbers left for {'the inputs' if chosen else 'an output'}."
-            )
-        return X, pandas.DataFrame({name: self._numbers(name) for name in chosen})
+            if not chosen:
+                chosen = self._data_columns([name for name in self.columns if name not in input_columns])
+        if not chosen:
+            raise ValueError(f"{self.path} has no column of numbers left for an output.")
+        if X.columns.empty:
+            raise ValueError(f"{self.path} has no column of numbers left for the inputs.")
+        return X, self._frame(chosen)
 
     @property
-    def weights(self) -> np.ndarray | None:
+    def weights(self) -> FloatArray | None:
         """Those of a weighted design. A run that was added later, with an empty cell, gets 1."""
-        return np.nan_to_num(self._numbers(WEIGHTS), nan=1.0) if WEIGHTS in self.columns else None
+        if WEIGHTS not in self.columns:
+            return None
+        return np.nan_to_num(self._numbers(WEIGHTS), nan=1.0)
 
     @contextmanager
     def naming_lines(self) -> Iterator[None]:
         """Turn the row numbers of an estimator's error into lines of the file, or into runs counted from 1."""
 
-        def name(match: re.Match[str]) -> str:
+        def place(match: re.Match[str]) -> str:
             row = int(match[1])
-            return f"line {self.lines[row]}" if self.lines and row < len(self.lines) else f"run {row + 1}"
+            if self.lines and row < len(self.lines):
+                return f"line {self.lines[row]}"
+            return f"run {row + 1}"
 
         try:
             yield
         except ValueError as error:
-            raise ValueError(re.sub(r"\brow (\d+)", name, str(error))) from None
+            raise ValueError(re.sub(r"\brow (\d+)", place, str(error))) from None
 
     @cached_property
-    def _by_spelling(self) -> dict[tuple[int, str], list[str]]:
+    def _columns_by_spelling(self) -> dict[tuple[int, str], list[str]]:
+        """The columns that share a spelling, by that spelling's looseness and text."""
         index: dict[tuple[int, str], list[str]] = {}
         for column in self.columns:
-            for key in enumerate(spellings(column)):
-                index.setdefault(key, []).append(column)
+            for looseness, spelling in enumerate(spellings(column)):
+                index.setdefault((looseness, spelling), []).append(column)
         return index
 
-    def _find(self, name: str, optional: bool = False) -> str | None:
-        for key in enumerate(spellings(name)):
-            if len(found := self._by_spelling.get(key, [])) > 1:
-                raise ValueError(f"{self.path}: the columns {listing(found)} all match {name!r}. Rename them.")
-            if found:
-                return found[0]
-        if optional:
-            return None
-        raise ValueError(
-            f"{self.path} has no column {name!r}; its columns are {listing(self.columns)}.{suggest(name, self.columns)}"
-        )
+    def _find(self, name: str) -> str | None:
+        """The column that matches a name most strictly, if any does."""
+        for looseness, spelling in enumerate(spellings(name)):
+            matches = self._columns_by_spelling.get((looseness, spelling), [])
+            if len(matches) > 1:
+                raise ValueError(f"{self.path}: the columns {listing(matches)} all match {name!r}. Rename them.")
+            if matches:
+                return matches[0]
+        return None
 
-    def _data(self, names: list[str]) -> list[str]:
-        """The columns among these that hold results, and not labels or counters."""
-        kept, reasons = list[str](), dict[str, list[str]]()
+    def _require(self, name: str) -> str:
+        """The column that matches a name most strictly. One must."""
+        column = self._find(name)
+        if column is None:
+            hint = suggest(name, self.columns)
+            raise ValueError(f"{self.path} has no column {name!r}; its columns are {listing(self.columns)}.{hint}")
+        return column
+
+    def _data_columns(self, names: list[str]) -> list[str]:
+        """The columns among these that hold results, and not weights, labels or counters."""
+        kept = []
+        skipped_by_reason: dict[str, list[str]] = {}
         for name in names:
-            if name != WEIGHTS:
-                reason = self._reason_to_skip(name)
-                (reasons.setdefault(reason, []) if reason else kept).append(name)
-        self.notes += [f"Skipped the column {listing(found)}: {reason}." for reason, found in reasons.items()]
+            if name == WEIGHTS:
+                continue
+            reason = self._reason_to_skip(name)
+            if reason is None:
+                kept.append(name)
+            else:
+                skipped_by_reason.setdefault(reason, []).append(name)
+        for reason, skipped in skipped_by_reason.items():
+            self.notes.append(f"Skipped the column {listing(skipped)}: {reason}.")
         return kept
 
     def _reason_to_skip(self, name: str) -> str | None:
         column = self.columns[name]
-        if self.lines is not None and not any(map(is_number, column)):
+        if isinstance(column, list) and not any(map(is_number, column)):
             return "no numbers"
-        named = _COUNTER.fullmatch(name.casefold()) is not None or name.startswith("(column ")
-        if named or name == next(iter(self.columns)):
-            values = self._numbers(name)
-            whole = bool(np.isfinite(values).all() and (values == values.round()).all()) and len(set(values)) == len(
-                values
-            )
-            if whole and (named or (values[0] in (0, 1) and (np.diff(values) == 1).all())):
-                return "it counts the runs"
-        if name.startswith("(column "):
+        if self._counts_the_runs(name):
+            return "it counts the runs"
+        if name.startswith(_UNNAMED):
             raise ValueError(f"{self.path}: {name.strip('()')} holds numbers, but has no name.")
         return None
 
-    def _numbers(self, name: str) -> np.ndarray:
-        if (lines := self.lines) is None:
-            return self.columns[name]
-        return to_numbers(self.columns[name], self.mark, lambda row: f"{self.path}, line {lines[row]}, column {name}")
+    def _counts_the_runs(self, name: str) -> bool:
+        """Distinct whole numbers under a name like ``id`` or under none; or a first column of 1, 2, 3 and so on."""
+        has_counter_name = _COUNTER_NAME.fullmatch(name.casefold()) is not None or name.startswith(_UNNAMED)
+        is_first = name == next(iter(self.columns))
+        if not (has_counter_name or is_first):
+            return False
+        values = self._numbers(name)
+        are_whole = np.isfinite(values).all() and (values == values.round()).all()
+        if not are_whole or len(set(values)) < len(values):
+            return False
+        if has_counter_name:
+            return True
+        return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+    def _frame(self, names: list[str]) -> pandas.DataFrame:
+        return pandas.DataFrame({name: self._numbers(name) for name in names})
+
+    def _numbers(self, name: str) -> FloatArray:
+        column = self.columns[name]
+        if not isinstance(column, list):
+            return column
+        lines = self.lines
+        assert lines is not None
+        return to_numbers(column, self.mark, lambda row: f"{self.path}, line {lines[row]}, column {name}")
 
 
 def read_table(
     path: str | os.PathLike[str], inputs: Inputs | None = None, *, decimal: str | None = None, sheet: str | None = None
 ) -> Table:
     """Read delimited text, an xlsx workbook, a MATLAB file or a NumPy archive. The inputs help find the table."""
-    return about(os.fspath(path), _read, os.fspath(path), inputs, decimal, sheet)
+    source = Source(os.fspath(path), inputs, sheet)
+    return about(source.path, _table_in_file, source, decimal)
 
 
-def _read(path: str, inputs: Inputs | None, decimal: str | None, sheet: str | None) -> Table:
-    kind, wanted = formats.file_kind(path), [] if inputs is None else inputs.names
-    if kind in ("mat", "npz"):
-        arrays, outputs, notes = formats.read_arrays(path, kind == "mat", inputs)
-        return Table(path, arrays, None, notes=notes, outputs=outputs)
-    grid = (
-        formats.read_workbook(path, sheet, lambda row: names_found(row, wanted) > 0)
-        if kind == "xlsx"
-        else formats.read_delimited(path)
-    )
-    names, rows = find_table(grid, wanted)
-    names, lines = [name or f"(column {j + 1})" for j, name in enumerate(names)], [line for line, _ in rows]
-    columns = {name: [cells[j] for _, cells in rows] for j, name in enumerate(names)}
-    if len(columns) < len(names):
-        raise ValueError(f"Several columns are named {pandas.Series(names).mode()[0]!r}. Give each a name of its own.")
-    mark = decimal or decimal_mark(
-        list(columns.values()), grid.commas, lambda j, i: f"line {lines[i]}, column {names[j]}"
-    )
-    return Table(path, columns, lines, mark, grid.notes)
+def _table_in_file(source: Source, decimal: str | None) -> Table:
+    contents = read_contents(source)
+    if isinstance(contents, Grid):
+        return _table_in_grid(contents, source, decimal)
+    return Table(source.path, contents.columns, lines=None, notes=contents.notes, outputs=contents.outputs)
+
+
+def _table_in_grid(grid: Grid, source: Source, decimal: str | None) -> Table:
+    given_names, runs = find_table(grid, source.input_names)
+    names = [name or f"{_UNNAMED}{j + 1})" for j, name in enumerate(given_names)]
+    if len(set(names)) < len(names):
+        repeated = pandas.Series(names).mode()[0]
+        raise ValueError(f"Several columns are named {repeated!r}. Give each a name of its own.")
+    lines = [line for line, _ in runs]
+    columns = {name: [cells[j] for _, cells in runs] for j, name in enumerate(names)}
+
+    def locate(column: int, row: int) -> str:
+        return f"line {lines[row]}, column {names[column]}"
+
+    mark = decimal or decimal_mark(list(columns.values()), grid.commas, locate)
+    return Table(source.path, columns, lines, mark, grid.notes)

@@ -10,17 +10,24 @@ import numpy as np
 
 from torchpce.core.files import write_atomically
 
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
 
 def write_table(columns: Mapping[str, np.ndarray], path: str | None) -> None:
     """With every digit, to a file or to standard output. A name that a spreadsheet would run as a formula is quoted."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([f"'{name}" if name.lstrip(" ").startswith(tuple("=+-@\t\r")) else name for name in columns])
-    writer.writerows(np.column_stack(list(columns.values())).tolist())
+    writer.writerow([_quoted_if_formula(name) for name in columns])
+    rows = np.column_stack(list(columns.values()))
+    writer.writerows(rows.tolist())
     if path is None:
         sys.stdout.write(text.getvalue())
     else:
         write_atomically(path, text.getvalue().encode())
+
+
+def _quoted_if_formula(name: str) -> str:
+    return f"'{name}" if name.lstrip(" ").startswith(_FORMULA_STARTS) else name
 
 
 def refuse_to_replace(path: str | None) -> None:

@@ -1,0 +1,86 @@
+"""``torchpce design``: the points at which to run a simulator."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from torchpce.study.commands.shared import (
+    add_out_flag,
+    add_seed_flag,
+    add_table_flags,
+    has_all_outputs,
+    print_notes,
+    read_table_with_flags,
+)
+
+if TYPE_CHECKING:
+    from torchpce.core.arrays import FloatArray
+    from torchpce.inputs import Inputs
+
+HELP = "write the points at which to run the simulator; given the runs so far, the next ones"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument("inputs", metavar="INPUTS", help="TOML file of the inputs' distributions")
+    parser.add_argument("-n", type=int, required=True, help="number of points")
+    add_out_flag(parser)
+    parser.add_argument("--method", help="for a first design: lhs (default), sobol, d-optimal and more")
+    parser.add_argument("--degree", type=int, help="degree of the basis that a weighted method designs for")
+    parser.add_argument("--runs", metavar="FILE", help="table of the runs so far; rows without outputs are avoided")
+    parser.add_argument("--output", metavar="NAME", nargs="+", action="extend", help="columns of --runs to serve")
+    parser.add_argument("--threshold", type=float, help="with --runs, aim at the probability of exceeding this")
+    add_table_flags(parser)
+    add_seed_flag(parser)
+
+
+def run(options: Namespace) -> None:
+    """Write a first design, or the next points."""
+    from torchpce.core.errors import check_count
+    from torchpce.inputs import Inputs
+    from torchpce.study.tables.writing import refuse_to_replace, write_table
+
+    inputs = Inputs.from_file(options.inputs)
+    count = check_count("-n", options.n)
+    if options.runs:
+        _refuse_flags(options, ("method", "degree"), "without --runs")
+        make_columns = _next_points
+    else:
+        _refuse_flags(options, ("output", "threshold"), "with --runs")
+        make_columns = _first_design
+    refuse_to_replace(options.out)
+    write_table(make_columns(inputs, count, options), options.out)
+
+
+def _refuse_flags(options: Namespace, flags: tuple[str, ...], condition: str) -> None:
+    for flag in flags:
+        if getattr(options, flag) is not None:
+            raise ValueError(f"--{flag} applies only {condition}.")
+
+
+def _first_design(inputs: Inputs, count: int, options: Namespace) -> dict[str, FloatArray]:
+    """A ``(count,)`` column for each input, and one of weights if the design has any."""
+    from torchpce.designs import make_design
+    from torchpce.study.tables.table import WEIGHTS
+
+    design = make_design(inputs, count, options.method or "lhs", degree=options.degree, random_state=options.seed)
+    columns = dict(zip(inputs.names, design.X.numpy().T, strict=True))
+    if (design.sample_weight != 1).any():
+        columns[WEIGHTS] = design.sample_weight.numpy()
+    return columns
+
+
+def _next_points(inputs: Inputs, count: int, options: Namespace) -> dict[str, FloatArray]:
+    """A ``(count,)`` column for each input, proposed by a fit of the runs so far."""
+    from torchpce.core.arrays import to_numpy
+    from torchpce.estimators import PCEGPR
+
+    table = read_table_with_flags(options.runs, inputs, options)
+    X, y = table.split(inputs, options.output)
+    print_notes(table)
+    with table.naming_lines():
+        model = PCEGPR(inputs, drop_failed=True, random_state=options.seed).fit(X, y)
+    pending = X[~has_all_outputs(y)]
+    points = to_numpy(model.propose(count, threshold=options.threshold, pending=pending))
+    return dict(zip(inputs.names, points.T, strict=True))

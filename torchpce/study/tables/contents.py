@@ -1,0 +1,38 @@
+"""What the reader of a format returns."""
+
+from dataclasses import dataclass, field
+
+from torchpce.core.arrays import FloatArray
+
+#: A line's number and its cells. Unlike lists or dataclasses, plain tuples of text cost the garbage collector nothing.
+Row = tuple[int, tuple[str, ...]]
+
+
+@dataclass
+class Grid:
+    """Rows of clean cells, each with its line's number.
+
+    Attributes:
+        commas: Whether decimal commas are usual in such a file.
+        ragged: Whether empty cells leave no trace, as between spaces.
+        notes: What was skipped or assumed, in sentences.
+    """
+
+    rows: list[Row]
+    commas: bool = False
+    ragged: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass
+class NumericColumns:
+    """``(n,)`` columns by name.
+
+    Attributes:
+        outputs: The columns that the file itself marks as outputs.
+        notes: What was skipped or assumed, in sentences.
+    """
+
+    columns: dict[str, FloatArray] = field(default_factory=dict)
+    outputs: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)

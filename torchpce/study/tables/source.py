@@ -1,0 +1,75 @@
+"""The file that a table comes from, and the guards that the readers of all formats share."""
+
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+from torchpce.core.errors import TooLargeError
+from torchpce.inputs import Inputs
+
+MOST_BYTES = 250_000_000
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, with what the user said about it: the ``inputs`` that it should hold, and a workbook's ``sheet``."""
+
+    path: str
+    inputs: Inputs | None
+    sheet: str | None
+
+    @property
+    def input_names(self) -> list[str]:
+        """Empty if the inputs are to be inferred."""
+        return [] if self.inputs is None else self.inputs.names
+
+    @cached_property
+    def signature(self) -> bytes:
+        """The first eight bytes; none for a pipe, which can be read only once."""
+        if not os.path.isfile(self.path):
+            return b""
+        with open(self.path, "rb") as file:
+            return file.read(8)
+
+    @property
+    def is_zip(self) -> bool:
+        """Whether it starts like a zip archive, as xlsx and npz files do."""
+        return self.signature.startswith(b"PK\x03\x04")
+
+    @cached_property
+    def is_numpy_archive(self) -> bool:
+        """Whether it is a zip archive with arrays inside."""
+        if not self.is_zip:
+            return False
+        with failing_as_damaged("xlsx workbook or NumPy archive"), zipfile.ZipFile(self.path) as archive:
+            return any(name.endswith(".npy") for name in archive.namelist())
+
+
+def check_size(size: float) -> None:
+    """Refuse more bytes than a table may have, once unpacked."""
+    if size > MOST_BYTES:
+        raise TooLargeError(
+            f"A table may take up to {MOST_BYTES / 1e6:.0f} MB; this takes {size / 1e6:,.0f}. Use some of it."
+        )
+
+
+def check_unpacked_size(path: str) -> None:
+    """Refuse a zip archive whose members are too large together."""
+    with zipfile.ZipFile(path) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()))
+
+
+@contextmanager
+def failing_as_damaged(kind: str) -> Iterator[None]:
+    """Silence another library's reader, and turn any failure of it into one message about this ``kind`` of file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except TooLargeError:
+        raise
+    except Exception:  # Each reader has a dozen ways to fail.
+        raise ValueError(f"This is no {kind}, or it is damaged. Save it again, or as CSV.") from None

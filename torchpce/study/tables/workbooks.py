@@ -1,0 +1,71 @@
+"""Excel workbooks."""
+
+import math
+
+import pandas
+
+from torchpce.core.errors import listing, suggest
+from torchpce.study.tables.cells import clean
+from torchpce.study.tables.contents import Grid, Row
+from torchpce.study.tables.layout import count_names
+from torchpce.study.tables.source import Source, check_unpacked_size, failing_as_damaged
+
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_ROWS_SEARCHED_FOR_NAMES = 100
+
+
+def recognises(source: Source) -> bool:
+    """An xlsx file is a zip archive. The older xls is recognised too, to be refused with a remedy."""
+    if source.is_zip:
+        return not source.is_numpy_archive
+    return source.signature.startswith(_XLS_SIGNATURE)
+
+
+def read(source: Source) -> Grid:
+    """The sheet that is named, or the only one that holds the runs."""
+    if source.signature.startswith(_XLS_SIGNATURE):
+        raise ValueError("This is an old Excel file. Save it as xlsx or CSV.")
+    sheets = _read_sheets(source.path)
+    if source.sheet is not None:
+        if source.sheet not in sheets:
+            raise ValueError(
+                f"There is no sheet {source.sheet!r}, only {listing(sheets)}.{suggest(source.sheet, sheets)}"
+            )
+        return Grid(sheets[source.sheet])
+
+    filled = [name for name, rows in sheets.items() if rows]
+    if not filled:
+        raise ValueError("It is empty.")
+    with_inputs = [name for name in filled if _holds_a_name(sheets[name], source.input_names)]
+    candidates = with_inputs or filled
+    if len(candidates) > 1:
+        raise ValueError(f"Choose one of the sheets {listing(candidates)} with --sheet.")
+    chosen = candidates[0]
+    notes = [f"Read the sheet {chosen}."] if len(filled) > 1 else []
+    return Grid(sheets[chosen], notes=notes)
+
+
+def _read_sheets(path: str) -> dict[str, list[Row]]:
+    with failing_as_damaged("xlsx workbook"):
+        check_unpacked_size(path)
+        frames = pandas.read_excel(path, sheet_name=None, header=None, dtype=object, engine="openpyxl", na_filter=False)
+    return {str(name): _filled_rows(frame) for name, frame in frames.items()}
+
+
+def _filled_rows(frame: pandas.DataFrame) -> list[Row]:
+    rows = []
+    for line, values in enumerate(frame.to_numpy(), start=1):
+        cells = tuple(map(_cell_text, values))
+        if any(cells):
+            rows.append((line, cells))
+    return rows
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, float) and math.isnan(value):
+        return "nan"
+    return clean(str(value))
+
+
+def _holds_a_name(rows: list[Row], wanted: list[str]) -> bool:
+    return any(count_names(cells, wanted) > 0 for _, cells in rows[:_ROWS_SEARCHED_FOR_NAMES])
