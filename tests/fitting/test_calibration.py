@@ -61,7 +61,7 @@ def test_two_solutions_and_none_give_warnings():
         ([[1, 2]], 0.1, None, r"shape \(experiments, 1\)"),
         ([np.nan], 0.1, None, "at least one value"),
         (pandas.DataFrame({"z": [1.0]}), 0.1, None, "No output 'z'"),
-        (1, 0, None, "positive deviation"),
+        (1, 0, None, "positive standard deviation"),
         (1, dist.Normal(0.0, 1.0), None, "on positive numbers"),
         (1, 0.1, {"lode": 1}, "Did you mean 'load'"),
         ([1, 2], 0.1, {"load": [1, 1, 1]}, "3 values of load, but there are 2"),

@@ -14,15 +14,16 @@ from torchpce.estimators.sparse import SparsePCE
 from torchpce.estimators.stochastic import StochasticPCE
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.estimators.surrogate import Surrogate
-from torchpce.fitting import calibration as calibrating
+from torchpce.fitting import calibration
 from torchpce.fitting.model_file import read_model_file
 from torchpce.fitting.model_records import Record
 
 __all__ = ["PCEGPR", "AutoPCE", "BayesianPCE", "GLaM", "PCKriging", "SparsePCE", "StochasticPCE"]
 
 # Release 0.1.0 documents InputPosterior under this path.
-sys.modules[f"{__name__}.calibrating"] = calibrating
+sys.modules[f"{__name__}.calibrating"] = calibration
 
+# A model file names its estimator's class.
 _ESTIMATORS: dict[str, type[Surrogate | StochasticEstimator]] = {name: globals()[name] for name in __all__}
 
 
@@ -32,4 +33,5 @@ def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Su
 
 
 def _restore(record: Record) -> Surrogate | StochasticEstimator:
-    return _ESTIMATORS[record["estimator"]]._from_record(record, _restore)
+    kind = _ESTIMATORS[record["estimator"]]
+    return kind._from_record(record, _restore)

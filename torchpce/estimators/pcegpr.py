@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,17 +11,22 @@ from torch import Tensor
 from torchpce.core.errors import check_choice, check_count, check_number
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
+from torchpce.estimators.base import once_per_fit
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
-from torchpce.fitting.fit import Fit, Part, observations, standardised
+from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.runs import Runs
+from torchpce.fitting.standardisation import observations, standardised
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.components import Components, Process, principal_directions
 from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.truncated import TruncatedProcess
 from torchpce.inputs import Inputs
 from torchpce.statistics import Coefficients
+
+if TYPE_CHECKING:
+    from gpytorch.models import ExactGP, IndependentModelList
 
 # Beyond this many outputs, they share one set of hyperparameters.
 _MOST_SEPARATE = 8
@@ -207,33 +212,31 @@ class PCEGPR(Surrogate):
         return self.hyperparameters_["rho"]
 
     @property
-    def gp_(self) -> Any:
+    @once_per_fit
+    def gp_(self) -> "ExactGP | IndependentModelList":
         """A GPyTorch model on physical inputs that predicts the same; for several outputs, a list of models.
 
         ``gp_(X)`` is the noise-free output, and ``gp_.likelihood(gp_(X))`` a new run.
         """
         from torchpce.gp.exact_model import chaos_model, constant_model, model_list
 
-        def build() -> Any:
-            fit = self._checked_fit()
-            if any(isinstance(part.model, (Components, TruncatedProcess)) for part in fit.parts):
-                raise AttributeError('gp_ needs an exact process: up to max_exact_runs runs, and no "pca".')
-            if fit.runs.gradients is not None:
-                raise AttributeError("gp_ holds values only, so a fit to gradients has none.")
-            models = [
-                chaos_model(part.model, j, part.shift[j], part.scale[j])
-                if isinstance(part.model, ChaosProcess)
-                else constant_model(fit.runs.x, part.shift[j])
-                for part in fit.parts
-                for j in range(len(part.columns))
-            ]
-            return (
-                models[0]
-                if fit.runs.outputs.single and len(models) == 1
-                else model_list([models[j] for j in fit.order.tolist()])
-            )
-
-        return self._cached("gp", build)
+        fit = self._checked_fit()
+        if any(isinstance(part.model, (Components, TruncatedProcess)) for part in fit.parts):
+            raise AttributeError('gp_ needs an exact process: up to max_exact_runs runs, and no "pca".')
+        if fit.runs.gradients is not None:
+            raise AttributeError("gp_ holds values only, so a fit to gradients has none.")
+        models = [
+            chaos_model(part.model, j, part.shift[j], part.scale[j])
+            if isinstance(part.model, ChaosProcess)
+            else constant_model(fit.runs.x, part.shift[j])
+            for part in fit.parts
+            for j in range(len(part.columns))
+        ]
+        return (
+            models[0]
+            if fit.runs.outputs.single and len(models) == 1
+            else model_list([models[j] for j in fit.order.tolist()])
+        )
 
     def coefficients(self, degree: Any = None, **truncation: Any) -> Coefficients:
         """The posterior of any set of coefficients, at the fitted hyperparameters (eq. 42 and 49).

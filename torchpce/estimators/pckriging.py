@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from gpytorch.models import ExactGP
 
 from torchpce.core.arrays import as_tensor
 from torchpce.core.errors import TooLargeError, check_choice, check_number
@@ -12,8 +13,9 @@ from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.expansion import Basis, Expansion
-from torchpce.fitting.fit import Fit, Part, standardised
+from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.runs import Runs
+from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.gp.exact_model import kriging_model
 from torchpce.gp.kriging import Kriging, KrigingEvidence, KrigingSettings
@@ -196,6 +198,6 @@ class PCKriging(Surrogate):
         )
 
     @property
-    def gp_(self) -> Any:
+    def gp_(self) -> ExactGP | list[ExactGP | None] | None:
         """A GPyTorch model with a ``PCEMean`` that predicts the same mean, without the trend's uncertainty."""
         return self._each_part(Kriging, lambda model, part: kriging_model(model, part.shift, part.scale))

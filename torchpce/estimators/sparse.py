@@ -9,6 +9,7 @@ import torch
 from torchpce.core.errors import check_choice, listing
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
+from torchpce.expansion import Basis
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.term_selection import search_outputs
@@ -16,9 +17,11 @@ from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.greedy import SELECTIONS
 from torchpce.solvers.linear_model import LinearModel
-from torchpce.solvers.methods import SOLVERS, make_method
+from torchpce.solvers.methods import SOLVERS, Method, make_method
 
-_AUTO = ("bcs", "lars", "omp", "sp")
+# The solvers that "auto" compares, and the one of them that walks the truncations.
+_AUTO_SOLVERS = ("bcs", "lars", "omp", "sp")
+_AUTO_SCOUT = "lars"
 
 
 class SparsePCE(Surrogate):
@@ -76,36 +79,47 @@ class SparsePCE(Surrogate):
         self.n_jobs = n_jobs
 
     def _describe(self) -> str:
-        solvers = sorted(
-            {part.model.solver for part in self._checked_fit().parts if isinstance(part.model, LinearModel)}
-        )
-        return f"Sparse PCE of {len(self.expansion_.basis)} terms" + (f" by {listing(solvers)}" if solvers else "")
+        models = [part.model for part in self._checked_fit().parts]
+        solvers = sorted({model.solver for model in models if isinstance(model, LinearModel)})
+        description = f"Sparse PCE of {len(self.expansion_.basis)} terms"
+        return f"{description} by {listing(solvers)}" if solvers else description
 
-    def _fit(self, runs: Runs, seed: int) -> Fit:
+    def _methods(self) -> list[Method]:
         if not callable(self.solver):
             check_choice("solver, if not a callable,", self.solver, ("auto", *SOLVERS))
         selection = check_choice("selection", self.selection, SELECTIONS)
-        methods = [make_method(solver, selection) for solver in (_AUTO if self.solver == "auto" else [self.solver])]
-        space, dense = Space.of(self.degree, self.q_norm, self.max_interaction), methods[0].dense
-        if dense and len(space.degrees or ()) == 1:
-            space = dataclasses.replace(space, q_norms=space.q_norms or (1.0,))
-        runs, outputs = search_outputs(
-            runs, space, methods, methods[1] if methods[1:] else None, self.folds, seed, self._map
-        )
+        if self.solver == "auto":
+            return [make_method(solver, selection) for solver in _AUTO_SOLVERS]
+        return [make_method(self.solver, selection)]
+
+    def _space(self, dense: bool) -> Space:
+        space = Space.of(self.degree, self.q_norm, self.max_interaction)
+        one_degree = len(space.degrees or ()) == 1
+        if dense and one_degree and not space.q_norms:
+            return dataclasses.replace(space, q_norms=(1.0,))
+        return space
+
+    def _fit(self, runs: Runs, seed: int) -> Fit:
+        methods = self._methods()
+        dense = methods[0].dense
+        scout = methods[_AUTO_SOLVERS.index(_AUTO_SCOUT)] if self.solver == "auto" else None
+        runs, outputs = search_outputs(runs, self._space(dense), methods, scout, self.folds, seed, self._map)
+
+        bootstrap_seed = seed if self.bootstrap else None
         parts = []
-        for each in outputs:
-            everything = torch.ones_like(each.found.basis.is_constant) if dense else None
-            parts.append(
-                each.part(LinearModel(each.search, each.found, each.y, everything, seed if self.bootstrap else None))
-            )
+        for output in outputs:
+            # A dense solver keeps even the terms whose coefficient happens to be 0.
+            keep = torch.ones_like(output.found.basis.is_constant) if dense else None
+            model = LinearModel(output.search, output.found, output.y, keep, bootstrap_seed)
+            parts.append(output.part(model))
         return Fit(runs, parts)
 
     @property
-    def solver_(self) -> Any:
+    def solver_(self) -> str | list[str | None] | None:
         """The name of the solver that was used; for several outputs a list, with ``None`` for a constant one."""
         return self._each(LinearModel, lambda model: model.solver)
 
     @property
-    def basis_(self) -> Any:
+    def basis_(self) -> Basis | list[Basis | None] | None:
         """The candidate terms that the solver chose from; for several outputs a list."""
         return self._each(LinearModel, lambda model: model.candidates)

@@ -12,9 +12,10 @@ from torchpce import statistics
 from torchpce.core.arrays import Result, as_tensor, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState, make_rng
-from torchpce.estimators.base import Estimator
-from torchpce.fitting.fit import Fit, Part, standardised
+from torchpce.estimators.base import Estimator, once_per_fit
+from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.runs import Runs
+from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.summary import Summary, report
 from torchpce.solvers.candidates import Designs, Space
 from torchpce.solvers.location_scale import fit_location_scale
@@ -140,7 +141,7 @@ class StochasticEstimator(Estimator):
             f"The simulator's own scatter is {share:.1%} of the variance of {name}."
             for name, share in zip(self.output_names_, shares.tolist(), strict=True)
         ]
-        if "held out 5" in self._cache:
+        if self._is_cross_validated:
             lines = [self.calibration(output=j).verdict for j in range(len(shares))] + lines
         else:
             lines.append("calibration() checks the laws on runs that the fit never saw.")
@@ -151,9 +152,10 @@ class StochasticEstimator(Estimator):
         return report(self._describe(), self._runs, lines, tables)
 
     @property
-    def module_(self) -> nn.Module | list[nn.Module]:
+    @once_per_fit
+    def module_(self) -> nn.Module | list[nn.Module | None] | None:
         """A trainable copy of the ``nn.Module`` from points to distributions; for several outputs a list."""
-        return self._cached("module", lambda: self._each(Response, _trainable_module))
+        return self._each(Response, _trainable_module)
 
     def _assess(self, fit: Fit, x: Tensor, y: Tensor) -> list[Tensor]:
         """The predictions, and each run's probability of a lower value."""
@@ -169,12 +171,10 @@ class StochasticEstimator(Estimator):
         """``(m,)`` the variance of the ``"output"``, its ``"mean"`` or its ``"variance"`` function."""
         return self._analysis(of).decompose()[1].value
 
+    @once_per_fit
     def _analysis(self, of: str) -> statistics.Analysis:
-        def build() -> statistics.Analysis:
-            parts = [response.functions.posterior(of) for response in _responses(self._fitted)]
-            return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER)
-
-        return self._cached(f"analysis of {of}", build)
+        parts = [response.functions.posterior(of) for response in _responses(self._fitted)]
+        return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER)
 
 
 def _responses(fit: Fit) -> list[Response]:

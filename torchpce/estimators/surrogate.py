@@ -1,22 +1,28 @@
 """``Surrogate``: the statistics of a deterministic simulator's fitted model."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
+import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchpce import statistics
-from torchpce.core.arrays import in_kind
+from torchpce.core.arrays import Result
 from torchpce.core.errors import FitWarning, check_count, check_number, listing, warn
 from torchpce.core.estimate import Estimate
 from torchpce.core.random import RandomState, make_rng, make_seed
-from torchpce.estimators.base import Estimator
+from torchpce.estimators.base import Estimator, once_per_fit
 from torchpce.expansion import Expansion
 from torchpce.fitting.calibration import InputPosterior, calibrate
 from torchpce.fitting.proposals import propose
 from torchpce.fitting.summary import Summary, summarise
 from torchpce.statistics.sobol import Groups
+
+if TYPE_CHECKING:
+    import pandas
 
 _POOR_FIT = 0.5
 
@@ -25,16 +31,19 @@ class Surrogate(Estimator):
     """Base of the estimators whose simulator gives one value at each point, up to noise."""
 
     def _review(self, error: Tensor) -> None:
-        if poor := [name for name, e in zip(self.output_names_, error.tolist(), strict=True) if e > _POOR_FIT]:
-            hint = "" if self._runs.gradients is None else " Check the gradients' units, signs and order too."
-            warn(
-                f"The fit of {listing(poor)} is poor: it predicts less than half the variance of runs left out. "
-                f"Add runs, and check that no input is missing and that the simulator is not random.{hint}",
-                FitWarning,
-            )
+        errors = zip(self.output_names_, error.tolist(), strict=True)
+        poor = [name for name, output_error in errors if output_error > _POOR_FIT]
+        if not poor:
+            return
+        hint = "" if self._runs.gradients is None else " Check the gradients' units, signs and order too."
+        warn(
+            f"The fit of {listing(poor)} is poor: it predicts less than half the variance of runs left out. "
+            f"Add runs, and check that no input is missing and that the simulator is not random.{hint}",
+            FitWarning,
+        )
 
     def moments(self, level: float = 0.95) -> statistics.Moments:
-        """The mean, variance, deviation, skewness and kurtosis of each output, with intervals at ``level``."""
+        """Each output's mean, variance, standard deviation, skewness and kurtosis, with intervals at ``level``."""
         return statistics.moments(self._analysis(), level)
 
     def sobol(
@@ -55,8 +64,8 @@ class Surrogate(Estimator):
             groups: Lists of inputs to treat as one each, in a dict by name or a list.
             aggregate: Whether to sum the variances over the outputs, for one set of indices.
         """
-        options = {"normalize": normalize, "pairs": pairs, "aggregate": aggregate}
-        return statistics.sobol(self._analysis(), level, groups=groups, **options)
+        analysis = self._analysis()
+        return statistics.sobol(analysis, level, normalize=normalize, pairs=pairs, groups=groups, aggregate=aggregate)
 
     def shapley(self, level: float = 0.95, *, normalize: bool = True) -> Estimate:
         """Each input's Shapley effect. Unlike Sobol' indices they sum to 1, with correlated inputs too."""
@@ -67,26 +76,28 @@ class Surrogate(Estimator):
         return statistics.derivative_measures(self._analysis(), level)
 
     def exceedance(
-        self, threshold: Any, level: float = 0.95, *, below: bool = False, output: str | int | None = None
+        self, threshold: ArrayLike, level: float = 0.95, *, below: bool = False, output: str | int | None = None
     ) -> Estimate:
         """``P(Y > threshold)``, or with ``below`` ``P(Y < threshold)``, for a number or a vector, however small."""
         return statistics.exceedance(self._analysis(), threshold, level, below=below, output=output)
 
-    def quantile(self, probability: Any, level: float = 0.95, *, output: str | int | None = None) -> Estimate:
+    def quantile(self, probability: ArrayLike, level: float = 0.95, *, output: str | int | None = None) -> Estimate:
         """The value that the output stays below with a probability, or with each of a vector, however far out."""
         return statistics.quantile(self._analysis(), probability, level, output=output)
 
-    def fractional_moments(self, orders: Any, method: str = "sampling") -> Any:
+    def fractional_moments(self, orders: ArrayLike, method: str = "sampling") -> Result:
         """``E|Y|^r`` for each order, by ``"sampling"`` or by the cruder ``"holder"``."""
         return statistics.fractional_moments(self._analysis(), orders, method)
 
     def distribution(
         self, method: str = "sampling", *, moments: str = "sampling", output: str | int | None = None
     ) -> statistics.OutputLaw:
-        """One output's law: ``"sampling"``, ``"fractional"`` or ``"gram-charlier"``, as in ``statistics``."""
+        """One output's distribution: ``"sampling"``, ``"fractional"`` or ``"gram-charlier"``, as in ``statistics``."""
         return statistics.distribution(self._analysis(), method, moments=moments, output=output)
 
-    def density(self, y: Any = None, level: float = 0.95, *, output: str | int | None = None) -> statistics.Density:
+    def density(
+        self, y: ArrayLike | None = None, level: float = 0.95, *, output: str | int | None = None
+    ) -> statistics.Density:
         """One output's density at the values ``y``, or across its range, with a pointwise credible band."""
         return statistics.density(self._analysis(), y, level, output=output)
 
@@ -96,9 +107,9 @@ class Surrogate(Estimator):
         *,
         threshold: float | None = None,
         output: str | int | None = None,
-        pending: Any = None,
+        pending: ArrayLike | None = None,
         random_state: RandomState = None,
-    ) -> Any:
+    ) -> Result:
         """The ``(n, d)`` next points to run, the most useful first: those that most lower the expected error.
 
         Args:
@@ -109,21 +120,27 @@ class Surrogate(Estimator):
             random_state: Seeds the candidates; by default the fit's seed and size do.
         """
         fit = self._checked_fit()
-        runs, n = fit.runs, check_count("n", n)
-        column = None if threshold is None and output is None else runs.outputs.index(output)
-        threshold = None if threshold is None else check_number("threshold", threshold)
-        waiting = (
-            runs.x[:0] if pending is None or not len(pending) else self._points(pending).reshape(-1, runs.x.shape[1])
-        )
-        rng = make_rng(self._seed + len(runs.x) if random_state is None else random_state)
-        return in_kind(propose(fit, n, rng, column, threshold, waiting.detach()), runs.outputs.tensor)
+        runs = fit.runs
+        n = check_count("n", n)
+        column = None
+        if threshold is not None or output is not None:
+            column = runs.outputs.index(output)
+        if threshold is not None:
+            threshold = check_number("threshold", threshold)
+        pending_points = runs.x[:0]
+        if pending is not None and np.shape(pending)[:1] != (0,):
+            pending_points = self._points(pending).reshape(-1, self.n_features_in_).detach()
+        if random_state is None:
+            random_state = self._seed + len(runs.x)
+        points = propose(fit, n, make_rng(random_state), column, threshold, pending_points)
+        return runs.outputs.in_kind(points)
 
     def calibrate(
         self,
-        measurements: Any,
-        noise: Any,
+        measurements: ArrayLike,
+        noise: ArrayLike | Distribution,
         *,
-        known: Any = None,
+        known: "Mapping[str, ArrayLike] | pandas.DataFrame | None" = None,
         draws: int = 500,
         chains: int = 2,
         level: float = 0.95,
@@ -131,7 +148,7 @@ class Surrogate(Estimator):
     ) -> InputPosterior:
         """The inputs that explain measured outputs, by NUTS, with the surrogate's own uncertainty in the likelihood.
 
-        The inputs' laws are the prior, and the simulator is taken to be right.
+        The inputs' distributions are the prior, and the simulator is taken to be right.
 
         Args:
             measurements: ``(experiments,)`` or ``(experiments, m)``, with NaN for what was not measured. With several
@@ -145,37 +162,37 @@ class Surrogate(Estimator):
         """
         return calibrate(self._checked_fit(), measurements, noise, known, draws, chains, level, make_seed(random_state))
 
-    def main_effects(self, inputs: Sequence[str | int] | None = None, *, output: str | int | None = None) -> Any:
+    def main_effects(
+        self, inputs: Sequence[str | int] | None = None, *, output: str | int | None = None
+    ) -> "pandas.DataFrame":
         """A data frame of the output's mean given each input, by that input's quantile."""
         return statistics.main_effects(self._analysis(), inputs, output=output)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The fit, its error, the moments and the indices, as text."""
         fit = self._checked_fit()
-        errors = {"Leave-one-out": self.loo_error_}
-        errors |= {"Cross-validation": self.cv_error()} if "held out 5" in self._cache else {}
-        tables = {"Moments": self.moments(level), "Sobol' indices": self.sobol(level)}
-        return summarise(self._describe(), fit, errors, {**tables, **self._more_tables()})
+        cv_error = self.cv_error() if self._is_cross_validated else None
+        tables = {"Moments": self.moments(level), "Sobol' indices": self.sobol(level), **self._more_tables()}
+        return summarise(self._describe(), fit, self.loo_error_, cv_error, tables)
 
     def _more_tables(self) -> dict[str, object]:
+        """What a subclass adds to the summary, by title."""
         return {}
 
     @property
+    @once_per_fit
     def expansion_(self) -> Expansion:
         """The surrogate as an ``nn.Module``. It is a copy: moving or training it leaves the estimator as it is."""
+        analysis = self._analysis()
+        expansions = [Expansion(part.basis, part.mean) for part in analysis.parts]
+        whole = Expansion.side_by_side(expansions) if len(expansions) > 1 else expansions[0]
+        coefficients = whole.coefficients if self._runs.differentiable else whole.coefficients.detach()
+        coefficients = analysis.outputs.join(coefficients[:, analysis.order])
+        if analysis.outputs.single:
+            coefficients = coefficients[:, 0]
+        return Expansion(copy.deepcopy(whole.basis), coefficients)
 
-        def build() -> Expansion:
-            analysis = self._analysis()
-            expansions = [Expansion(part.basis, part.mean) for part in analysis.parts]
-            whole = Expansion.side_by_side(expansions) if len(expansions) > 1 else expansions[0]
-            coefficients = whole.coefficients if self._runs.differentiable else whole.coefficients.detach()
-            coefficients = analysis.outputs.join(coefficients[:, analysis.order])
-            return Expansion(
-                copy.deepcopy(whole.basis), coefficients[:, 0] if analysis.outputs.single else coefficients
-            )
-
-        return self._cached("expansion", build)
-
+    @once_per_fit
     def _analysis(self) -> statistics.Analysis:
-        fit = self._checked_fit()
-        return self._cached("analysis", lambda: statistics.Analysis(fit.posteriors(), fit.runs.outputs, fit.order))
+        fit = self._fitted
+        return statistics.Analysis(fit.posteriors(), fit.runs.outputs, fit.order)

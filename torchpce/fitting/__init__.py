@@ -1,1 +1,1 @@
-"""What estimators share: validated runs, several outputs, proposals, calibration, summaries and model files."""
+"""What estimators share: validated runs, several outputs, comparisons, proposals, summaries and model files."""

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
 from torchpce.expansion import Basis, Posterior
-from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
 
@@ -40,7 +39,7 @@ class Model(Protocol):
 
 @dataclass(frozen=True)
 class Part:
-    """The outputs ``columns`` are ``shift + scale * model``."""
+    """The outputs ``columns`` are ``shift + scale * model``. All three tensors are ``(m,)``."""
 
     model: Model
     columns: Tensor
@@ -50,7 +49,7 @@ class Part:
 
 @dataclass(frozen=True)
 class ConstantModel:
-    """Outputs that never vary."""
+    """Outputs that never vary: ``y`` is ``(n, m)``, and 0 up to rounding."""
 
     inputs: Inputs
     y: Tensor
@@ -65,7 +64,10 @@ class ConstantModel:
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         zeros = 0 * x[:, :1] + self.noise  # Keeps the result in the points' autograd graph.
-        return zeros + self.y.mean(dim=0), zeros if variance else None
+        mean = zeros + self.y.mean(dim=0)
+        if not variance:
+            return mean, None
+        return mean, zeros
 
     def covariance(self, x: Tensor) -> Tensor:
         return self.y.new_zeros(len(x), len(x), self.y.shape[1])
@@ -74,7 +76,8 @@ class ConstantModel:
         return []
 
     def posterior(self) -> Posterior:
-        return Posterior(Basis(self.inputs, 0).to(self.y.device), self.y.mean(dim=0, keepdim=True))
+        constant_term = Basis(self.inputs, 0).to(self.y.device)
+        return Posterior(constant_term, self.y.mean(dim=0, keepdim=True))
 
 
 class Fit:
@@ -83,20 +86,25 @@ class Fit:
     Args:
         runs: The runs, whose constant outputs get a part here.
         parts: The parts for the other outputs.
+
+    Attributes:
+        order: ``(m,)`` where each column is, when the parts' columns stand side by side.
     """
 
     def __init__(self, runs: Runs, parts: Sequence[Part]) -> None:
-        self.runs, self.parts = runs, list(parts)
-        if len(columns := runs.constant.nonzero()[:, 0]):
-            level = runs.y[:, columns].detach().median(dim=0).values
-            model = ConstantModel(runs.inputs, runs.y[:, columns] - level)
-            self.parts.append(Part(model, columns, level, torch.ones_like(level)))
+        self.runs = runs
+        self.parts = list(parts)
+        constant_columns = runs.constant.nonzero()[:, 0]
+        if len(constant_columns):
+            self.parts.append(_constant_part(runs, constant_columns))
         self.order = torch.cat([part.columns for part in self.parts]).argsort()
 
     def by_column(self) -> list[Part]:
         """The part that each column belongs to."""
-        parts = [part for part in self.parts for _ in range(len(part.columns))]
-        return [parts[j] for j in self.order.tolist()]
+        side_by_side = []
+        for part in self.parts:
+            side_by_side += [part] * len(part.columns)
+        return [side_by_side[place] for place in self.order.tolist()]
 
     def gather(self, function: Callable[[Part], Tensor]) -> Tensor:
         """The ``(..., outputs)`` results of each part, side by side."""
@@ -104,18 +112,31 @@ class Fit:
 
     def predict(self, x: Tensor, variance: bool = False, noise: bool = False) -> tuple[Tensor, Tensor | None]:
         """``(k, m)`` mean and, on request, its standard deviation, with or without a new run's noise."""
-        means, deviations = [], []
+        means = []
+        stds = []
         for part in self.parts:
-            mean, spread = part.model.predict(x, variance)
+            mean, part_variance = part.model.predict(x, variance)
             means.append(part.shift + part.scale * mean)
-            if spread is not None:
-                deviations.append(part.scale * safe_sqrt(spread + part.model.noise if noise else spread))
-        return self.join(means), self.join(deviations) if variance else None
+            if part_variance is None:
+                continue
+            if noise:
+                part_variance = part_variance + part.model.noise
+            stds.append(part.scale * safe_sqrt(part_variance))
+        if not variance:
+            return self.join(means), None
+        return self.join(means), self.join(stds)
 
     def covariance(self, x: Tensor, noise: bool) -> Tensor:
         """``(k, k, m)`` each output's covariance between points, with or without each new run's noise."""
-        own = torch.eye(len(x)).to(x)[..., None] * noise
-        return self.gather(lambda part: part.scale**2 * (part.model.covariance(x) + own * part.model.noise))
+        same_run = torch.eye(len(x)).to(x)[..., None]
+
+        def of_part(part: Part) -> Tensor:
+            covariance = part.model.covariance(x)
+            if noise:
+                covariance = covariance + same_run * part.model.noise
+            return part.scale**2 * covariance
+
+        return self.gather(of_part)
 
     def posteriors(self) -> list[Posterior]:
         """Each part's posterior in physical units."""
@@ -123,24 +144,12 @@ class Fit:
 
     def join(self, blocks: list[Tensor]) -> Tensor:
         """One block of ``(..., outputs)`` values for each part, side by side in the order of the outputs."""
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-1)[..., self.order]
+        if len(blocks) == 1:
+            return blocks[0]
+        return torch.cat(blocks, dim=-1)[..., self.order]
 
 
-def standardised(runs: Runs, columns: Tensor, centre: bool = True) -> tuple[Tensor, Tensor, Tensor]:
-    """Some outputs with unit size, and the ``shift`` and ``scale`` that restore them."""
+def _constant_part(runs: Runs, columns: Tensor) -> Part:
     y = runs.y[:, columns]
-    shift = y.detach().mean(dim=0) * centre
-    reach = (y.detach() - shift).abs().amax(dim=0)
-    scale = reach * ((y.detach() - shift) / reach).square().mean(dim=0).sqrt()
-    return (y - shift) / scale, shift, scale
-
-
-def observations(runs: Runs, columns: Tensor, y: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Derivatives | None]:
-    """Standardised outputs with any derivatives as further rows, all rows' weights, and what the further rows are."""
-    if runs.gradients is not None:
-        # A derivative counts only where every output has it, so that all outputs have the same rows.
-        derivatives, values, weights = Derivatives.of(runs.inputs, runs.x, runs.gradients)
-        if len(derivatives):
-            weights = torch.cat([runs.weights, runs.weights[derivatives.runs] * weights])
-            return torch.cat([y, values[:, columns] / scale]), weights, derivatives
-    return y, runs.weights, None
+    level = y.detach().median(dim=0).values
+    return Part(ConstantModel(runs.inputs, y - level), columns, level, torch.ones_like(level))

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import torch
@@ -26,8 +26,10 @@ from torchpce.inputs.inputs import as_inputs
 
 T = TypeVar("T")
 
+_FORMAT = "torchpce-model"
 # Version 2 adds gradients, in fields that a file of version 1 leaves at their defaults.
-_FORMAT, _VERSION = "torchpce-model", 2
+_VERSION = 2
+_STORED_PRIORS = ("LaplaceModel", "HorseshoeModel")
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Unsaved:
 
     name: str
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> NoReturn:
         raise ValueError(f"{self.name} is code, which a model file does not hold. Give it again with set_params.")
 
     scales = __call__
@@ -52,19 +54,15 @@ def write_model_file(record: Record, path: str | os.PathLike[str]) -> None:
 
 def read_model_file(path: str | os.PathLike[str], device: torch.device | str, restore: Callable[[Record], T]) -> T:
     """What ``restore`` makes of a file's record, whose tensors are on the device."""
-    name, data = os.fspath(path), Path(path).read_bytes()
+    name = os.fspath(path)
+    data = Path(path).read_bytes()
     damaged = f"{name} is not a torchpce model file, or it is damaged. Fit the model and save it again."
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            check_memory(sum(each.file_size for each in archive.infolist()) / 8, name, "Load it on a larger machine.")
-            if archive.testzip() is not None:  # torch does not check the sums.
-                raise ValueError
-        with warnings.catch_warnings(action="ignore"):
-            record = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+        record = _unpacked(data, name)
         version = int(record["version"]) if record["format"] == _FORMAT else 0
     except TooLargeError:
         raise
-    except Exception:  # The two readers raise a dozen kinds between them.
+    except Exception:  # zipfile and torch raise a dozen kinds between them.
         raise ValueError(damaged) from None
     if version > _VERSION:
         raise ValueError(f"{name} has format version {version}; this torchpce reads up to {_VERSION}. Upgrade it.")
@@ -77,24 +75,38 @@ def read_model_file(path: str | os.PathLike[str], device: torch.device | str, re
         raise ValueError(damaged) from error
 
 
+def _unpacked(data: bytes, name: str) -> Record:
+    """The content of torch's container, on the host, if it fits in memory and its checksums hold."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        size_in_bytes = sum(member.file_size for member in archive.infolist())
+        check_memory(size_in_bytes / 8, name, "Load it on a larger machine.")
+        if archive.testzip() is not None:  # torch does not check the sums.
+            raise ValueError("A checksum is wrong.")
+    with warnings.catch_warnings(action="ignore"):
+        return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+
+
 def fit_to_record(fit: Fit, runs: Runs) -> Record:
     """A fit, and the runs as they were given to it."""
-    parts = [
-        vars(part) | {"model": model_records.to_record(part.model)}
-        for part in fit.parts
-        if not isinstance(part.model, ConstantModel)
-    ]
+    # ``Fit`` makes the part of the constant outputs again.
+    parts = [_part_to_record(part) for part in fit.parts if not isinstance(part.model, ConstantModel)]
     return {"runs": _runs_to_record(runs), "fitted_runs": _runs_to_record(fit.runs), "parts": parts}
 
 
 def fit_from_record(record: Record) -> tuple[Fit, Runs]:
     """The inverse of ``fit_to_record``."""
-    fitted = _runs_from_record(record["fitted_runs"])
-    parts = [
-        Part(**each | {"model": model_records.from_record(each["model"], fitted.inputs, fitted.x.device)})
-        for each in record["parts"]
-    ]
-    return Fit(fitted, parts), _runs_from_record(record["runs"])
+    fitted_runs = _runs_from_record(record["fitted_runs"])
+    parts = [_part_from_record(each, fitted_runs) for each in record["parts"]]
+    return Fit(fitted_runs, parts), _runs_from_record(record["runs"])
+
+
+def _part_to_record(part: Part) -> Record:
+    return vars(part) | {"model": model_records.to_record(part.model)}
+
+
+def _part_from_record(record: Record, runs: Runs) -> Part:
+    model = model_records.from_record(record["model"], runs.inputs, runs.x.device)
+    return Part(model, record["columns"], record["shift"], record["scale"])
 
 
 def _runs_to_record(runs: Runs) -> Record:
@@ -102,30 +114,44 @@ def _runs_to_record(runs: Runs) -> Record:
 
 
 def _runs_from_record(record: Record) -> Runs:
-    restored: Record = {"inputs": input_records.from_record(record["inputs"]), "outputs": Outputs(**record["outputs"])}
-    return Runs(**record | restored)
+    fields = dict(record)
+    fields["inputs"] = input_records.from_record(record["inputs"])
+    fields["outputs"] = Outputs(**record["outputs"])
+    return Runs(**fields)
 
 
-def option_to_record(name: str, value: Any) -> Any:
+def held_out_to_record(results_by_folds: Mapping[int, list[Tensor]]) -> Record:
+    """The results of cross-validation, which are costly and small."""
+    return {f"held out {folds}": results for folds, results in results_by_folds.items()}
+
+
+def held_out_from_record(record: Record) -> dict[int, list[Tensor]]:
+    """The inverse of ``held_out_to_record``."""
+    return {int(key.removeprefix("held out ")): results for key, results in record.items()}
+
+
+def option_to_record(name: str, value: Any) -> object:
     """An estimator's option as plain values. Of code, only the name is kept."""
-    if name == "device":
+    if value is None or name == "device":
         return None
     if name == "inputs":
-        return None if value is None else input_records.to_record(as_inputs(value))
+        return input_records.to_record(as_inputs(value))
     if name == "random_state" and not isinstance(value, (int, np.integer)):
         return None
     if type(value).__module__ == "torchpce.bayes.models":
         return {"class": type(value).__name__, "fields": vars(value)}
-    return {"code": getattr(value, "__name__", type(value).__name__)} if callable(value) else value
+    if callable(value):
+        return {"code": getattr(value, "__name__", type(value).__name__)}
+    return value
 
 
-def option_from_record(name: str, value: Any) -> Any:
+def option_from_record(name: str, value: Any) -> object:
     """The inverse of ``option_to_record``."""
-    if name == "inputs":
-        return None if value is None else input_records.from_record(value)
+    if name == "inputs" and value is not None:
+        return input_records.from_record(value)
     if name not in ("solver", "prior") or not isinstance(value, dict):
         return value
-    if value.get("class") in ("LaplaceModel", "HorseshoeModel"):
+    if value.get("class") in _STORED_PRIORS:
         from torchpce import bayes
 
         return getattr(bayes, value["class"])(**value["fields"])
@@ -138,6 +164,10 @@ def _plain(value: Any, device: torch.device) -> Any:
         return value.detach().to(device)
     if isinstance(value, Mapping):
         return {_plain(key, device): _plain(each, device) for key, each in value.items()}
-    if isinstance(value, (list, tuple, range, set)):
-        return (tuple if isinstance(value, tuple) else list)(_plain(each, device) for each in value)
-    return value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, tuple):
+        return tuple(_plain(each, device) for each in value)
+    if isinstance(value, (list, range, set)):
+        return [_plain(each, device) for each in value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return value

@@ -1,14 +1,22 @@
-"""Each kind of fitted model as tensors and plain values, and back. What is written here is the file format."""
+"""Each kind of fitted model as tensors and plain values, and back. What is written here is the file format.
+
+A new kind needs a writer, registered with ``to_record``, that sets ``"kind"``; and a reader, in ``_READERS``.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpce.bayes.compressive import CompressiveModel
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
+from torchpce.fitting.fit import Model
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.components import Components
 from torchpce.gp.evidence import Evidence, Settings
@@ -22,99 +30,215 @@ from torchpce.stochastic.functions import ChaosFunctions, LambdaFunctions
 from torchpce.stochastic.response import Response
 
 Record = dict[str, Any]
+Linear = TypeVar("Linear", bound=LinearModel)
+
 _LINEAR = ("solver", "kept", "coefficients", "loo_residuals", "error", "root", "noise", "x", "bootstrap_seed", "pulls")
 _COMPRESSIVE = (*_LINEAR, "seed", "scatter", "design", "y", "deviations")
 
 
-def to_record(model: Any) -> Record:
+@dataclass(frozen=True)
+class _Context:
+    """What a reader needs beside the record."""
+
+    inputs: Inputs
+    device: torch.device
+
+    def basis(self, indices: Tensor) -> Basis:
+        """The inverse of ``_indices``."""
+        return Basis(self.inputs, indices=indices.long().cpu()).to(self.device)
+
+
+@singledispatch
+def to_record(model: object) -> Record:
     """The record of a part's model."""
-    if isinstance(model, ChaosProcess):
-        return {
-            "kind": "process",
-            **_evidence(model.evidence),
-            **_derivatives(model.evidence),
-            **_take(model, "free", "seed", "integrate"),
-        }
-    if isinstance(model, TruncatedProcess):
-        known = {"pilot": to_record(model.pilot), "solved": vars(model.solved), "indices": _terms(model.basis)}
-        return {"kind": "truncated", **known, **_derivatives(model), **_take(model, "x", "y", "weights", "terms")}
-    if isinstance(model, Components):
-        return {"kind": "components", "processes": list(map(to_record, model.processes)), "loadings": model.loadings}
-    if isinstance(model, Kriging):
-        kernel = _take(model.evidence.kernel, "correlation", "separable")
-        known = {"trend": _terms(model.trend), "kernel": kernel, **_take(model, "free", "seed", "variance")}
-        return {"kind": "kriging", **_evidence(model.evidence), **known}
-    if isinstance(model, CompressiveModel):
-        diagnostics = {key: np.asarray(value).tolist() for key, value in model.diagnostics.items()}
-        return {
-            "kind": "compressive",
-            "candidates": _terms(model.candidates),
-            "diagnostics": diagnostics,
-            **_take(model, *_COMPRESSIVE),
-        }
-    if isinstance(model, LinearModel):
-        return {"kind": "linear", "candidates": _terms(model.candidates), **_take(model, *_LINEAR)}
-    shared = {"coefficients": model.functions.coefficients, "loo_residuals": model.loo_residuals}
-    if isinstance(model.functions, LambdaFunctions):
-        return {"kind": "lambda", "indices": _terms(model.functions.basis), **shared}
-    return {"kind": "stochastic", **_take(model.module, "indices", "latent", "sigma"), **shared}
+    raise TypeError(f"A model file can't hold a {type(model).__name__}.")
 
 
-def from_record(record: Record, inputs: Inputs, device: torch.device) -> Any:
+def from_record(record: Record, inputs: Inputs, device: torch.device) -> Model:
     """The model again, from a record whose tensors are on the device."""
-
-    def basis(indices: Any) -> Basis:
-        return Basis(inputs, indices=indices.long().cpu()).to(device)
-
-    model: Any
-    kind = record["kind"]
-    runs: list[Any] = [record.get(name) for name in ("x", "y", "weights")]
-    x, y, weights = runs
-    derivatives = Derivatives(**record["derivatives"]) if record.get("derivatives") else None
-    if kind == "process":
-        evidence = Evidence(inputs, x, y, weights, Settings(**record["settings"]), derivatives)
-        return ChaosProcess(evidence, record["free"].cpu(), y, record["seed"], record["integrate"])
-    if kind == "truncated":
-        model = TruncatedProcess(
-            from_record(record["pilot"], inputs, device), x, y, weights, record["terms"], derivatives
-        )
-        model.basis, model.solved = basis(record["indices"]), Solved(**record["solved"])
-        return model
-    if kind == "components":
-        return Components([from_record(each, inputs, device) for each in record["processes"]], [record["loadings"]])
-    if kind == "kriging":
-        kernel, settings = KrigingKernel(inputs, **record["kernel"]).to(x), KrigingSettings(**record["settings"])
-        known = record["free"].cpu(), basis(record["trend"]), y, record["seed"], record["variance"]
-        return Kriging(KrigingEvidence(kernel, x, y, weights, settings), *known)
-    if kind in ("linear", "compressive"):
-        model = object.__new__(LinearModel if kind == "linear" else CompressiveModel)
-        vars(model).update(
-            {name: record[name] for name in (_LINEAR if kind == "linear" else (*_COMPRESSIVE, "diagnostics"))}
-        )
-        model.candidates, model.basis = basis(record["candidates"]), basis(record["candidates"][record["kept"]])
-        return model
-    c = record["coefficients"]
-    if kind == "lambda":
-        terms = basis(record["indices"])
-        return Response(
-            LambdaExpansion(terms, c[0]).requires_grad_(False), LambdaFunctions(terms, c), record["loo_residuals"]
-        )
-    options = {name: record[name] for name in ("indices", "latent", "sigma")}
-    module = StochasticExpansion(inputs, coefficients=c[:, 0], **options).to(device).requires_grad_(False)
-    return Response(module, ChaosFunctions(module, c), record["loo_residuals"])
+    read = _READERS[record["kind"]]
+    return read(record, _Context(inputs, device))
 
 
-def _take(source: Any, *names: str) -> Record:
+@to_record.register
+def _write_process(model: ChaosProcess) -> Record:
+    return {
+        "kind": "process",
+        **_evidence_fields(model.evidence),
+        "derivatives": _write_derivatives(model.evidence.derivatives),
+        **_attributes(model, "free", "seed", "integrate"),
+    }
+
+
+def _read_process(record: Record, context: _Context) -> ChaosProcess:
+    settings = Settings(**record["settings"])
+    derivatives = _read_derivatives(record)
+    evidence = Evidence(context.inputs, record["x"], record["y"], record["weights"], settings, derivatives)
+    return ChaosProcess(evidence, record["free"].cpu(), record["y"], record["seed"], record["integrate"])
+
+
+@to_record.register
+def _write_truncated(model: TruncatedProcess) -> Record:
+    return {
+        "kind": "truncated",
+        "pilot": to_record(model.pilot),
+        "solved": vars(model.solved),
+        "indices": _indices(model.basis),
+        "derivatives": _write_derivatives(model.derivatives),
+        **_attributes(model, "x", "y", "weights", "terms"),
+    }
+
+
+def _read_truncated(record: Record, context: _Context) -> TruncatedProcess:
+    pilot = _read_process(record["pilot"], context)
+    derivatives = _read_derivatives(record)
+    model = TruncatedProcess(pilot, record["x"], record["y"], record["weights"], record["terms"], derivatives)
+    model.basis = context.basis(record["indices"])
+    model.solved = Solved(**record["solved"])
+    return model
+
+
+@to_record.register
+def _write_components(model: Components) -> Record:
+    processes = [to_record(process) for process in model.processes]
+    return {"kind": "components", "processes": processes, "loadings": model.loadings}
+
+
+def _read_components(record: Record, context: _Context) -> Components:
+    processes = [
+        _read_truncated(each, context) if each["kind"] == "truncated" else _read_process(each, context)
+        for each in record["processes"]
+    ]
+    return Components(processes, [record["loadings"]])
+
+
+@to_record.register
+def _write_kriging(model: Kriging) -> Record:
+    return {
+        "kind": "kriging",
+        **_evidence_fields(model.evidence),
+        "trend": _indices(model.trend),
+        "kernel": _attributes(model.evidence.kernel, "correlation", "separable"),
+        **_attributes(model, "free", "seed", "variance"),
+    }
+
+
+def _read_kriging(record: Record, context: _Context) -> Kriging:
+    kernel = KrigingKernel(context.inputs, **record["kernel"]).to(record["x"])
+    settings = KrigingSettings(**record["settings"])
+    evidence = KrigingEvidence(kernel, record["x"], record["y"], record["weights"], settings)
+    trend = context.basis(record["trend"])
+    return Kriging(evidence, record["free"].cpu(), trend, record["y"], record["seed"], record["variance"])
+
+
+@to_record.register
+def _write_linear(model: LinearModel) -> Record:
+    return {"kind": "linear", "candidates": _indices(model.candidates), **_attributes(model, *_LINEAR)}
+
+
+def _read_linear(record: Record, context: _Context) -> LinearModel:
+    return _linear_without_fitting(LinearModel, _LINEAR, record, context)
+
+
+@to_record.register
+def _write_compressive(model: CompressiveModel) -> Record:
+    return {
+        "kind": "compressive",
+        "candidates": _indices(model.candidates),
+        "diagnostics": {name: np.asarray(value).tolist() for name, value in model.diagnostics.items()},
+        **_attributes(model, *_COMPRESSIVE),
+    }
+
+
+def _read_compressive(record: Record, context: _Context) -> CompressiveModel:
+    return _linear_without_fitting(CompressiveModel, (*_COMPRESSIVE, "diagnostics"), record, context)
+
+
+@to_record.register
+def _write_response(model: Response) -> Record:
+    """Both stochastic methods give a ``Response``, and its functions tell them apart."""
+    if isinstance(model.functions, LambdaFunctions):
+        return _write_lambda(model, model.functions)
+    assert isinstance(model.functions, ChaosFunctions)
+    return _write_stochastic(model, model.functions)
+
+
+def _write_lambda(model: Response, functions: LambdaFunctions) -> Record:
+    return {
+        "kind": "lambda",
+        "indices": _indices(functions.basis),
+        "coefficients": functions.coefficients,
+        "loo_residuals": model.loo_residuals,
+    }
+
+
+def _read_lambda(record: Record, context: _Context) -> Response:
+    basis = context.basis(record["indices"])
+    mode_and_draws = record["coefficients"]
+    module = LambdaExpansion(basis, mode_and_draws[0]).requires_grad_(False)
+    return Response(module, LambdaFunctions(basis, mode_and_draws), record["loo_residuals"])
+
+
+def _write_stochastic(model: Response, functions: ChaosFunctions) -> Record:
+    return {
+        "kind": "stochastic",
+        **_attributes(model.module, "indices", "latent", "sigma"),
+        "coefficients": functions.coefficients,
+        "loo_residuals": model.loo_residuals,
+    }
+
+
+def _read_stochastic(record: Record, context: _Context) -> Response:
+    mode_and_draws = record["coefficients"]
+    module = StochasticExpansion(
+        context.inputs,
+        coefficients=mode_and_draws[:, 0],
+        indices=record["indices"],
+        latent=record["latent"],
+        sigma=record["sigma"],
+    )
+    module = module.to(context.device).requires_grad_(False)
+    return Response(module, ChaosFunctions(module, mode_and_draws), record["loo_residuals"])
+
+
+_READERS: dict[str, Callable[[Record, _Context], Model]] = {
+    "process": _read_process,
+    "truncated": _read_truncated,
+    "components": _read_components,
+    "kriging": _read_kriging,
+    "linear": _read_linear,
+    "compressive": _read_compressive,
+    "lambda": _read_lambda,
+    "stochastic": _read_stochastic,
+}
+
+
+def _attributes(source: object, *names: str) -> Record:
     return {name: getattr(source, name) for name in names}
 
 
-def _derivatives(source: Evidence | TruncatedProcess) -> Record:
-    return {"derivatives": None if source.derivatives is None else vars(source.derivatives)}
-
-
-def _terms(basis: Basis) -> torch.Tensor:
+def _indices(basis: Basis) -> Tensor:
     return basis.indices.to(torch.int16)
 
 
-def _evidence(evidence: Evidence | KrigingEvidence) -> Record:
-    return {**_take(evidence, "x", "y", "weights"), "settings": dataclasses.asdict(evidence.settings)}
+def _evidence_fields(evidence: Evidence | KrigingEvidence) -> Record:
+    return {**_attributes(evidence, "x", "y", "weights"), "settings": dataclasses.asdict(evidence.settings)}
+
+
+def _write_derivatives(derivatives: Derivatives | None) -> Record | None:
+    return None if derivatives is None else vars(derivatives)
+
+
+def _read_derivatives(record: Record) -> Derivatives | None:
+    fields = record.get("derivatives")  # A file of version 1 has no such key.
+    return Derivatives(**fields) if fields else None
+
+
+def _linear_without_fitting(kind: type[Linear], names: tuple[str, ...], record: Record, context: _Context) -> Linear:
+    """A model with the stored attributes. Its constructor would need the search, which is not stored."""
+    model = object.__new__(kind)
+    for name in names:
+        setattr(model, name, record[name])
+    model.candidates = context.basis(record["candidates"])
+    model.basis = context.basis(record["candidates"][record["kept"]])
+    return model

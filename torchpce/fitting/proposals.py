@@ -9,9 +9,9 @@ from torch import Tensor
 from torchpce.core.arrays import to_numpy
 from torchpce.core.memory import check_memory
 from torchpce.designs.sequential import Belief, least_variance, points_near, spread_points
-from torchpce.fitting.fit import ConstantModel, Fit
+from torchpce.fitting.fit import ConstantModel, Fit, Model
 
-_POINTS = 1536
+_FEWEST_CANDIDATES = 1536
 # With more models than this, those with the largest errors choose.
 _MOST_MODELS = 8
 
@@ -20,38 +20,69 @@ _MOST_MODELS = 8
 def propose(
     fit: Fit, n: int, rng: np.random.Generator, column: int | None, threshold: float | None, pending: Tensor
 ) -> Tensor:
-    """``(n, d)`` new points for all outputs, each relative to its variance, or for one ``column``."""
-    inputs, device, count = fit.runs.inputs, fit.runs.x.device, max(_POINTS, 2 * n)
+    """``(n, d)`` new points for all outputs, each relative to its variance, or for one ``column``.
+
+    Args:
+        fit: The fit to improve.
+        n: How many points.
+        rng: Draws the candidates.
+        column: The one column to serve, if any.
+        threshold: The value of that column near which the error matters, if it does not everywhere.
+        pending: ``(k, d)`` points that count as run.
+    """
+    runs = fit.runs
+    models = _worst_models(fit, column)
+    count = max(_FEWEST_CANDIDATES, 2 * n)
+    matrix_size = (1.5 * count + len(pending)) ** 2
+    check_memory((4 + 2 * len(models)) * matrix_size, f"{n:,} proposals", "Ask for fewer at once.")
+
+    if threshold is None or column is None or not models:
+        candidates, weights = spread_points(runs.inputs, count, rng, runs.x.device)
+    else:
+        log_density = partial(_log_density_at_threshold, fit, column, threshold)
+        candidates, weights = points_near(runs.inputs, count, rng, runs.x.device, log_density)
+    is_new = _is_new(candidates, torch.cat([runs.x, pending]))
+    if is_new.sum() < n:
+        raise ValueError(f"Only {is_new.sum()} points were found that have not been run; {n} were asked for.")
+
+    # The pending points come last. They have no weight, and can't be chosen.
+    points = torch.cat([candidates, pending])
+    weights = torch.nn.functional.pad(weights, (0, len(pending)))
+    allowed = torch.from_numpy(np.pad(is_new, (0, len(pending)))).to(runs.x.device)
+    beliefs = [belief for model in models for belief in model.beliefs(points)]
+    if not beliefs:
+        beliefs = [_space_filling_belief(points)]
+    chosen = least_variance(beliefs[:_MOST_MODELS], weights, allowed, n, len(pending))
+    return points[chosen]
+
+
+def _worst_models(fit: Fit, column: int | None) -> list[Model]:
+    """The models of the outputs that vary, or of one column, with the largest error first."""
     parts = fit.parts if column is None else [fit.by_column()[column]]
     models = [part.model for part in parts if not isinstance(part.model, ConstantModel)]
-    models = sorted(models, key=lambda model: -float(model.loo_residuals.square().sum()))[:_MOST_MODELS]
-    check_memory(
-        (4 + 2 * len(models)) * (1.5 * count + len(pending)) ** 2, f"{n:,} proposals", "Ask for fewer at once."
-    )
-    if threshold is None or column is None or not models:
-        x, weights = spread_points(inputs, count, rng, device)
-    else:
-        x, weights = points_near(inputs, count, rng, device, partial(_log_density, fit, column, threshold))
-    # Discrete inputs repeat points, and a point that was run tells nothing new.
-    known = len(fit.runs.x) + len(pending)
-    first = np.unique(to_numpy(torch.cat([fit.runs.x, pending, x])), axis=0, return_index=True)[1]
-    allowed = np.isin(np.arange(len(x) + len(pending)), first - known)
-    if allowed.sum() < n:
-        raise ValueError(f"Only {allowed.sum()} points were found that have not been run; {n} were asked for.")
-    x, weights = torch.cat([x, pending]), torch.nn.functional.pad(weights, (0, len(pending)))
-    beliefs = [belief for model in models for belief in model.beliefs(x)] or [_ignorance(x)]
-    return x[least_variance(beliefs[:_MOST_MODELS], weights, torch.from_numpy(allowed).to(device), n, len(pending))]
+    models.sort(key=lambda model: -float(model.loo_residuals.square().sum()))
+    return models[:_MOST_MODELS]
 
 
-def _log_density(fit: Fit, column: int, threshold: float, x: Tensor) -> Tensor:
+def _is_new(candidates: Tensor, known: Tensor) -> np.ndarray:
+    """Which candidates equal neither a known point nor an earlier candidate. Discrete inputs repeat points."""
+    points = to_numpy(torch.cat([known, candidates]))
+    _, first_rows = np.unique(points, axis=0, return_index=True)
+    return np.isin(np.arange(len(known), len(points)), first_rows)
+
+
+def _log_density_at_threshold(fit: Fit, column: int, threshold: float, x: Tensor) -> Tensor:
     """How likely the output at each point is to be the threshold (Picheny et al. 2010), with heavy tails."""
-    mean, std = fit.predict(x, variance=True)
-    assert std is not None
-    spread = std[:, column].clamp_min(1e-9 * float(mean[:, column].std()) + 1e-300)
-    return -3 * (((mean[:, column] - threshold) / spread).square() / 5).log1p() - spread.log()
+    means, stds = fit.predict(x, variance=True)
+    assert stds is not None
+    mean = means[:, column]
+    std = stds[:, column].clamp_min(1e-9 * float(mean.std()) + 1e-300)
+    distance = (mean - threshold) / std
+    return -3 * (distance.square() / 5).log1p() - std.log()  # Student's t with 5 degrees of freedom.
 
 
-def _ignorance(x: Tensor) -> Belief:
+def _space_filling_belief(x: Tensor) -> Belief:
     """Where every output was constant so far, the points should just fill the space."""
     ranks = x.argsort(dim=0).argsort(dim=0).to(x) / len(x)
-    return (-torch.cdist(ranks, ranks) / x.shape[1] ** 0.5).exp(), x.new_zeros(())
+    distances = torch.cdist(ranks, ranks) / x.shape[1] ** 0.5
+    return (-distances).exp(), x.new_zeros(())

@@ -58,32 +58,38 @@ class Runs:
 
     def detached(self) -> "Runs":
         """The runs without autograd history."""
-        return dataclasses.replace(
-            self, y=self.y.detach(), gradients=None if self.gradients is None else self.gradients.detach()
-        )
+        gradients = None if self.gradients is None else self.gradients.detach()
+        return dataclasses.replace(self, y=self.y.detach(), gradients=gradients)
 
     def sites(self) -> Tensor:
         """``(n,)`` labels on the host, equal for runs at the same point."""
-        return torch.from_numpy(np.unique(to_numpy(self.x), axis=0, return_inverse=True)[1].ravel())
+        _, labels = np.unique(to_numpy(self.x), axis=0, return_inverse=True)
+        return torch.from_numpy(labels.ravel())
 
     @property
     def has_repeats(self) -> bool:
         """Whether some runs are at the same point. They differ, since exact copies were merged."""
-        return int(self.sites().max()) + 1 < len(self.x)
+        site_count = int(self.sites().max()) + 1
+        return site_count < len(self.x)
 
     @property
     def constant_outputs(self) -> Tensor:
-        """Which outputs never vary."""
-        return self.outputs.add((~self.constant).long()) == 0
+        """Which outputs never vary. A complex one varies if either of its columns does."""
+        varying_columns = self.outputs.add((~self.constant).long())
+        return varying_columns == 0
 
     def repeat_scatter(self) -> float:
         """The largest variance among runs at the same point, over an output's whole variance."""
-        sites, y = self.sites().to(self.x.device), self.y.detach()
-        counts = sites.bincount()
-        if len(counts) == len(y):
+        sites = self.sites().to(self.x.device)
+        runs_at_site = sites.bincount()
+        degrees_of_freedom = len(self.y) - len(runs_at_site)
+        if not degrees_of_freedom:
             return 0.0
-        means = y.new_zeros(len(counts), y.shape[1]).index_add(0, sites, y) / counts[:, None]
-        return float(self.relative_error(y - means[sites]).max()) * len(y) / (len(y) - len(counts))
+        y = self.y.detach()
+        site_sums = y.new_zeros(len(runs_at_site), y.shape[1]).index_add(0, sites, y)
+        site_means = site_sums / runs_at_site[:, None]
+        largest = float(self.relative_error(y - site_means[sites]).max())
+        return largest * len(y) / degrees_of_freedom
 
     def without_repeats(self, option: str) -> "Runs":
         """Runs at the same point, averaged: without noise, which ``option`` rules out, no function fits both."""
@@ -91,34 +97,39 @@ class Runs:
             return self
         warn(f"Runs at the same point differ, which {option} rules out. Their mean is used.", NumericalWarning)
         sites = self.sites().to(self.x.device)
-        count = int(sites.max()) + 1
-        weights = self.weights.new_zeros(count).index_add(0, sites, self.weights)
+        site_count = int(sites.max()) + 1
+        site_weights = self.weights.new_zeros(site_count).index_add(0, sites, self.weights)
+        shares = self.weights / site_weights[sites]
 
-        def mean(values: Tensor) -> Tensor:
-            shares = (self.weights / weights[sites]).view(-1, *[1] * (values.ndim - 1))
-            return values.new_zeros(count, *values.shape[1:]).index_add(0, sites, values * shares)
+        def site_means(values: Tensor) -> Tensor:
+            other_axes = [1] * (values.ndim - 1)
+            weighted = values * shares.view(-1, *other_axes)
+            return values.new_zeros(site_count, *values.shape[1:]).index_add(0, sites, weighted)
 
-        gradients = None if self.gradients is None else mean(self.gradients)
-        x = self.x.new_zeros(count, self.x.shape[1]).index_copy(0, sites, self.x)
-        merged = dataclasses.replace(self, x=x, y=mean(self.y), weights=weights, gradients=gradients)
-        return merged.rows(torch.arange(count, device=x.device))
+        x = self.x.new_zeros(site_count, self.x.shape[1]).index_copy(0, sites, self.x)
+        gradients = None if self.gradients is None else site_means(self.gradients)
+        merged = dataclasses.replace(self, x=x, y=site_means(self.y), weights=site_weights, gradients=gradients)
+        # Taking every row checks again which outputs are constant.
+        return merged.rows(torch.arange(site_count, device=x.device))
 
     def folds(self, count: int, rng: np.random.Generator) -> list[Fold]:
         """Rows to fit and rows held out, for each fold. Runs at the same point stay together."""
         return make_folds(self.sites(), count, rng, self.x.device)
 
     def germ_choices(self) -> list[Inputs]:
-        """The inputs as declared and, if a skewed unbounded law was left to us, with normal scores for those.
+        """The inputs as declared and, if a skewed unbounded distribution was left to us, with normal scores for those.
 
         Its own polynomials suit an output that is nearly linear in a load. Normal scores suit a logarithm, a
         root or a saturation. Only a fit can tell.
         """
-        choices = [
-            "hermite" if choice == "auto" and not law.is_discrete and not law.is_bounded else choice
-            for law, choice in zip(self.inputs.marginals, self.inputs.family_choices, strict=True)
-        ]
-        other = self.inputs.with_families(choices)
-        return [self.inputs] if other.germs == self.inputs.germs else [self.inputs, other]
+        families = []
+        for marginal, family in zip(self.inputs.marginals, self.inputs.family_choices, strict=True):
+            open_to_choice = family == "auto" and not marginal.is_discrete and not marginal.is_bounded
+            families.append("hermite" if open_to_choice else family)
+        with_normal_scores = self.inputs.with_families(families)
+        if with_normal_scores.germs == self.inputs.germs:
+            return [self.inputs]
+        return [self.inputs, with_normal_scores]
 
     def relative_error(self, residuals: Tensor) -> Tensor:
         """Each output's weighted mean square of ``(n, m)`` residuals over its variance; 0 for a constant one."""
@@ -128,12 +139,18 @@ class Runs:
 
 def relative_error(residuals: Tensor, y: Tensor, weights: Tensor, outputs: Outputs) -> Tensor:
     """Each output's weighted mean square of residuals over its variance, from ``(n, m)`` columns."""
-    share = weights / weights.sum()
-    scale = outputs.add((y - share @ y).abs().amax(dim=0))  # Squares of extreme units would overflow.
-    scale = scale.repeat_interleave(2) if outputs.complex else scale
-    return outputs.add(share @ (residuals / scale).square()) / outputs.add(share @ ((y - share @ y) / scale).square())
+    shares = weights / weights.sum()
+    centred = y - shares @ y
+    scale = outputs.add(centred.abs().amax(dim=0))  # Squares of extreme units would overflow.
+    if outputs.complex:
+        scale = scale.repeat_interleave(2)
+    mean_square = outputs.add(shares @ (residuals / scale).square())
+    variance = outputs.add(shares @ (centred / scale).square())
+    return mean_square / variance
 
 
 def is_constant(y: Tensor, rounding: float) -> Tensor:
+    """``(m,)`` which columns of ``y`` vary by no more than the share ``rounding`` of their size."""
     size = y.abs().amax(dim=0)
-    return (size == 0) | ((y / size).std(dim=0, correction=0) <= rounding)
+    relative_std = (y / size).std(dim=0, correction=0)
+    return (size == 0) | (relative_std <= rounding)

@@ -6,22 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from torchpce.core.arrays import to_numpy
+from torchpce.core.arrays import FloatArray, Result, to_numpy
 from torchpce.core.errors import FitWarning, listing, warn
 from torchpce.core.text import format_table
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import INFERRED, Runs
 
 _WIDTH = 100
-_REPEAT_SCATTER = 1e-3
+# Shares of the variance that are worth a sentence.
+_NOTABLE_NOISE = 0.01
+_NOTABLE_REPEAT_SCATTER = 1e-3
 _MOST_R_HAT = 1.1
-# Upper limits of the relative error, and what a fit below each is good for.
-_VERDICTS = (
-    (1e-2, "The fit is good."),
-    (1e-1, "The fit is fair: trust the mean and the larger indices, but not single predictions or tails."),
-    (5e-1, "The fit is rough: use it only to rank the main inputs, and add runs. Intervals may be too narrow."),
-    (np.inf, "The fit is poor: do not rely on these results. Add runs, and check that no input is missing."),
-)
+# Upper limits of the relative error.
+_GOOD = 1e-2
+_FAIR = 1e-1
+_ROUGH = 5e-1
 
 
 class Summary(str):
@@ -36,7 +35,13 @@ class Summary(str):
 
 def verdict(error: float) -> str:
     """What a fit with this relative error can be trusted for."""
-    return next((text for limit, text in _VERDICTS if error < limit), _VERDICTS[-1][1])
+    if error < _GOOD:
+        return "The fit is good."
+    if error < _FAIR:
+        return "The fit is fair: trust the mean and the larger indices, but not single predictions or tails."
+    if error < _ROUGH:
+        return "The fit is rough: use it only to rank the main inputs, and add runs. Intervals may be too narrow."
+    return "The fit is poor: do not rely on these results. Add runs, and check that no input is missing."
 
 
 def warn_of_chains(diagnostics: Mapping[str, Any], subject: str, remedy: str) -> None:
@@ -49,52 +54,111 @@ def warn_of_chains(diagnostics: Mapping[str, Any], subject: str, remedy: str) ->
         )
 
 
-def summarise(method: str, fit: Fit, errors: Mapping[str, Any], tables: Mapping[str, object]) -> Summary:
-    """The verdict rests on the last of the ``errors``, which are relative mean squared errors by name."""
+def summarise(
+    method: str, fit: Fit, loo_error: Result, cv_error: Result | None, tables: Mapping[str, object]
+) -> Summary:
+    """The summary of a deterministic simulator's fit.
+
+    Args:
+        method: The method in a few words.
+        fit: The fit.
+        loo_error: Each output's relative leave-one-out error.
+        cv_error: The same from cross-validation, if that is known. The verdict then rests on it.
+        tables: What follows the sentences, by title.
+    """
     runs = fit.runs
-    lines, subject = [], ""
-    for name, values in errors.items():
-        error = np.atleast_1d(to_numpy(values))
-        subject = "" if len(error) == 1 else f" at worst, for {runs.outputs.names[error.argmax()]}"
-        lines.append(f"{name} error: {error.max():.2g} of the variance{subject}.")
-    lines.insert(0, verdict(error.max()))
-    varying = error[~to_numpy(runs.constant_outputs)]
-    if 0 < (good := int((varying < _VERDICTS[1][0]).sum())) < len(varying):
-        lines[0] = f"The fit is good or fair for {good} of {len(varying)} outputs."
-        weak = listing((runs.outputs.names[j] for j in np.argsort(-error)[: len(varying) - good]), most=3)
-        lines.insert(1, f"It is not for {weak}: add runs before you rely on those.")
-    if len(errors) == 1:
-        lines.append("Leave-one-out is optimistic; cv_error() measures the error on folds that the fit never saw.")
-    noise = fit.gather(lambda part: part.scale * part.model.noise.sqrt()) / runs.weights[:, None].sqrt()
-    if (share := float(runs.relative_error(noise).max())) >= 0.01:
-        bound = "" if runs.outputs.single else "Up to "
-        lines.append(
-            f"{bound}{min(share, 1):.0%} of the runs' variance was taken for noise, and is not in the statistics."
-        )
-    if (share := runs.repeat_scatter()) > _REPEAT_SCATTER:
-        lines.append(
-            f"Runs at the same point differ, by up to {share:.1%} of the variance. If the simulator is random, "
-            "StochasticPCE (--method stochastic) gives its whole law."
-        )
-    if constant := [
-        name for name, fixed in zip(runs.outputs.names, runs.constant_outputs.tolist(), strict=True) if fixed
-    ]:
-        lines.append(f"Constant in every run: {listing(constant)}.")
-    return report(method, runs, lines, tables)
+    sentences = _verdict_sentences(runs, _by_output(loo_error if cv_error is None else cv_error))
+    sentences.append(_error_sentence("Leave-one-out", runs, _by_output(loo_error)))
+    if cv_error is None:
+        sentences.append("Leave-one-out is optimistic; cv_error() measures the error on folds that the fit never saw.")
+    else:
+        sentences.append(_error_sentence("Cross-validation", runs, _by_output(cv_error)))
+    sentences += _noise_sentences(fit)
+    sentences += _constant_sentences(runs)
+    return report(method, runs, sentences, tables)
 
 
-def report(method: str, runs: Runs, lines: list[str], tables: Mapping[str, object]) -> Summary:
+def report(method: str, runs: Runs, sentences: list[str], tables: Mapping[str, object]) -> Summary:
     """A heading, some sentences, the notes on the runs, and tables by title."""
-    counts = {"run": len(runs.x), "input": len(runs.inputs), "output": len(runs.outputs.names)}
-    sizes = ", ".join(f"{count} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items())
-    lines = [f"{method}: {sizes}", *lines]
+    sizes = [
+        _counted(len(runs.x), "run"),
+        _counted(len(runs.inputs), "input"),
+        _counted(len(runs.outputs.names), "output"),
+    ]
+    heading = f"{method}: {', '.join(sizes)}"
+
+    sentences = list(sentences)
     if runs.inputs.correlated:
-        lines.append("With correlated inputs, a first-order index can exceed the total one.")
-    blocks = ["\n".join(textwrap.fill(line, _WIDTH) for line in [*lines, *runs.notes])]
+        sentences.append("With correlated inputs, a first-order index can exceed the total one.")
+    sentences += runs.notes
+
+    blocks = ["\n".join(textwrap.fill(line, _WIDTH) for line in [heading, *sentences])]
     if INFERRED in runs.notes:
         rows = [[name, str(runs.inputs[name])] for name in runs.inputs.names]
         blocks.append(format_table(["input", "inferred distribution"], rows))
     subject = f" of {runs.outputs.names[0]}" if runs.outputs.single else ""
-    text = Summary("\n\n".join([*blocks, *(f"{title}{subject}\n{table}" for title, table in tables.items())]))
-    text.heading, text.sentences = lines[0], [*lines[1:], *runs.notes]
-    return text
+    blocks += [f"{title}{subject}\n{table}" for title, table in tables.items()]
+
+    summary = Summary("\n\n".join(blocks))
+    summary.heading = heading
+    summary.sentences = sentences
+    return summary
+
+
+def _by_output(errors: Result) -> FloatArray:
+    """``(m,)`` errors, for a single output too."""
+    return np.atleast_1d(to_numpy(errors))
+
+
+def _verdict_sentences(runs: Runs, errors: FloatArray) -> list[str]:
+    """The verdict on the worst output, unless some outputs can be trusted and others not."""
+    varying = errors[~to_numpy(runs.constant_outputs)]
+    trusted_count = int((varying < _FAIR).sum())
+    if trusted_count in (0, len(varying)):
+        return [verdict(errors.max())]
+    weak_outputs = np.argsort(-errors)[: len(varying) - trusted_count]
+    weak_names = listing([runs.outputs.names[j] for j in weak_outputs], most=3)
+    return [
+        f"The fit is good or fair for {trusted_count} of {len(varying)} outputs.",
+        f"It is not for {weak_names}: add runs before you rely on those.",
+    ]
+
+
+def _error_sentence(measure: str, runs: Runs, errors: FloatArray) -> str:
+    sentence = f"{measure} error: {errors.max():.2g} of the variance"
+    if len(errors) == 1:
+        return f"{sentence}."
+    return f"{sentence} at worst, for {runs.outputs.names[errors.argmax()]}."
+
+
+def _noise_sentences(fit: Fit) -> list[str]:
+    """On the noise that the fit found, and on the scatter of repeated runs, where they are notable."""
+    runs = fit.runs
+    sentences = []
+
+    noise_std = fit.gather(lambda part: part.scale * part.model.noise.sqrt())
+    noise_std_by_run = noise_std / runs.weights[:, None].sqrt()
+    noise_share = float(runs.relative_error(noise_std_by_run).max())
+    if noise_share >= _NOTABLE_NOISE:
+        bound = "" if runs.outputs.single else "Up to "
+        sentences.append(
+            f"{bound}{min(noise_share, 1):.0%} of the runs' variance was taken for noise, and is not in the statistics."
+        )
+
+    scatter_share = runs.repeat_scatter()
+    if scatter_share > _NOTABLE_REPEAT_SCATTER:
+        sentences.append(
+            f"Runs at the same point differ, by up to {scatter_share:.1%} of the variance. If the simulator is random, "
+            "StochasticPCE (--method stochastic) gives its whole distribution."
+        )
+    return sentences
+
+
+def _constant_sentences(runs: Runs) -> list[str]:
+    is_constant = runs.constant_outputs.tolist()
+    names = [name for j, name in enumerate(runs.outputs.names) if is_constant[j]]
+    return [f"Constant in every run: {listing(names)}."] if names else []
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"

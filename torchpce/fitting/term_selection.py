@@ -2,17 +2,18 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.fitting.fit import Model, Part, observations, standardised
+from torchpce.fitting.fit import Model, Part
+from torchpce.fitting.jobs import JobMap
 from torchpce.fitting.runs import Runs
+from torchpce.fitting.standardisation import Standardised, observations, standardised
 from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.candidates import Designs, Space
 from torchpce.solvers.cross_validation import Fold
@@ -23,7 +24,8 @@ _ENOUGH_HELD_OUT = 250
 # Polynomials whose first errors are this much larger, as a logarithm, are not tried with the other solvers.
 _HOPELESS = math.log(3)
 # Lower weights to try on derivatives, and the gain in the log error that earns each.
-_TRUSTS, _CLEAR_GAIN = (1e-2, 1e-4, 1e-6), math.log(1.5)
+_DERIVATIVE_WEIGHTS = (1e-2, 1e-4, 1e-6)
+_CLEAR_GAIN = math.log(1.5)
 
 
 @dataclass(frozen=True)
@@ -49,80 +51,127 @@ def search_outputs(
     scout: Method | None,
     folds: int,
     seed: int,
-    each: Callable[..., list[Any]],
+    map_jobs: JobMap,
 ) -> tuple[Runs, list[Searched]]:
-    """Search for each output that varies, through the map ``each``. Returns the runs too, with the best polynomials."""
-    split, explorer = runs.folds(folds, np.random.default_rng(seed)), scout or methods[0]
-    germs = [runs.inputs] if space.degrees else runs.germ_choices()
-    choices = [_Choice.of(dataclasses.replace(runs, inputs=inputs), split, space) for inputs in germs]
-    if len(choices) > 1:
-        losses = [choice.explore(explorer, each) for choice in choices]
-        choices = [choice for choice, loss in zip(choices, losses, strict=True) if loss <= min(losses) + _HOPELESS]
+    """The runs with the polynomials that suit them best, and the search of each output that varies.
+
+    Args:
+        runs: The runs.
+        space: The bases that are allowed.
+        methods: The solvers to choose from.
+        scout: The solver that walks the truncations; by default the first.
+        folds: The number of folds on which bases and solvers are compared.
+        seed: Seeds the folds.
+        map_jobs: Shares out the outputs.
+    """
+    split = runs.folds(folds, np.random.default_rng(seed))
+    explorer = scout or methods[0]
+    germ_choices = [runs.inputs] if space.degrees else runs.germ_choices()
+    setups = [_Setup(dataclasses.replace(runs, inputs=inputs), split, space, map_jobs) for inputs in germ_choices]
+    if len(setups) > 1:
+        setups = _promising(setups, explorer)
     if runs.gradients is not None:
-        choices = [_weigh_derivatives(choice, split, space, explorer, each) for choice in choices]
-    done = [each(partial(_run, methods, scout), choice.searches, runs) for choice in choices]
-    best = min(range(len(done)), key=lambda k: _loss(found.trial.result.error for _, found in done[k] if found.trial))
-    results = zip(choices[best].outputs, done[best], strict=True)
-    return choices[best].runs, [Searched(*output, *result) for output, result in results]
+        setups = [_with_best_derivative_weight(setup, explorer) for setup in setups]
+    results = [(setup.runs, setup.search(methods, scout)) for setup in setups]
+    return min(results, key=lambda result: _final_loss(result[1]))
 
 
-@dataclass
-class _Choice:
+class _Setup:
     """The outputs' searches with one choice of polynomials, and one weight on the derivatives."""
 
-    runs: Runs
-    outputs: list[tuple[Tensor, Tensor, Tensor, Tensor]]
-    searches: list[Search]
+    def __init__(
+        self, runs: Runs, folds: list[Fold], space: Space, map_jobs: JobMap, derivative_weight: float = 1.0
+    ) -> None:
+        self.runs = runs
+        self.folds = folds
+        self.space = space
+        self.map_jobs = map_jobs
+        self.columns = (~runs.constant).nonzero()[:, 0]
 
-    @classmethod
-    def of(cls, runs: Runs, split: list[Fold], space: Space, trust: float = 1.0) -> "_Choice":
-        varying, n = (~runs.constant).nonzero()[:, 0], len(runs.x)
-        y, shift, scale = standardised(runs, varying)
-        y, weights, derivatives = observations(runs, varying, y, scale)
+        n = len(runs.x)
+        values, shift, scale = standardised(runs, self.columns)
+        y, weights, derivatives = observations(runs, self.columns, values, scale)
+        self.outputs = Standardised(y, shift, scale)
         if derivatives is not None:
-            weights = torch.cat([weights[:n], trust * weights[n:]])
-            split = [(derivatives.select(kept, n)[1], derivatives.select(held, n)[1]) for kept, held in split]
-        split = split[: math.ceil(_ENOUGH_HELD_OUT / int((split[0][1] < n).sum()))]
-        designs, places = (
-            Designs(runs.inputs, runs.x, weights, derivatives),
-            [slice(j, j + 1) for j in range(len(varying))],
-        )
-        outputs = [(varying[j], y[:, j], shift[j], scale[j]) for j in places]
-        return cls(runs, outputs, [Search(designs, output[1].detach()[:, 0], split, space) for output in outputs])
+            weights = torch.cat([weights[:n], derivative_weight * weights[n:]])
+            # A run's derivatives go where it goes.
+            folds = [(derivatives.select(kept, n)[1], derivatives.select(held, n)[1]) for kept, held in folds]
+        _, first_held = folds[0]
+        runs_per_fold = int((first_held < n).sum())
+        folds = folds[: math.ceil(_ENOUGH_HELD_OUT / runs_per_fold)]
 
-    def explore(self, method: Method, each: Callable[..., list[Any]]) -> float:
-        """Walk the truncations, and return the mean log error of the best."""
-        self.searches = each(partial(_explored, method), self.searches, self.runs)
-        return _loss(search.explore(method).result.error for search in self.searches)
+        designs = Designs(runs.inputs, runs.x, weights, derivatives)
+        self.searches = [Search(designs, y.detach()[:, j], folds, space) for j in range(len(self.columns))]
+
+    def reweighted(self, derivative_weight: float) -> "_Setup":
+        """New searches, with another weight on the derivatives."""
+        return _Setup(self.runs, self.folds, self.space, self.map_jobs, derivative_weight)
+
+    def explored_loss(self, method: Method) -> float:
+        """The mean log error of each output's best truncation."""
+        self._explore(method)
+        return _mean_log([search.explore(method).result.error for search in self.searches])
+
+    def explored_value_loss(self, method: Method) -> float:
+        """The same on the values alone, in units that do not depend on the derivatives' weight."""
+        self._explore(method)
+        errors = []
+        for search in self.searches:
+            weighted_error = search.value_error(search.explore(method))
+            errors.append(weighted_error * float(search.designs.weights.mean()))
+        return _mean_log(errors)
+
+    def search(self, methods: Sequence[Method], scout: Method | None) -> list[Searched]:
+        """Each output's search, run to its end."""
+        y, shift, scale = self.outputs
+        finished = self.map_jobs(partial(_finished, methods, scout), self.searches, self.runs)
+        results = []
+        for j, (search, found) in enumerate(finished):
+            place = slice(j, j + 1)
+            results.append(Searched(self.columns[place], y[:, place], shift[place], scale[place], search, found))
+        return results
+
+    def _explore(self, method: Method) -> None:
+        self.searches = self.map_jobs(partial(_explored, method), self.searches, self.runs)
 
 
-def _weigh_derivatives(
-    choice: _Choice, split: list[Fold], space: Space, method: Method, each: Callable[..., list[Any]]
-) -> _Choice:
+def _promising(setups: list[_Setup], method: Method) -> list[_Setup]:
+    """Those whose first errors are not far behind the best."""
+    losses = [setup.explored_loss(method) for setup in setups]
+    limit = min(losses) + _HOPELESS
+    return [setup for setup, loss in zip(setups, losses, strict=True) if loss <= limit]
+
+
+def _with_best_derivative_weight(setup: _Setup, method: Method) -> _Setup:
     """Lower the derivatives' weight while that clearly helps to predict values: an adjoint is often less exact."""
-
-    def loss(candidate: _Choice) -> float:
-        candidate.explore(method, each)
-        return _loss(s.value_error(s.explore(method)) * float(s.designs.weights.mean()) for s in candidate.searches)
-
-    least = loss(choice)
-    for trust in _TRUSTS:
-        candidate = _Choice.of(choice.runs, split, space, trust)
-        if not (found := loss(candidate)) < least - _CLEAR_GAIN:
+    least_loss = setup.explored_value_loss(method)
+    for weight in _DERIVATIVE_WEIGHTS:
+        candidate = setup.reweighted(weight)
+        loss = candidate.explored_value_loss(method)
+        if not loss < least_loss - _CLEAR_GAIN:
             break
-        choice, least = candidate, found
-    return choice
+        setup = candidate
+        least_loss = loss
+    return setup
 
 
 def _explored(method: Method, search: Search) -> Search:
+    """A worker changes its own copy of the search, so it hands that back."""
     search.explore(method)
     return search
 
 
-def _run(methods: Sequence[Method], scout: Method | None, search: Search) -> tuple[Search, Found]:
-    return search, search.run(methods, scout)
+def _finished(methods: Sequence[Method], scout: Method | None, search: Search) -> tuple[Search, Found]:
+    found = search.run(methods, scout)
+    return search, found
 
 
-def _loss(errors: Iterable[float]) -> float:
-    logs = [math.log(max(error, 1e-20)) for error in errors]
-    return sum(logs) / max(len(logs), 1)
+def _final_loss(outputs: list[Searched]) -> float:
+    trials = [output.found.trial for output in outputs]
+    return _mean_log([trial.result.error for trial in trials if trial is not None])
+
+
+def _mean_log(errors: list[float]) -> float:
+    if not errors:
+        return 0.0
+    return sum(math.log(max(error, 1e-20)) for error in errors) / len(errors)

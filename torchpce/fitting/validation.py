@@ -1,7 +1,5 @@
 """Checking the arguments of ``fit`` and ``predict``."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,74 +12,78 @@ from torchpce.inputs import Inputs
 from torchpce.inputs.domain import check_finite, check_runs
 from torchpce.inputs.inputs import as_inputs, default_names
 
-FEWEST_RUNS, MOST_OUTPUTS = 3, 20_000
+FEWEST_RUNS = 3
+MOST_OUTPUTS = 20_000
+# ``ROUNDING``, for outputs that came in single precision.
+_SINGLE_ROUNDING = 2e-7
 
 
 def read_runs(
-    inputs: Any, X: Any, y: Any, sample_weight: Any, drop_failed: bool, device: Any, gradients: Any = None
+    declared_inputs: Inputs | None,
+    X: object,
+    y: object,
+    sample_weight: object,
+    drop_failed: bool,
+    device: torch.device | str | None,
+    gradients: object = None,
 ) -> Runs:
-    """Check the arguments of ``fit``. Rows are counted from 0 in every message."""
+    """The arguments of ``fit``, checked. Rows are counted from 0 in every message."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
     tensors = [values for values in (X, y) if isinstance(values, Tensor)]
-    device = tensors[0].device if device is None and tensors else device
-    inputs = None if inputs is None else as_inputs(inputs)
+    if device is None and tensors:
+        device = tensors[0].device
+    inputs = None if declared_inputs is None else as_inputs(declared_inputs)
+
     x = as_points(inputs, X, device).detach()
     if x.ndim != 2:
         raise ValueError(f"X must have shape (n, d); got {tuple(x.shape)}.")
-    values = as_numbers(y, "y", x.device)
-    if values.ndim not in (1, 2) or len(values) != len(x) or 0 in values.shape[1:]:
-        raise ValueError(
-            f"y must have shape ({len(x)},) or ({len(x)}, outputs), one row for each row of X; "
-            f"got {tuple(values.shape)}."
-        )
-    if values[0:1].numel() > MOST_OUTPUTS:
-        raise TooLargeError(f"A fit takes up to {MOST_OUTPUTS:,} outputs; got {values.shape[1]:,}. Fit them in parts.")
-    names = tuple(column_names(y) or output_names(values.shape[1:]))
-    outputs = Outputs(names, values.ndim == 1, bool(tensors), values.is_complex())
-    values = as_columns(values)
+    given_count = len(x)
+    values, outputs = _read_outputs(y, x, as_tensors=bool(tensors))
     weights = x.new_ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x), x.device)
-    notes, used = [], weights > 0
-    if (failed := used & ~values.isfinite().all(dim=1)).any():
-        row = first_true(failed)
-        text = (
-            f"{int(failed.sum())} of {len(x)} runs failed: their outputs hold NaN or infinity. The first is "
-            f"row {row}, in {outputs.of_column(first_true(~values[row].isfinite()))}."
-        )
+
+    notes = []
+    used = weights > 0
+    failed = used & ~values.isfinite().all(dim=1)
+    if failed.any():
+        failures = _describe_failures(failed, values, outputs)
         if not drop_failed:
-            raise ValueError(f"{text} Rerun them, or leave them out with drop_failed=True.")
-        notes.append(f"{text} They were left out, so the results may miss what happens where runs fail.")
-        warn(notes[-1], InputWarning)
+            raise ValueError(f"{failures} Rerun them, or leave them out with drop_failed=True.")
+        note = f"{failures} They were left out, so the results may miss what happens where runs fail."
+        warn(note, InputWarning)
+        notes.append(note)
         used = used & ~failed
+
     if inputs is None:
         check_finite(x, column_names(X) or default_names(x.shape[1]))
     else:
         check_runs(x, inputs.names, inputs.marginals)
-    rows, weights = _merge_copies(x, values, weights, used.nonzero()[:, 0])
-    if len(rows) < int(used.sum()):
-        notes.append(f"Exact copies of a run were merged into it: {int(used.sum()) - len(rows)}.")
-    count, x, values = len(x), x[rows], values[rows]
-    if (distinct := len(np.unique(to_numpy(x), axis=0))) < _fewest(inputs):
-        plural = "" if distinct == 1 else "s"
-        raise ValueError(
-            f"At least {_fewest(inputs)} distinct runs are needed; got {distinct} sample{plural}. A useful fit "
-            "takes about ten runs for each input that matters."
-        )
+
+    rows, weights = _without_copies(x, values, weights, used.nonzero()[:, 0])
+    copy_count = int(used.sum()) - len(rows)
+    if copy_count:
+        notes.append(f"Exact copies of a run were merged into it: {copy_count}.")
+    x = x[rows]
+    values = values[rows]
+    _check_enough_runs(x, inputs)
+
     if inputs is None:
         inputs = Inputs.from_data(x, names=column_names(X))
         notes.append(INFERRED)
-    single_precision = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
-    constant = is_constant(values.detach(), 2e-7 if single_precision else ROUNDING)
+    constant = is_constant(values.detach(), _rounding_of(y))
+    derivatives = None
     if gradients is not None:
-        gradients = _read_gradients(gradients, inputs, outputs, x, count, rows)
-        notes.append(_gradient_note(gradients, inputs))
-    return Runs(inputs, x, values, weights, outputs, constant, tuple(notes), gradients)
+        derivatives = _read_gradients(gradients, inputs, outputs, given_count, rows)
+        notes.append(_gradient_note(derivatives, inputs))
+    return Runs(inputs, x, values, weights, outputs, constant, tuple(notes), derivatives)
 
 
-def as_points(inputs: Inputs | None, X: Any, device: Any) -> Tensor:
+def as_points(inputs: Inputs | None, X: object, device: torch.device | str | None) -> Tensor:
     """``(..., d)`` points. With one declared input, a vector is a column."""
-    table = None if inputs is not None and hasattr(X, "columns") else as_tensor(X, "X", device)
-    if table is not None and table.ndim < 2:
+    if inputs is not None and hasattr(X, "columns"):
+        return inputs.columns(X, device)
+    table = as_tensor(X, "X", device)
+    if table.ndim < 2:
         if inputs is None or len(inputs) > 1:
             raise ValueError(
                 f"X must have shape (n, d), with samples as rows; got {tuple(table.shape)}. Reshape your data "
@@ -89,56 +91,118 @@ def as_points(inputs: Inputs | None, X: Any, device: Any) -> Tensor:
             )
         table = table.reshape(-1, 1)
     if inputs is not None:
-        return inputs.columns(X if table is None else table, device)
-    assert table is not None
+        return inputs.columns(table, device)
     if not table.shape[-1]:
         raise ValueError(f"X has 0 feature(s) (shape={tuple(table.shape)}) while a minimum of 1 is required.")
     return table
 
 
-def _fewest(inputs: Inputs | None) -> int:
-    """Discrete inputs may have fewer combinations than we would otherwise ask for."""
-    return FEWEST_RUNS if inputs is None else min(FEWEST_RUNS, sum(inputs.max_degrees) + 1)
+def _read_outputs(y: object, x: Tensor, as_tensors: bool) -> tuple[Tensor, Outputs]:
+    """``(n, columns)`` real values for the ``(n, d)`` runs ``x``, and the outputs that they stand for."""
+    values = as_numbers(y, "y", x.device)
+    if values.ndim not in (1, 2) or len(values) != len(x) or 0 in values.shape[1:]:
+        raise ValueError(
+            f"y must have shape ({len(x)},) or ({len(x)}, outputs), one row for each row of X; "
+            f"got {tuple(values.shape)}."
+        )
+    if values[:1].numel() > MOST_OUTPUTS:
+        raise TooLargeError(f"A fit takes up to {MOST_OUTPUTS:,} outputs; got {values.shape[1]:,}. Fit them in parts.")
+    names = column_names(y) or output_names(values.shape[1:])
+    outputs: Outputs = Outputs(tuple(names), single=values.ndim == 1, tensor=as_tensors, complex=values.is_complex())
+    return as_columns(values), outputs
 
 
-def _merge_copies(x: Tensor, y: Tensor, weights: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The first of each set of identical rows, with their summed weights.
+def _describe_failures(failed: Tensor, values: Tensor, outputs: Outputs) -> str:
+    row = first_true(failed)
+    output = outputs.of_column(first_true(~values[row].isfinite()))
+    return (
+        f"{int(failed.sum())} of {len(failed)} runs failed: their outputs hold NaN or infinity. The first is "
+        f"row {row}, in {output}."
+    )
+
+
+def _without_copies(x: Tensor, y: Tensor, weights: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The first of each set of identical runs among ``rows``, and the sets' summed weights.
 
     A copy is no evidence that the noise is zero, and would leak across folds.
     """
     table = to_numpy(torch.cat([x, y.detach()], dim=1)[rows])
-    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    kept, place = (torch.from_numpy(a).to(x.device) for a in np.unique(first[inverse.ravel()], return_inverse=True))
-    return rows[kept], weights.new_zeros(len(kept)).index_add(0, place, weights[rows])
+    _, first_of_set, set_of_run = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    original_of_run = first_of_set[set_of_run.ravel()]
+    # The second pass puts the sets back in the order of the table.
+    originals, places = np.unique(original_of_run, return_inverse=True)
+    kept = torch.from_numpy(originals).to(x.device)
+    summed = weights.new_zeros(len(kept)).index_add(0, torch.from_numpy(places).to(x.device), weights[rows])
+    return rows[kept], summed
 
 
-def _read_gradients(gradients: Any, inputs: Inputs, outputs: Outputs, x: Tensor, count: int, rows: Tensor) -> Tensor:
-    """``(n, d, columns)`` for some of ``count`` runs."""
+def _check_enough_runs(x: Tensor, inputs: Inputs | None) -> None:
+    fewest = FEWEST_RUNS
+    if inputs is not None:  # Discrete inputs may have fewer combinations than we would otherwise ask for.
+        fewest = min(fewest, sum(inputs.max_degrees) + 1)
+    distinct = len(np.unique(to_numpy(x), axis=0))
+    if distinct < fewest:
+        samples = "sample" if distinct == 1 else "samples"
+        raise ValueError(
+            f"At least {fewest} distinct runs are needed; got {distinct} {samples}. A useful fit "
+            "takes about ten runs for each input that matters."
+        )
+
+
+def _rounding_of(y: object) -> float:
+    dtype = str(getattr(y, "dtype", ""))
+    return _SINGLE_ROUNDING if dtype.endswith(("float32", "complex64")) else ROUNDING
+
+
+def _read_gradients(gradients: object, inputs: Inputs, outputs: Outputs, count: int, rows: Tensor) -> Tensor:
+    """``(len(rows), d, columns)`` derivatives, from those given for ``count`` runs, on the device of ``rows``."""
     if hasattr(gradients, "columns"):
         gradients = about("gradients", inputs.columns, gradients)
-    values, d, m = as_numbers(gradients, "gradients", x.device), len(inputs), len(outputs.names)
-    if values.shape not in [(count, d, m), *[(count, d)] * (m == 1), *[(count,)] * (d * m == 1)]:
-        shape = (count, d) if outputs.single else (count, d, m)
-        raise ValueError(
-            f"gradients must have shape {shape}: runs, then inputs{'' if outputs.single else ', then outputs'}; "
-            f"got {tuple(values.shape)}."
-        )
+    values = as_numbers(gradients, "gradients", rows.device)
+    d = len(inputs)
+    m = len(outputs.names)
+    _check_gradient_shape(tuple(values.shape), count, d, outputs)
     if values.is_complex() and not outputs.complex:
         raise ValueError("gradients is complex, but y is real.")
-    values = values.reshape(count, d, m)[rows].flatten(0, 1)
-    values = as_columns(values.to(torch.complex128) if outputs.complex else values).reshape(len(rows), d, -1)
-    if (infinite := values.isinf().any(dim=2).flatten()).any():
+    if outputs.complex:
+        values = values.to(torch.complex128)
+    values = values.reshape(count, d, m)[rows]
+    values = as_columns(values.flatten(0, 1)).reshape(len(rows), d, -1)
+
+    infinite = values.isinf().any(dim=2).flatten()
+    if infinite.any():
         row, i = divmod(first_true(infinite), d)
         raise ValueError(
             f"gradients is infinite in row {int(rows[row])}, for {inputs.names[i]}. Give NaN where one is unknown."
         )
-    continuous = [i for i, law in enumerate(inputs.marginals) if not law.is_discrete]
-    if not continuous or values[:, continuous].isnan().any(dim=2).all():
+    if not _known_derivatives(values, inputs).any():
         raise ValueError("gradients holds no derivative in a continuous input that is known for every output.")
     return values
 
 
+def _check_gradient_shape(shape: tuple[int, ...], count: int, d: int, outputs: Outputs) -> None:
+    """Trailing axes of length 1 may be left out."""
+    m = len(outputs.names)
+    allowed: list[tuple[int, ...]] = [(count, d, m)]
+    if m == 1:
+        allowed.append((count, d))
+    if m == 1 and d == 1:
+        allowed.append((count,))
+    if shape in allowed:
+        return
+    expected = f"{(count, d, m)}: runs, then inputs, then outputs"
+    if outputs.single:
+        expected = f"{(count, d)}: runs, then inputs"
+    raise ValueError(f"gradients must have shape {expected}; got {shape}.")
+
+
+def _known_derivatives(gradients: Tensor, inputs: Inputs) -> Tensor:
+    """``(n, continuous inputs)`` which derivatives are known for every output."""
+    continuous = [i for i, marginal in enumerate(inputs.marginals) if not marginal.is_discrete]
+    return ~gradients[:, continuous].isnan().any(dim=2)
+
+
 def _gradient_note(gradients: Tensor, inputs: Inputs) -> str:
-    known = ~gradients[:, [i for i, law in enumerate(inputs.marginals) if not law.is_discrete]].isnan().any(dim=2)
+    known = _known_derivatives(gradients, inputs)
     unknown = "" if known.all() else f"; {int((~known).sum()):,} more were NaN"
     return f"The fit also uses {int(known.sum()):,} partial derivatives of each output{unknown}."
