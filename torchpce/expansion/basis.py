@@ -1,12 +1,12 @@
 """``Basis``: multivariate orthonormal polynomials of the physical inputs."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.arrays import first_true, in_kind
+from torchpce.core.arrays import FloatArray, Result, first_true, in_kind
 from torchpce.core.chunked import in_chunks
 from torchpce.core.memory import check_memory
 from torchpce.expansion.factored import Factored, multiply_rows
@@ -17,11 +17,16 @@ from torchpce.polynomials.families import differentiate_recurrence, stack_recurr
 from torchpce.polynomials.indices import sparse_form
 
 # From this many points times terms, it pays to look for shared products.
-_MANY = 2**20
+_FACTORING_FROM = 2**20
 
 
 class PolynomialTable(nn.Module):
-    """The polynomials of every input, up to one degree, at physical values."""
+    """The polynomials of every input, up to one degree, at physical values.
+
+    Attributes:
+        a: ``(degree + 1, d)`` diagonals of the inputs' three-term recurrences.
+        b: ``(degree, d)`` their off-diagonals.
+    """
 
     a: Tensor
     b: Tensor
@@ -29,17 +34,21 @@ class PolynomialTable(nn.Module):
     def __init__(self, inputs: Inputs, degree: int) -> None:
         super().__init__()
         self.germ = inputs.germ_map()
-        for name, values in zip("ab", stack_recurrences(inputs.families, degree), strict=True):
-            self.register_buffer(name, values, persistent=False)
+        a, b = stack_recurrences(inputs.families, degree)
+        self.register_buffer("a", a, persistent=False)
+        self.register_buffer("b", b, persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
         """``(n, d)`` points to ``(degree + 1, d, n)`` values, so that each polynomial is one contiguous row."""
-        return evaluate_recurrence(self.germ.by_rows(x.T), self.a.to(x)[..., None], self.b.to(x)[..., None])
+        germ = self.germ.by_rows(x.T)
+        return evaluate_recurrence(germ, self.a.to(x)[..., None], self.b.to(x)[..., None])
 
     def with_slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The values, and their derivatives in the germ."""
+        """The ``(degree + 1, d, n)`` values, and their derivatives in the germ."""
         values = self(x)
-        return values, differentiate_recurrence(self.germ.by_rows(x.T), self.a[..., None], self.b[..., None], values)
+        germ = self.germ.by_rows(x.T)
+        slopes = differentiate_recurrence(germ, self.a[..., None], self.b[..., None], values)
+        return values, slopes
 
 
 class Basis(nn.Module):
@@ -68,24 +77,26 @@ class Basis(nn.Module):
     ) -> None:
         super().__init__()
         self.inputs = as_inputs(inputs)
-        d, caps = len(self.inputs), self.inputs.max_degrees
-        if indices is None and (isinstance(degree, (list, tuple)) or getattr(degree, "ndim", 0) > 0):
-            degree, indices = None, degree
-        if (degree is None) == (indices is None) or (degree is None and (q_norm != 1 or max_interaction)):
-            raise TypeError("Basis needs either a degree, with q_norm and max_interaction, or indices alone.")
-        if indices is None:
-            indices = total_degree_indices(d, degree, q_norm=q_norm, max_interaction=max_interaction, max_degrees=caps)
-        else:
+        d = len(self.inputs)
+        max_degrees = self.inputs.max_degrees
+        if indices is None and _is_array(degree):
+            indices = degree
+            degree = None
+
+        has_truncation = q_norm != 1 or max_interaction
+        if degree is not None and indices is None:
+            indices = total_degree_indices(
+                d, degree, q_norm=q_norm, max_interaction=max_interaction, max_degrees=max_degrees
+            )
+        elif degree is None and indices is not None and not has_truncation:
             indices = as_indices(indices, d)
-            if (over := indices.amax(dim=0) > torch.tensor(caps)).any():
-                i = first_true(over)
-                raise ValueError(
-                    f"{self.inputs.names[i]} follows {self.inputs[i]}, which has polynomials up to degree "
-                    f"{caps[i]}; the indices ask for {int(indices[:, i].max())}."
-                )
+            _check_degrees(indices, self.inputs, max_degrees)
+        else:
+            raise TypeError("Basis needs either a degree, with q_norm and max_interaction, or indices alone.")
+
         variables, degrees = sparse_form(indices)
         self.table = PolynomialTable(self.inputs, int(degrees.max()))
-        # Each term's factors as rows of the flattened table. Row 0 is a constant, and pads.
+        # (r, terms): each term's factors as rows of the flattened table. Row 0 is a constant, and pads.
         self.register_buffer("rows", (degrees * d + variables).T.contiguous())
         self._host_rows = self.rows
 
@@ -102,7 +113,7 @@ class Basis(nn.Module):
     @property
     def indices(self) -> Tensor:
         """``(terms, d)`` the multi-indices."""
-        return self.rows.new_zeros(len(self), len(self.inputs)).scatter_add(1, self.variables, self.degrees)
+        return _indices_of_rows(self.rows, len(self.inputs))
 
     @property
     def is_constant(self) -> Tensor:
@@ -111,27 +122,39 @@ class Basis(nn.Module):
 
     def with_rows(self, rows: Tensor) -> "Basis":
         """A basis on the same inputs, device and dtype, with the terms that another's ``rows`` stand for."""
-        rows, d = rows.cpu().T, len(self.inputs)
-        indices = rows.new_zeros(len(rows), d).scatter_add(1, rows % d, rows // d)
+        indices = _indices_of_rows(rows.cpu(), len(self.inputs))
         return Basis(self.inputs, indices=indices).to(self.table.a)
 
     def within(self, masks: Tensor) -> Tensor:
         """``(groups, terms)`` the non-constant terms that depend only on the inputs of ``(groups, d)`` masks."""
-        allowed = masks.repeat(1, len(self.table.a))
-        allowed[:, 0] = True
+        allowed_rows = masks.repeat(1, len(self.table.a))
+        allowed_rows[:, 0] = True  # The padding.
         inside = ~self.is_constant
         for slot in range(len(self.rows)):
-            inside = inside & allowed[:, self.rows[slot]]
+            inside = inside & allowed_rows[:, self.rows[slot]]
         return inside
 
-    def forward(self, x: Any) -> Any:
+    if TYPE_CHECKING:  # torch declares that calling a module gives Any.
+
+        @overload
+        def __call__(self, x: Tensor) -> Tensor: ...
+        @overload
+        def __call__(self, x: Any) -> FloatArray: ...
+        def __call__(self, x: Any) -> Result: ...
+
+    @overload
+    def forward(self, x: Tensor) -> Tensor: ...
+    @overload
+    def forward(self, x: Any) -> FloatArray: ...
+    def forward(self, x: Any) -> Result:
         points = self.as_points(x)
         flat = points.reshape(-1, points.shape[-1])
-        what = f"A design matrix of {len(flat):,} points by {len(self):,} terms"
+        subject = f"A design matrix of {len(flat):,} points by {len(self):,} terms"
         if not torch.compiler.is_compiling():
-            check_memory(2 * len(flat) * len(self), what, "Use fewer terms, or evaluate an Expansion instead.")
+            check_memory(2 * len(flat) * len(self), subject, "Use fewer terms, or evaluate an Expansion instead.")
         design = self.products(self.table(flat)).T
-        return in_kind(design.reshape(*points.shape[:-1], len(self)), isinstance(x, Tensor))
+        design = design.reshape(*points.shape[:-1], len(self))
+        return in_kind(design, isinstance(x, Tensor))
 
     def products(self, table: Tensor) -> Tensor:
         """``(terms, n)`` values of the terms, from a ``(degree + 1, d, n)`` table of their factors."""
@@ -139,14 +162,24 @@ class Basis(nn.Module):
 
     def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """``(n, m)`` the terms at ``(n, d)`` points, times ``(terms, m)`` coefficients, in flat memory."""
-        table, m = self.table.a.numel(), coefficients.shape[1]
-        if not torch.compiler.is_compiling() and len(x) * len(self) > _MANY and self._factored.pays(m):
-            factored = self._factored.to(x.device)
-            matrix = factored.matrix(coefficients)
-            return in_chunks(
-                lambda part, c: factored(self.table(part).flatten(0, 1), c), x, table + factored.width(m), matrix
-            )
-        return in_chunks(lambda part, c: self.products(self.table(part)).T @ c, x, table + 2 * len(self), coefficients)
+        outputs = coefficients.shape[1]
+        is_large = not torch.compiler.is_compiling() and len(x) * len(self) > _FACTORING_FROM
+        if is_large and self._factored.pays(outputs):
+            return self._factored_sum(x, coefficients)
+        width = self.table.a.numel() + 2 * len(self)
+        return in_chunks(self._plain_sum, x, width, coefficients)
+
+    def _plain_sum(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        return self.products(self.table(x)).T @ coefficients
+
+    def _factored_sum(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        factored = self._factored.to(x.device)
+
+        def evaluate(points: Tensor, matrix: Tensor) -> Tensor:
+            return factored(self.table(points).flatten(0, 1), matrix)
+
+        width = self.table.a.numel() + factored.width(coefficients.shape[1])
+        return in_chunks(evaluate, x, width, factored.matrix(coefficients))
 
     @cached_property
     def _factored(self) -> Factored:
@@ -158,17 +191,45 @@ class Basis(nn.Module):
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         super()._load_from_state_dict(*arguments)
-        for derived in ("_factored", "_host_rows"):
-            vars(self).pop(derived, None)
+        # The rows may have changed, so forget what was cached from them.
+        vars(self).pop("_factored", None)
+        vars(self).pop("_host_rows", None)
 
     def as_points(self, x: Any) -> Tensor:
         """``(..., d)`` points in the module's dtype. Anything but a tensor moves to the module's device."""
-        if isinstance(x, Tensor) and x.ndim and x.shape[-1] == len(self.inputs) and x.is_floating_point():
-            return x.to(self.table.a.dtype)
-        return self.inputs.columns(x, None if isinstance(x, Tensor) else self.rows.device).to(self.table.a.dtype)
+        dtype = self.table.a.dtype
+        if not isinstance(x, Tensor):
+            return self.inputs.columns(x, self.rows.device).to(dtype)
+        if x.ndim and x.shape[-1] == len(self.inputs) and x.is_floating_point():
+            return x.to(dtype)
+        return self.inputs.columns(x).to(dtype)
 
     def __len__(self) -> int:
         return self.rows.shape[1]
 
     def __repr__(self) -> str:
-        return f"Basis(inputs={len(self.inputs)}, terms={len(self)}, degree={int(self.degrees.sum(dim=1).max())})"
+        degree = int(self.degrees.sum(dim=1).max())
+        return f"Basis(inputs={len(self.inputs)}, terms={len(self)}, degree={degree})"
+
+
+def _is_array(value: object) -> bool:
+    return isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0
+
+
+def _indices_of_rows(rows: Tensor, d: int) -> Tensor:
+    """``(terms, d)`` multi-indices from ``(r, terms)`` rows of the flattened table."""
+    variables = rows.T % d
+    degrees = rows.T // d
+    return rows.new_zeros(rows.shape[1], d).scatter_add(1, variables, degrees)
+
+
+def _check_degrees(indices: Tensor, inputs: Inputs, max_degrees: list[int]) -> None:
+    """Refuse ``(terms, d)`` indices that ask for a polynomial that an input doesn't have."""
+    highest = indices.amax(dim=0)
+    too_high = highest > torch.tensor(max_degrees)
+    if too_high.any():
+        i = first_true(too_high)
+        raise ValueError(
+            f"{inputs.names[i]} follows {inputs[i]}, which has polynomials up to degree "
+            f"{max_degrees[i]}; the indices ask for {int(highest[i])}."
+        )

@@ -1,12 +1,12 @@
 """``Expansion``: a polynomial chaos expansion as a differentiable module."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.arrays import as_numbers, in_kind, is_transformed, safe_sqrt
+from torchpce.core.arrays import FloatArray, Result, as_numbers, in_kind, is_transformed, safe_sqrt
 from torchpce.core.chunked import in_blocks, in_chunks
 from torchpce.core.outputs import as_columns
 from torchpce.expansion.basis import Basis
@@ -51,12 +51,15 @@ class Expansion(nn.Module):
     def side_by_side(cls, expansions: Sequence["Expansion"]) -> "Expansion":
         """One expansion with the outputs of several on the same inputs, over the union of their terms."""
         indices, places = unique_indices(torch.cat([each.indices for each in expansions]))
+        places_by_expansion = places.split([len(each.basis) for each in expansions])
         blocks = []
-        for each, rows in zip(expansions, places.split([len(e.basis) for e in expansions]), strict=True):
-            values = each.coefficients.view(len(rows), -1)
-            values = values.detach() if isinstance(each.coefficients, nn.Parameter) else values
+        for expansion, rows in zip(expansions, places_by_expansion, strict=True):
+            values = expansion.coefficients.view(len(rows), -1)
+            if isinstance(expansion.coefficients, nn.Parameter):
+                values = values.detach()
             blocks.append(values.new_zeros(len(indices), values.shape[1]).index_copy(0, rows, values))
-        return cls(Basis(expansions[0].inputs, indices=indices).to(places.device), torch.cat(blocks, dim=1))
+        basis = Basis(expansions[0].inputs, indices=indices).to(places.device)
+        return cls(basis, torch.cat(blocks, dim=1))
 
     @property
     def inputs(self) -> Inputs:
@@ -81,36 +84,63 @@ class Expansion(nn.Module):
         """The standard deviation of each output."""
         return safe_sqrt(self.variance())
 
-    def forward(self, x: Any) -> Any:
-        tensor = isinstance(x, Tensor)
-        if tensor and (torch.compiler.is_compiling() or x.dtype == self.basis.table.a.dtype):
+    if TYPE_CHECKING:  # torch declares that calling a module gives Any.
+
+        @overload
+        def __call__(self, x: Tensor) -> Tensor: ...
+        @overload
+        def __call__(self, x: Any) -> FloatArray: ...
+        def __call__(self, x: Any) -> Result: ...
+
+    @overload
+    def forward(self, x: Tensor) -> Tensor: ...
+    @overload
+    def forward(self, x: Any) -> FloatArray: ...
+    def forward(self, x: Any) -> Result:
+        is_tensor = isinstance(x, Tensor)
+        if is_tensor and (torch.compiler.is_compiling() or x.dtype == self.basis.table.a.dtype):
             return self._evaluate(x)
-        with torch.set_grad_enabled(tensor and torch.is_grad_enabled()):
-            (y,) = in_blocks(lambda part, _: [self._evaluate(part)], x, self.coefficients[0].numel())
-        return in_kind(y, tensor)
+        # Anything else needs converting, which goes block by block so that a long table is never copied whole.
+        with torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()):
+            (y,) = in_blocks(lambda block, _: [self._evaluate(block)], x, self.coefficients[0].numel())
+        return in_kind(y, is_tensor)
 
     def _evaluate(self, x: Any) -> Tensor:
         points = self.basis.as_points(x)
-        y = self.basis.combine(points.reshape(-1, points.shape[-1]), as_columns(self.coefficients).to(points.dtype))
-        y = torch.complex(y[:, 0::2], y[:, 1::2]) if self.coefficients.is_complex() else y
+        flat = points.reshape(-1, points.shape[-1])
+        y = self.basis.combine(flat, as_columns(self.coefficients).to(points.dtype))
+        if self.coefficients.is_complex():
+            y = torch.complex(y[:, 0::2], y[:, 1::2])
         return y.reshape(points.shape[:-1] + self.coefficients.shape[1:])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """``.to(torch.float32)`` would drop the imaginary parts of complex coefficients, so convert those as pairs."""
-        return super()._apply(
-            lambda t: torch.view_as_complex(fn(torch.view_as_real(t))) if t.is_complex() else fn(t), recurse
-        )
+
+        def convert(values: Tensor) -> Tensor:
+            if values.is_complex():
+                return torch.view_as_complex(fn(torch.view_as_real(values)))
+            return fn(values)
+
+        return super()._apply(convert, recurse)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         """A fit chooses its own terms, so a state may have other terms, and other outputs, than this module."""
-        stored, rows = state.get(f"{prefix}coefficients"), state.get(f"{prefix}basis.rows")
-        if stored is not None and rows is not None and len(stored) == rows.shape[-1]:
-            if not torch.equal(rows.cpu(), self.basis.rows.cpu()):  # Others may share the old basis.
-                self.basis = self.basis.with_rows(rows)
-            if (stored.shape, stored.is_complex()) != (self.coefficients.shape, self.coefficients.is_complex()):
-                real = self.coefficients.real.new_zeros(stored.shape)
-                self.coefficients = nn.Parameter(torch.complex(real, real) if stored.is_complex() else real)
+        coefficients = state.get(f"{prefix}coefficients")
+        rows = state.get(f"{prefix}basis.rows")
+        if coefficients is not None and rows is not None and len(coefficients) == rows.shape[-1]:
+            self._make_room_for(coefficients, rows)
         super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _make_room_for(self, coefficients: Tensor, rows: Tensor) -> None:
+        if not torch.equal(rows.cpu(), self.basis.rows.cpu()):
+            self.basis = self.basis.with_rows(rows)  # A new one, because others may share the old basis.
+        same_shape = coefficients.shape == self.coefficients.shape
+        same_kind = coefficients.is_complex() == self.coefficients.is_complex()
+        if not (same_shape and same_kind):
+            zeros = self.coefficients.real.new_zeros(coefficients.shape)
+            if coefficients.is_complex():
+                zeros = torch.complex(zeros, zeros)
+            self.coefficients = nn.Parameter(zeros)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy can't stay in the caller's autograd graph, so its coefficients are plain values."""
@@ -122,13 +152,23 @@ class Expansion(nn.Module):
 
 
 def linear_prediction(basis: Basis, mean: Tensor, root: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor | None]:
-    """``(k, m)`` values at ``(k, d)`` points and, from a root of the coefficients' covariance, ``(k, 1)`` variances."""
+    """``(k, m)`` predictions at ``(k, d)`` points, and their ``(k, 1)`` variances if there is a ``root``.
+
+    Args:
+        basis: The terms.
+        mean: ``(terms, m)`` mean of the coefficients.
+        root: ``(terms, rank)`` root of the coefficients' covariance.
+        x: The points.
+    """
     if root is None:
         return basis.combine(x, mean), None
 
-    def evaluate(points: Tensor, coefficients: Tensor) -> Tensor:
+    def values_and_variance(points: Tensor, coefficients: Tensor) -> Tensor:
         design = basis.products(basis.table(points)).T
-        return torch.cat([design @ coefficients, (design @ root).square().sum(dim=1, keepdim=True)], dim=1)
+        values = design @ coefficients
+        variance = (design @ root).square().sum(dim=1, keepdim=True)
+        return torch.cat([values, variance], dim=1)
 
-    result = in_chunks(evaluate, x, 2 * len(basis) + basis.table.a.numel(), mean)
-    return result[:, :-1], result[:, -1:]
+    width = 2 * len(basis) + basis.table.a.numel()
+    columns = in_chunks(values_and_variance, x, width, mean)
+    return columns[:, :-1], columns[:, -1:]

@@ -14,6 +14,9 @@ from torchpce.expansion.basis import Basis
 DRAWS = 1024
 _MIXING_RANK = 12
 
+#: From ``(groups, d)`` masks of inputs to the variance that a basis leaves out in each group.
+Remainder = Callable[[Tensor], Tensor]
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -26,12 +29,12 @@ class Draws:
     """
 
     coefficients: Tensor
-    remainder: Callable[[Tensor], Tensor] | None = None
+    remainder: Remainder | None = None
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """A law over the coefficients of a basis. With the mean alone, it is a plain expansion.
+    """A distribution over the coefficients of a basis. With the mean alone, it is a plain expansion.
 
     Attributes:
         basis: The terms.
@@ -45,17 +48,17 @@ class Posterior:
     mean: Tensor
     draws: Callable[[], Iterator[Draws]] | None = None
     variance: Tensor | None = None
-    remainder: Callable[[Tensor], Tensor] | None = None
+    remainder: Remainder | None = None
 
     def rescaled(self, shift: Tensor, scale: Tensor) -> "Posterior":
         """The posterior of ``shift + scale * y``, for ``(m,)`` vectors. The basis must hold the constant."""
         offset = self.basis.is_constant[:, None] * shift
         return Posterior(
-            self.basis,
-            offset + scale * self.mean,
-            self.draws and partial(_rescaled_draws, self.draws, offset, scale),
-            None if self.variance is None else scale**2 * self.variance,
-            self.remainder and partial(_rescaled_remainder, self.remainder, scale),
+            basis=self.basis,
+            mean=offset + scale * self.mean,
+            draws=None if self.draws is None else partial(_rescaled_draws, self.draws, offset, scale),
+            variance=None if self.variance is None else scale**2 * self.variance,
+            remainder=_rescaled_remainder(self.remainder, scale),
         )
 
 
@@ -79,27 +82,40 @@ def in_batches(
         width: The number of outputs to size the batches for, if not ``m``.
         hidden: ``(draws, m)`` what the remainder depends on; by default ``variances``.
     """
-    mixing = mean.new_ones(1, 1) if mixing is None else mixing
-    places = torch.arange(len(deviations), device=mean.device)
-    places = (places[:, None] + places[: len(mixing)]) % len(places)
-    for part in chunks(len(places), len(mean) * (width or mean.shape[1]), budget=2**21):
-        coefficients = (deviations[places[part]].mT @ (mixing * variances[part, None].sqrt())).add_(mean)
-        yield Draws(coefficients, remainder and partial(remainder, (variances if hidden is None else hidden)[part]))
+    if mixing is None:
+        mixing = mean.new_ones(1, 1)
+    if hidden is None:
+        hidden = variances
+    count = len(deviations)
+    draws = torch.arange(count, device=mean.device)
+    borrowed = (draws[:, None] + draws[: len(mixing)]) % count
+    numbers_per_draw = len(mean) * (width or mean.shape[1])
+    for part in chunks(count, numbers_per_draw, budget=2**21):
+        loadings = mixing * variances[part, None].sqrt()
+        coefficients = (deviations[borrowed[part]].mT @ loadings).add_(mean)
+        yield Draws(coefficients, None if remainder is None else partial(remainder, hidden[part]))
 
 
 def output_mixing(samples: Tensor) -> Tensor:
     """``(rank, m)`` unit columns whose products are about the correlations of ``(n, m)`` independent samples."""
-    unit = samples.detach() / samples.detach().norm(dim=0).clamp_min(1e-300)
-    _, values, directions = torch.linalg.svd(unit, full_matrices=False)
-    mixing = (values[:, None] * directions)[:_MIXING_RANK] + 1e-12
+    samples = samples.detach()
+    normalised = samples / samples.norm(dim=0).clamp_min(1e-300)
+    _, singular_values, directions = torch.linalg.svd(normalised, full_matrices=False)
+    loadings = singular_values[:, None] * directions
+    mixing = loadings[:_MIXING_RANK] + 1e-12  # So that a column of zeros has a norm.
     return mixing / mixing.norm(dim=0)
 
 
 def _rescaled_draws(draws: Callable[[], Iterator[Draws]], offset: Tensor, scale: Tensor) -> Iterator[Draws]:
     for batch in draws():
-        remainder = batch.remainder and partial(_rescaled_remainder, batch.remainder, scale)
-        yield Draws(offset.addcmul(batch.coefficients, scale), remainder)
+        yield Draws(offset.addcmul(batch.coefficients, scale), _rescaled_remainder(batch.remainder, scale))
 
 
-def _rescaled_remainder(remainder: Callable[[Tensor], Tensor], scale: Tensor, masks: Tensor) -> Tensor:
+def _rescaled_remainder(remainder: Remainder | None, scale: Tensor) -> Remainder | None:
+    if remainder is None:
+        return None
+    return partial(_rescaled_variances, remainder, scale)  # Unlike a closure, this can be pickled.
+
+
+def _rescaled_variances(remainder: Remainder, scale: Tensor, masks: Tensor) -> Tensor:
     return scale**2 * remainder(masks)

@@ -1,5 +1,6 @@
 """The square of an expansion, as an expansion."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import torch
@@ -8,8 +9,22 @@ from torch import Tensor
 from torchpce.core.errors import TooLargeError
 from torchpce.core.memory import chunks
 from torchpce.expansion.basis import Basis
+from torchpce.inputs import Inputs
 from torchpce.polynomials import Family, gauss_rule
 from torchpce.polynomials.indices import unique_indices
+
+# The numbers that a product needs while it is built, beside its multi-index.
+_OVERHEAD = 8
+
+
+@dataclass(frozen=True)
+class _Products:
+    """``f² = Σ_k weights[k] c[left[k]] c[right[k]] Ψ_indices[k]``, where ``c`` are the coefficients of ``f``."""
+
+    left: Tensor
+    right: Tensor
+    weights: Tensor
+    indices: Tensor
 
 
 class Square:
@@ -21,68 +36,115 @@ class Square:
     """
 
     def __init__(self, basis: Basis, most: float = 5e7) -> None:
-        indices, inputs = basis.indices.cpu(), basis.inputs
+        inputs = basis.inputs
+        indices = basis.indices.cpu()
         used = indices.any(dim=0).nonzero()[:, 0].tolist() or [0]
         terms = indices[:, used]
+        numbers_per_product = len(used) + _OVERHEAD
 
-        def check(count: float) -> None:
-            if count * (len(used) + 8) > most:
+        def check_size(numbers: float) -> None:
+            if numbers > most:
                 raise TooLargeError(f"The square of {len(basis):,} terms has too many terms.")
 
-        check(len(basis) ** 2 / 2)
-        tables, sizes = [], torch.ones(len(basis), len(basis), dtype=torch.float32)
-        for column, i in enumerate(used):
-            top = int(terms[:, column].max())
-            if 2 * top > inputs.max_degrees[i] and not inputs.marginals[i].is_discrete:
-                raise TooLargeError(f"The square needs degree {2 * top} in {inputs.names[i]}, which is out of reach.")
-            tables.append(_linearisation(inputs.families[i], top))
-            sizes *= (tables[-1] != 0).sum(dim=-1).float()[terms[:, column]][:, terms[:, column]]
-        check(float(sizes.sum()) / 2)
-        left, right = torch.triu_indices(len(basis), len(basis))
-        weights, sums = 2 - (left == right).double(), terms[left] + terms[right]
-        for column, table in enumerate(tables):
-            a, b = terms[left, column], terms[right, column]
-            counts = (table != 0).sum(dim=-1)[a, b]
-            rows = torch.repeat_interleave(counts)
-            ranks = torch.arange(len(rows)) - (counts.cumsum(dim=0) - counts)[rows]
-            degrees = (table == 0).to(torch.int8).argsort(dim=-1, stable=True)[a[rows], b[rows], ranks]
-            left, right, sums = left[rows], right[rows], sums[rows]
-            weights, sums[:, column] = weights[rows] * table[a[rows], b[rows], degrees], degrees
-        distinct, targets = unique_indices(sums)
-        check(len(distinct) * len(inputs) / (len(used) + 8))
-        whole = distinct.new_zeros(len(distinct), len(inputs)).index_copy(1, torch.tensor(used), distinct)
+        check_size(len(basis) ** 2 / 2 * numbers_per_product)
+        tables = [_input_triple_products(inputs, i, int(indices[:, i].max())) for i in used]
+        check_size(_count_products(terms, tables) * numbers_per_product)
+        products = _expand_products(terms, tables)
+        distinct, targets = unique_indices(products.indices)
+        check_size(len(distinct) * len(inputs))
+
         device = basis.rows.device
-        self.basis = Basis(inputs, indices=whole).to(device)
+        square_indices = distinct.new_zeros(len(distinct), len(inputs)).index_copy(1, torch.tensor(used), distinct)
+        self.basis = Basis(inputs, indices=square_indices).to(device)
+        self._left = products.left.to(device)
+        self._right = products.right.to(device)
+        self._weights = products.weights.to(device)
+        self._targets = targets.to(device)
+
         # Where each term of f lies among those of f², or just past their end.
-        places = unique_indices(torch.cat([whole, indices]))[1][len(whole) :]
-        self._places = places.clamp(max=len(whole)).to(device)
-        self._products = [each.to(device) for each in (left, right, targets, weights)]
+        _, places = unique_indices(torch.cat([square_indices, indices]))
+        self._places = places[len(distinct) :].clamp(max=len(distinct)).to(device)
 
     @property
     def products(self) -> int:
         """How many multiplications one square takes."""
-        return len(self._products[0])
+        return len(self._targets)
 
     def on_factors(self, squared: Tensor) -> Tensor:
-        """The rows of a square's coefficients that belong to the terms of ``f``."""
-        return torch.nn.functional.pad(squared, (0, 0, 0, 1))[self._places]
+        """``(terms, m)`` the rows of a square's coefficients that belong to the terms of ``f``."""
+        with_zero_row = torch.nn.functional.pad(squared, (0, 0, 0, 1))
+        return with_zero_row[self._places]
 
     def __call__(self, coefficients: Tensor) -> Tensor:
         """``(terms of the square, m)`` from ``(terms, m)``."""
-        result = coefficients.new_zeros(len(self.basis), coefficients.shape[1])
-        for part in chunks(self.products, coefficients.shape[1], budget=2**20):
-            left, right, targets, weights = (each[part] for each in self._products)
-            result.index_add_(0, targets, coefficients[left] * coefficients[right] * weights[:, None])
-        return result
+        outputs = coefficients.shape[1]
+        squared = coefficients.new_zeros(len(self.basis), outputs)
+        for part in chunks(self.products, outputs, budget=2**20):
+            products = coefficients[self._left[part]] * coefficients[self._right[part]] * self._weights[part, None]
+            squared.index_add_(0, self._targets[part], products)
+        return squared
+
+
+def _count_products(terms: Tensor, tables: list[Tensor]) -> float:
+    """About how many products ``_expand_products`` gives, without building them."""
+    counts = torch.ones(len(terms), len(terms), dtype=torch.float32)
+    for degrees, table in zip(terms.T, tables, strict=True):
+        counts_by_degrees = (table != 0).sum(dim=-1).float()
+        counts *= counts_by_degrees[degrees][:, degrees]
+    return float(counts.sum()) / 2
+
+
+def _expand_products(terms: Tensor, tables: list[Tensor]) -> _Products:
+    """Every pair of the ``(terms, inputs)`` multi-indices as a sum of polynomials, expanded one input at a time."""
+    left, right = torch.triu_indices(len(terms), len(terms))
+    weights = torch.where(left == right, 1.0, 2.0).double()  # A pair of different terms stands for both orders.
+    indices = terms[left] + terms[right]
+    for column, table in enumerate(tables):
+        left_degrees = terms[left, column]
+        right_degrees = terms[right, column]
+
+        # Each product so far splits into one for every degree that its two polynomials in this input give.
+        counts = (table != 0).sum(dim=-1)[left_degrees, right_degrees]
+        parents = torch.repeat_interleave(counts)
+        starts = counts.cumsum(dim=0) - counts
+        ranks = torch.arange(len(parents)) - starts[parents]
+        left_degrees = left_degrees[parents]
+        right_degrees = right_degrees[parents]
+        nonzero_degrees_first = (table == 0).to(torch.int8).argsort(dim=-1, stable=True)
+        degrees = nonzero_degrees_first[left_degrees, right_degrees, ranks]
+
+        left = left[parents]
+        right = right[parents]
+        weights = weights[parents] * table[left_degrees, right_degrees, degrees]
+        indices = indices[parents]
+        indices[:, column] = degrees
+    return _Products(left, right, weights, indices)
+
+
+def _input_triple_products(inputs: Inputs, i: int, degree: int) -> Tensor:
+    """The triple products of input ``i``. A discrete input's polynomials are complete, so it needs none beyond them."""
+    family = inputs.families[i]
+    if 2 * degree > family.max_degree and not inputs.marginals[i].is_discrete:
+        raise TooLargeError(f"The square needs degree {2 * degree} in {inputs.names[i]}, which is out of reach.")
+    return _triple_products(family, degree)
 
 
 @lru_cache(maxsize=256)
-def _linearisation(family: Family, degree: int) -> Tensor:
-    """``E[ψ_a ψ_b ψ_c]`` for ``a`` and ``b`` up to a degree, with exact zeros where only rounding is left."""
+def _triple_products(family: Family, degree: int) -> Tensor:
+    """The linearisation coefficients ``E[ψ_a ψ_b ψ_c]``, for ``a`` and ``b`` up to a degree.
+
+    Entries where only rounding is left are exact zeros.
+    """
     top = min(2 * degree, family.max_degree)
     nodes, weights = gauss_rule(family, top + 1)
     values = family(nodes, top)
-    factors = (weights, values[:, : degree + 1], values[:, : degree + 1], values)
-    table, sizes = (torch.einsum("n,na,nb,nc->abc", *each) for each in (factors, [f.abs() for f in factors]))
-    a, b, c = torch.meshgrid(*map(torch.arange, table.shape), indexing="ij")
-    return torch.where(((a - b).abs() <= c) & (c <= a + b) & (table.abs() > 1e-13 * sizes), table, 0.0)
+    factors = values[:, : degree + 1]
+    table = torch.einsum("n,na,nb,nc->abc", weights, factors, factors, values)
+    magnitudes = torch.einsum("n,na,nb,nc->abc", weights.abs(), factors.abs(), factors.abs(), values.abs())
+
+    a = torch.arange(degree + 1)[:, None, None]
+    b = torch.arange(degree + 1)[:, None]
+    c = torch.arange(top + 1)
+    form_triangle = ((a - b).abs() <= c) & (c <= a + b)
+    above_rounding = table.abs() > 1e-13 * magnitudes
+    return torch.where(form_triangle & above_rounding, table, 0.0)
