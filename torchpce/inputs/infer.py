@@ -10,7 +10,7 @@ import scipy.stats
 
 from torchpce.inputs.distributions import Constant, Discrete, Empirical, Gumbel, LogNormal, LogUniform, Normal, Uniform
 from torchpce.inputs.marginal import Marginal
-from torchpce.inputs.scores import far_tails
+from torchpce.inputs.normal_scores import far_tails
 
 _MOST_LEVELS = 20
 # Log likelihood by which a law must beat those before it. Narrow columns fit several laws equally well.

@@ -13,14 +13,14 @@ from torch import Tensor
 from torchpce.core.arrays import as_tensor, column_names, in_kind, to_numpy
 from torchpce.core.errors import InputWarning, TooLargeError, about, check_choice, check_count, listing, suggest, warn
 from torchpce.core.random import RandomState, make_rng
+from torchpce.inputs.adapters import as_marginal
 from torchpce.inputs.domain import check_finite, nearest_value
-from torchpce.inputs.files import read_inputs
-from torchpce.inputs.foreign import as_marginal
 from torchpce.inputs.germ import GermMap
 from torchpce.inputs.infer import infer_correlation, infer_marginal
 from torchpce.inputs.marginal import FAMILIES, Germ, Marginal
+from torchpce.inputs.normal_scores import quantile_at_score
 from torchpce.inputs.sampling import unit_sample
-from torchpce.inputs.scores import quantile_at_score
+from torchpce.inputs.toml_file import read_inputs
 from torchpce.polynomials import Family, Hermite, Legendre
 
 MOST_INPUTS = 2000

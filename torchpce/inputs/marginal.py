@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import as_tensor, in_kind, to_numpy
-from torchpce.inputs.scores import LAST_SCORE, NormalScores, far_tails, quantile_at_score
+from torchpce.inputs.normal_scores import LAST_SCORE, NormalScores, far_tails, quantile_at_score
 from torchpce.inputs.tabulated import PointLaw
 from torchpce.polynomials import Family, Hermite, Jacobi, Laguerre, Legendre, NumericalFamily
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import scipy.stats
 
-from torchpce.inputs.files import LAWS
 from torchpce.inputs.inputs import Inputs
 from torchpce.inputs.marginal import Marginal
+from torchpce.inputs.toml_file import LAWS
 
 
 def to_record(inputs: Inputs) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torch import Tensor, distributions
 from torchpce.core.arrays import to_numpy
 from torchpce.inputs.distributions import Constant, Discrete, Normal
 from torchpce.inputs.marginal import Marginal, scipy_parameters
-from torchpce.inputs.scores import far_tails
+from torchpce.inputs.normal_scores import far_tails
 from torchpce.inputs.tabulated import PointLaw
 
 _MOST_VALUES = 200_000
