@@ -99,14 +99,14 @@ def test_lognormal_parameters():
         (lambda: tp.Normal("1", 1), TypeError, "must be a number"),
         (lambda: tp.Triangular(0, 2, 1), ValueError, "mode"),
         (lambda: tp.Discrete([1, 2], [0.5, 0.2]), ValueError, "sum to 1"),
-        (lambda: tp.Inputs({"a": st.norm(0, -1)}), ValueError, "a: .*not a valid law"),
+        (lambda: tp.Inputs({"a": st.norm(0, -1)}), ValueError, "a: .*not a valid distribution"),
         (lambda: tp.Inputs({"a": st.norm}), TypeError, "not frozen"),
         (lambda: tp.Inputs({"a": (0, 1)}), TypeError, "a: Expected a marginal"),
         (lambda: tp.Inputs([td.Normal(torch.zeros(2), 1)]), ValueError, "several numbers"),
         (lambda: tp.Inputs([st.t(3)], families="native").families, ValueError, "too heavy"),
     ],
 )
-def test_impossible_laws(build, error, cause):
+def test_impossible_distributions(build, error, cause):
     with pytest.raises(error, match=cause):
         build()
 

@@ -1,4 +1,4 @@
-"""Marginals from plain numbers, SciPy laws and torch distributions."""
+"""Marginals from plain numbers, and from SciPy's and torch's distributions."""
 
 import math
 import numbers
@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 import scipy.stats
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, distributions
 
-from torchpce.core.arrays import to_numpy
+from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.inputs.distributions import Constant, Discrete, Normal
-from torchpce.inputs.marginal import Marginal, scipy_parameters
-from torchpce.inputs.normal_scores import far_tails
-from torchpce.inputs.tabulated import PointLaw
+from torchpce.inputs.frozen import FrozenDistribution, far_tails, scipy_parameters
+from torchpce.inputs.marginal import Marginal
+from torchpce.inputs.tabulated import PointMasses
 
 _MOST_VALUES = 200_000
+_SCIPY_KINDS = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
 
-# Each torch law that SciPy also has: its parameters' names, and the same law from their values.
-_SCIPY_TWINS: dict[str, tuple[str, Callable[..., Any]]] = {
+# Each torch distribution that SciPy also has: its parameters' names, and SciPy's from their values.
+_SCIPY_TWINS: dict[str, tuple[str, Callable[..., FrozenDistribution]]] = {
     "Normal": ("loc scale", scipy.stats.norm),
     "Uniform": ("low high", lambda low, high: scipy.stats.uniform(low, high - low)),
     "LogNormal": ("loc scale", lambda mu, sigma: scipy.stats.lognorm(sigma, scale=math.exp(mu))),
@@ -44,115 +46,149 @@ _SCIPY_TWINS: dict[str, tuple[str, Callable[..., Any]]] = {
 }
 
 
-def as_marginal(law: Any) -> Marginal:
+def as_marginal(given: Any) -> Marginal:
     """Any accepted description of one input as a ``Marginal``."""
-    if isinstance(law, Marginal):
-        return law
-    if isinstance(law, numbers.Real) or (isinstance(law, (Tensor, np.ndarray)) and law.ndim == 0):
-        return Constant(float(law))
-    if isinstance(law, distributions.Distribution):
-        return _from_torch(law)
-    generic = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
-    if isinstance(law, scipy.stats.rv_histogram) or (isinstance(law, generic) and hasattr(law, "xk")):
-        law = law()
-    if isinstance(getattr(law, "dist", None), generic):
-        return _from_scipy(law)
-    if isinstance(law, generic):
-        raise TypeError(f"scipy.stats.{law.name} is not frozen. Call it with its parameters.")
-    if isinstance(law, scipy.stats.Normal):  # SciPy would unpickle it as the standard normal law.
-        return Normal(law.mean(), law.standard_deviation())
-    if hasattr(law, "iccdf") and hasattr(law, "logpdf") and not isinstance(law, type):
-        return Marginal(_RandomVariableLaw(law), type(law).__name__, {"law": law})
+    if isinstance(given, Marginal):
+        return given
+    if isinstance(given, numbers.Real) or (isinstance(given, (Tensor, np.ndarray)) and given.ndim == 0):
+        return Constant(float(given))
+    if isinstance(given, distributions.Distribution):
+        return _from_torch(given)
+    if _needs_no_parameters(given):
+        given = given()
+    if isinstance(getattr(given, "dist", None), _SCIPY_KINDS):
+        return _from_scipy(given)
+    if isinstance(given, _SCIPY_KINDS):
+        raise TypeError(f"scipy.stats.{given.name} is not frozen. Call it with its parameters.")
+    if isinstance(given, scipy.stats.Normal):  # SciPy would unpickle it as the standard normal distribution.
+        return Normal(given.mean(), given.standard_deviation())
+    if hasattr(given, "iccdf") and hasattr(given, "logpdf") and not isinstance(given, type):
+        return Marginal(_RandomVariableAdapter(given), type(given).__name__, {"law": given})
     raise TypeError(
-        "Expected a marginal such as torchpce.Uniform(0, 1), a frozen SciPy law, a torch distribution or a "
-        f"number; got {law!r}."
+        "Expected a marginal such as torchpce.Uniform(0, 1), a frozen SciPy distribution, a torch distribution or a "
+        f"number; got {given!r}."
     )
 
 
-def _from_scipy(law: Any) -> Marginal:
-    parameters = scipy_parameters(law)
-    if hasattr(law.dist, "xk"):
-        return Discrete(law.dist.xk + parameters.get("loc", 0), law.dist.pk)
-    if law.dist.name in ("norm", "uniform") and parameters.get("scale") == 0:
+def _needs_no_parameters(given: object) -> bool:
+    """Whether it is a SciPy histogram or table of values, which people seldom freeze."""
+    if isinstance(given, scipy.stats.rv_histogram):
+        return True
+    return isinstance(given, _SCIPY_KINDS) and hasattr(given, "xk")
+
+
+def _from_scipy(frozen: FrozenDistribution) -> Marginal:
+    kind = frozen.dist
+    parameters = scipy_parameters(frozen)
+    if hasattr(kind, "xk"):
+        return Discrete(kind.xk + parameters.get("loc", 0), kind.pk)
+    if kind.name in ("norm", "uniform") and parameters.get("scale") == 0:
         return Constant(parameters.get("loc", 0))
-    name = f"scipy.stats.{law.dist.name}"
-    if type(getattr(scipy.stats, law.dist.name, None)) is not type(law.dist):
-        name, parameters = type(law.dist).__name__, parameters | {"law": law.dist}
-    marginal = Marginal(law, name, parameters)
-    if not isinstance(law.dist, scipy.stats.rv_discrete):
-        return marginal
+
+    ships_with_scipy = type(getattr(scipy.stats, kind.name, None)) is type(kind)
+    if ships_with_scipy:
+        marginal = Marginal(frozen, f"scipy.stats.{kind.name}", parameters)
+    else:
+        marginal = Marginal(frozen, type(kind).__name__, parameters | {"law": kind})
+    if isinstance(kind, scipy.stats.rv_discrete):
+        return Marginal(_point_masses(marginal), marginal.name, marginal.parameters)
+    return marginal
+
+
+def _point_masses(marginal: Marginal) -> PointMasses:
+    """A discrete SciPy distribution as a table of every value whose probability doesn't underflow."""
+    frozen = marginal.law
+    low, high = marginal.support
     with far_tails():
-        (low, high), median = marginal.support, float(law.median())
-        reach = math.floor(np.fmin(750 * law.std() + 200, _MOST_VALUES / 2))
-        values = np.arange(max(low, median - reach), min(high, median + reach) + 0.5)
-        probabilities = law.pmf(values)
+        median = float(frozen.median())
+        reach = math.floor(np.fmin(750 * frozen.std() + 200, _MOST_VALUES / 2))
+        first = max(low, median - reach)
+        last = min(high, median + reach)
+        values = np.arange(first, last + 0.5)
+        probabilities = frozen.pmf(values)
     if not probabilities.sum() > 1 - 1e-9:
-        raise ValueError(f"{marginal} spreads over more than {_MOST_VALUES:,} values. Use a continuous law.")
+        raise ValueError(f"{marginal} spreads over more than {_MOST_VALUES:,} values. Use a continuous distribution.")
     kept = probabilities > 1e-280
-    return Marginal(PointLaw(values[kept], probabilities[kept]), name, parameters)
+    return PointMasses(values[kept], probabilities[kept])
 
 
-def _from_torch(law: distributions.Distribution) -> Marginal:
-    if law.event_shape or law.batch_shape.numel() != 1:
-        raise ValueError(f"{law} describes several numbers. Give one law for each input.")
-    if isinstance(law, distributions.Categorical):
-        return Discrete(np.arange(law.probs.numel()), law.probs.flatten())
-    for kind in type(law).__mro__:
+def _from_torch(distribution: distributions.Distribution) -> Marginal:
+    if distribution.event_shape or distribution.batch_shape.numel() != 1:
+        raise ValueError(f"{distribution} describes several numbers. Give one distribution for each input.")
+    if isinstance(distribution, distributions.Categorical):
+        return Discrete(np.arange(distribution.probs.numel()), distribution.probs.flatten())
+    for kind in type(distribution).__mro__:
         if kind.__module__.startswith("torch.") and kind.__name__ in _SCIPY_TWINS:
             names, twin = _SCIPY_TWINS[kind.__name__]
-            return _from_scipy(twin(*(getattr(law, name).item() for name in names.split())))
+            arguments = [getattr(distribution, name).item() for name in names.split()]
+            return _from_scipy(twin(*arguments))
     try:
-        return Marginal(_TorchLaw(law), type(law).__name__, {"law": law})
+        return Marginal(_TorchAdapter(distribution), type(distribution).__name__, {"law": distribution})
     except NotImplementedError:
-        raise TypeError(f"{law} has no cdf or no icdf. Use a SciPy law or torchpce.Empirical.") from None
+        raise TypeError(
+            f"{distribution} has no cdf or no icdf. Use a SciPy distribution or torchpce.Empirical."
+        ) from None
 
 
-class _RandomVariableLaw:
+class _RandomVariableAdapter:
     """One of SciPy's newer random variables, such as ``scipy.stats.Normal()``, under the older names."""
 
     def __init__(self, variable: Any) -> None:
-        if variable.pmf(variable.median()) > 0 if hasattr(variable, "pmf") else False:
-            raise TypeError(f"{variable} is discrete. Give it as a frozen law, such as scipy.stats.binom(5, 0.5).")
-        self.support, self.mean, self.std = variable.support, variable.mean, variable.standard_deviation
-        self.cdf, self.sf, self.logpdf = variable.cdf, variable.ccdf, variable.logpdf
-        self.ppf, self.isf = variable.icdf, variable.iccdf
+        if hasattr(variable, "pmf") and variable.pmf(variable.median()) > 0:
+            raise TypeError(
+                f"{variable} is discrete. Give it as a frozen distribution, such as scipy.stats.binom(5, 0.5)."
+            )
+        self.support = variable.support
+        self.mean = variable.mean
+        self.std = variable.standard_deviation
+        self.logpdf = variable.logpdf
+        self.cdf = variable.cdf
+        self.sf = variable.ccdf
+        self.ppf = variable.icdf
+        self.isf = variable.iccdf
 
 
-class _TorchLaw:
+class _TorchAdapter:
     """A torch distribution with ``cdf`` and ``icdf``, under SciPy's names. Its tails end near 1e-16."""
 
-    def __init__(self, law: distributions.Distribution) -> None:
-        self.law = law
-        self.cdf(self.ppf(0.5))
-
-    def _apply(self, method: str, values: Any) -> np.ndarray:
-        x = torch.as_tensor(np.asarray(values, dtype=float))
-        return to_numpy(getattr(self.law, method)(x.flatten()).double()).reshape(x.shape)
-
-    def _sample(self) -> np.ndarray:
-        return self.ppf((np.arange(2**18) + 0.5) / 2**18)
+    def __init__(self, distribution: distributions.Distribution) -> None:
+        self.distribution = distribution
+        self.cdf(self.ppf(0.5))  # Raises NotImplementedError now if either is missing.
 
     def support(self) -> tuple[float, float]:
-        low, high = np.nan_to_num(self.ppf([0.0, 1.0]), nan=np.inf, posinf=np.inf, neginf=-np.inf)
-        return (low if low < high else -np.inf), high
+        ends = self.ppf([0.0, 1.0])
+        low, high = np.nan_to_num(ends, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        if low >= high:  # The quantile at 0 was NaN.
+            low = -np.inf
+        return low, high
 
     def mean(self) -> float:
-        return self._sample().mean()
+        return self._even_quantiles().mean()
 
     def std(self) -> float:
-        return self._sample().std()
+        return self._even_quantiles().std()
 
-    def logpdf(self, x: Any) -> np.ndarray:
-        return self._apply("log_prob", x)
+    def logpdf(self, x: ArrayLike) -> FloatArray:
+        return _numpy_values(self.distribution.log_prob, x)
 
-    def cdf(self, x: Any) -> np.ndarray:
-        return self._apply("cdf", x)
+    def cdf(self, x: ArrayLike) -> FloatArray:
+        return _numpy_values(self.distribution.cdf, x)
 
-    def sf(self, x: Any) -> np.ndarray:
+    def sf(self, x: ArrayLike) -> FloatArray:
         return 1 - self.cdf(x)
 
-    def ppf(self, p: Any) -> np.ndarray:
-        return self._apply("icdf", p)
+    def ppf(self, p: ArrayLike) -> FloatArray:
+        return _numpy_values(self.distribution.icdf, p)
 
-    def isf(self, p: Any) -> np.ndarray:
+    def isf(self, p: ArrayLike) -> FloatArray:
         return self.ppf(1 - np.asarray(p))
+
+    def _even_quantiles(self) -> FloatArray:
+        count = 2**18
+        return self.ppf((np.arange(count) + 0.5) / count)
+
+
+def _numpy_values(function: Callable[[Tensor], Tensor], argument: ArrayLike) -> FloatArray:
+    x = torch.as_tensor(np.asarray(argument, dtype=float))
+    values = function(x.flatten()).double()
+    return to_numpy(values).reshape(x.shape)

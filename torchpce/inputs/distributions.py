@@ -1,20 +1,20 @@
-"""The usual laws. Where two parametrisations are common, arguments are keyword-only.
+"""The usual distributions. Where two parametrisations are common, arguments are keyword-only.
 
-A law with no spread (equal bounds, or a standard deviation of 0) is a constant.
+A distribution with no spread (equal bounds, or a standard deviation of 0) is a constant.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.optimize
 import scipy.special
 import scipy.stats
+from numpy.typing import ArrayLike
 
-from torchpce.core.arrays import as_tensor, to_numpy
+from torchpce.core.arrays import FloatArray, as_tensor, to_numpy
 from torchpce.core.errors import check_number
 from torchpce.inputs.marginal import Marginal
-from torchpce.inputs.tabulated import PiecewiseUniformLaw, PointLaw
+from torchpce.inputs.tabulated import PiecewiseUniform, PointMasses
 
 _MOST_KNOTS = 512
 
@@ -28,30 +28,33 @@ class Constant(Marginal):
 
 
 class Normal(Marginal):
-    """The normal law."""
+    """The normal distribution."""
 
     def __init__(self, mean: float = 0.0, std: float = 1.0) -> None:
-        p = _parameters("Normal", {"mean": mean, "std": std})
-        law = scipy.stats.norm(p["mean"], p["std"]) if p["std"] else _point(p["mean"])
-        super().__init__(law, "Normal", p)
+        given = _parameters("Normal", {"mean": mean, "std": std})
+        mean = given["mean"]
+        std = given["std"]
+        frozen = scipy.stats.norm(mean, std) if std else _point(mean)
+        super().__init__(frozen, "Normal", given)
 
 
 class Uniform(Marginal):
-    """The uniform law between two bounds."""
+    """The uniform distribution between two bounds."""
 
     def __init__(self, low: float, high: float) -> None:
         low, high = _bounds("Uniform", low, high)
-        law = scipy.stats.uniform(low, high - low) if low < high else _point(low)
-        super().__init__(law, "Uniform", {"low": low, "high": high})
+        frozen = scipy.stats.uniform(low, high - low) if low < high else _point(low)
+        super().__init__(frozen, "Uniform", {"low": low, "high": high})
 
 
 class LogUniform(Marginal):
-    """The law whose logarithm is uniform. The bounds are those of the input itself."""
+    """The distribution whose logarithm is uniform. The bounds are those of the input itself."""
 
     def __init__(self, low: float, high: float) -> None:
-        low, high = _bounds("LogUniform", check_number("LogUniform's low", low, above=0), high)
-        law = scipy.stats.loguniform(low, high) if low < high else _point(low)
-        super().__init__(law, "LogUniform", {"low": low, "high": high})
+        low = check_number("LogUniform's low", low, above=0)
+        low, high = _bounds("LogUniform", low, high)
+        frozen = scipy.stats.loguniform(low, high) if low < high else _point(low)
+        super().__init__(frozen, "LogUniform", {"low": low, "high": high})
 
 
 class LogNormal(Marginal):
@@ -65,25 +68,27 @@ class LogNormal(Marginal):
         mu: float | None = None,
         sigma: float | None = None,
     ) -> None:
-        p = _parameters("LogNormal", {"mean": mean, "std": std}, {"mu": mu, "sigma": sigma})
-        if "mean" in p:
+        given = _parameters("LogNormal", {"mean": mean, "std": std}, {"mu": mu, "sigma": sigma})
+        if "mean" in given:
             check_number("LogNormal's mean", mean, above=0)
-            self.sigma = math.sqrt(np.logaddexp(0, 2 * math.log(p["std"] / p["mean"]))) if std else 0.0
-            self.mu = math.log(p["mean"]) - self.sigma**2 / 2
+            self.sigma = _lognormal_sigma(given["mean"], given["std"])
+            self.mu = math.log(given["mean"]) - self.sigma**2 / 2
         else:
-            self.mu, self.sigma = p["mu"], p["sigma"]
+            self.mu = given["mu"]
+            self.sigma = given["sigma"]
         if abs(self.mu) + self.sigma * self.sigma > 350:
             raise ValueError(
                 f"LogNormal with mu={self.mu:g} and sigma={self.sigma:g} overflows: they describe the "
-                "logarithm. For the mean and deviation of the input itself, use mean= and std=."
+                "logarithm. For the mean and standard deviation of the input itself, use mean= and std=."
             )
         median = math.exp(self.mu)
-        law = scipy.stats.lognorm(self.sigma, scale=median) if self.sigma else _point(p.get("mean", median))
-        super().__init__(law, "LogNormal", p)
+        fixed_value = given.get("mean", median)
+        frozen = scipy.stats.lognorm(self.sigma, scale=median) if self.sigma else _point(fixed_value)
+        super().__init__(frozen, "LogNormal", given)
 
 
 class Gumbel(Marginal):
-    """The law of maxima, by ``mean`` and ``std`` or by ``loc`` and ``scale``."""
+    """The distribution of maxima, by ``mean`` and ``std`` or by ``loc`` and ``scale``."""
 
     def __init__(
         self,
@@ -93,10 +98,15 @@ class Gumbel(Marginal):
         loc: float | None = None,
         scale: float | None = None,
     ) -> None:
-        p = _parameters("Gumbel", {"mean": mean, "std": std}, {"loc": loc, "scale": scale})
-        width = p["std"] * math.sqrt(6) / math.pi if "std" in p else p["scale"]
-        mode = p["mean"] - np.euler_gamma * width if "mean" in p else p["loc"]
-        super().__init__(scipy.stats.gumbel_r(mode, width) if width else _point(mode), "Gumbel", p)
+        given = _parameters("Gumbel", {"mean": mean, "std": std}, {"loc": loc, "scale": scale})
+        if "mean" in given:
+            scale = given["std"] * math.sqrt(6) / math.pi
+            loc = given["mean"] - np.euler_gamma * scale
+        else:
+            scale = given["scale"]
+            loc = given["loc"]
+        frozen = scipy.stats.gumbel_r(loc, scale) if scale else _point(loc)
+        super().__init__(frozen, "Gumbel", given)
 
 
 class Weibull(Marginal):
@@ -110,19 +120,15 @@ class Weibull(Marginal):
         mean: float | None = None,
         std: float | None = None,
     ) -> None:
-        forms = {"shape": shape, "scale": scale}, {"mean": mean, "std": std}
-        p = _parameters("Weibull", *forms, positive=True)
-        if "shape" in p:
-            law = scipy.stats.weibull_min(p["shape"], scale=p["scale"])
-        elif p["std"]:
-            target, log_gamma = math.log1p((p["std"] / p["mean"]) ** 2), scipy.special.gammaln
-            inverse = scipy.optimize.brentq(
-                lambda s: log_gamma(1 + 2 * s) - 2 * log_gamma(1 + s) - target, 0, 1e3, xtol=1e-18
-            )
-            law = scipy.stats.weibull_min(1 / inverse, scale=p["mean"] * math.exp(-log_gamma(1 + inverse)))
+        given = _parameters("Weibull", {"shape": shape, "scale": scale}, {"mean": mean, "std": std}, positive=True)
+        if "shape" in given:
+            frozen = scipy.stats.weibull_min(given["shape"], scale=given["scale"])
+        elif given["std"]:
+            shape, scale = _weibull_shape_and_scale(given["mean"], given["std"])
+            frozen = scipy.stats.weibull_min(shape, scale=scale)
         else:
-            law = _point(p["mean"])
-        super().__init__(law, "Weibull", p)
+            frozen = _point(given["mean"])
+        super().__init__(frozen, "Weibull", given)
 
 
 class Gamma(Marginal):
@@ -137,34 +143,46 @@ class Gamma(Marginal):
         mean: float | None = None,
         std: float | None = None,
     ) -> None:
-        forms = {"shape": shape, "scale": scale}, {"shape": shape, "rate": rate}, {"mean": mean, "std": std}
-        p = _parameters("Gamma", *forms, positive=True)
-        if "shape" in p:
-            law = scipy.stats.gamma(p["shape"], scale=p.get("scale") or 1 / p["rate"])
-        elif p["std"]:
-            law = scipy.stats.gamma((p["mean"] / p["std"]) ** 2, scale=p["std"] ** 2 / p["mean"])
+        given = _parameters(
+            "Gamma",
+            {"shape": shape, "scale": scale},
+            {"shape": shape, "rate": rate},
+            {"mean": mean, "std": std},
+            positive=True,
+        )
+        if "scale" in given:
+            frozen = scipy.stats.gamma(given["shape"], scale=given["scale"])
+        elif "rate" in given:
+            frozen = scipy.stats.gamma(given["shape"], scale=1 / given["rate"])
+        elif given["std"]:
+            shape = (given["mean"] / given["std"]) ** 2
+            scale = given["std"] ** 2 / given["mean"]
+            frozen = scipy.stats.gamma(shape, scale=scale)
         else:
-            law = _point(p["mean"])
-        super().__init__(law, "Gamma", p)
+            frozen = _point(given["mean"])
+        super().__init__(frozen, "Gamma", given)
 
 
 class Exponential(Marginal):
     """By ``rate``, or by its inverse, given as ``mean`` or ``scale``."""
 
     def __init__(self, *, rate: float | None = None, mean: float | None = None, scale: float | None = None) -> None:
-        p = _parameters("Exponential", {"rate": rate}, {"mean": mean}, {"scale": scale}, positive=True)
-        law = scipy.stats.expon(scale=p.get("mean") or p.get("scale") or 1 / p["rate"])
-        super().__init__(law, "Exponential", p)
+        given = _parameters("Exponential", {"rate": rate}, {"mean": mean}, {"scale": scale}, positive=True)
+        (value,) = given.values()
+        frozen = scipy.stats.expon(scale=1 / value if "rate" in given else value)
+        super().__init__(frozen, "Exponential", given)
 
 
 class Beta(Marginal):
     """The density proportional to ``(x - low)^(alpha - 1) (high - x)^(beta - 1)``."""
 
     def __init__(self, alpha: float, beta: float, low: float = 0.0, high: float = 1.0) -> None:
-        p = _parameters("Beta", {"alpha": alpha, "beta": beta}, positive=True)
+        given = _parameters("Beta", {"alpha": alpha, "beta": beta}, positive=True)
         low, high = _bounds("Beta", low, high)
-        law = scipy.stats.beta(p["alpha"], p["beta"], low, high - low) if low < high else _point(low)
-        super().__init__(law, "Beta", p | {"low": low, "high": high})
+        alpha = given["alpha"]
+        beta = given["beta"]
+        frozen = scipy.stats.beta(alpha, beta, low, high - low) if low < high else _point(low)
+        super().__init__(frozen, "Beta", given | {"low": low, "high": high})
 
 
 class Triangular(Marginal):
@@ -175,97 +193,135 @@ class Triangular(Marginal):
         mode = check_number("Triangular's mode", mode)
         if not low <= mode <= high:
             raise ValueError(f"Triangular needs low <= mode <= high; got {low:g}, {mode:g} and {high:g}.")
-        law = scipy.stats.triang((mode - low) / (high - low), low, high - low) if low < high else _point(low)
-        super().__init__(law, "Triangular", {"low": low, "mode": mode, "high": high}, kinks=[mode])
+        width = high - low
+        frozen = scipy.stats.triang((mode - low) / width, low, width) if low < high else _point(low)
+        super().__init__(frozen, "Triangular", {"low": low, "mode": mode, "high": high}, kinks=[mode])
 
 
 class TruncatedNormal(Marginal):
-    """A normal law cut at one or both bounds. ``mean`` and ``std`` are those of the law before the cut."""
+    """A normal distribution cut at one or both bounds. ``mean`` and ``std`` are those before the cut."""
 
     def __init__(self, mean: float, std: float, low: float = -math.inf, high: float = math.inf) -> None:
-        p = _parameters("TruncatedNormal", {"mean": mean, "std": std})
+        given = _parameters("TruncatedNormal", {"mean": mean, "std": std})
         low, high = _bounds("TruncatedNormal", low, high, open_ended=True)
-        mean, std = p["mean"], p["std"]
+        mean = given["mean"]
+        std = given["std"]
         if std and low < high:
-            law = scipy.stats.truncnorm((low - mean) / std, (high - mean) / std, mean, std)
-        elif std or low <= mean <= high:
-            law = _point(low if std else mean)
+            frozen = scipy.stats.truncnorm((low - mean) / std, (high - mean) / std, mean, std)
+        elif std:
+            frozen = _point(low)
+        elif low <= mean <= high:
+            frozen = _point(mean)
         else:
             raise ValueError(f"TruncatedNormal with std 0 needs its mean, {mean:g}, between the bounds.")
-        super().__init__(law, "TruncatedNormal", p | {"low": low, "high": high})
+        super().__init__(frozen, "TruncatedNormal", given | {"low": low, "high": high})
 
 
 class Discrete(Marginal):
     """A set of values, equally likely unless ``probabilities`` is given."""
 
-    def __init__(self, values: Any, probabilities: Any = None) -> None:
-        x = _vector("Discrete's values", values)
-        p = np.full(len(x), 1 / len(x)) if probabilities is None else _vector("probabilities", probabilities)
-        if len(p) != len(x):
-            raise ValueError(f"Discrete got {len(x)} values but {len(p)} probabilities.")
-        if p.min() < 0 or abs(p.sum() - 1) > 0.011:  # Three times 0.33 passes.
+    def __init__(self, values: ArrayLike, probabilities: ArrayLike | None = None) -> None:
+        x = _finite_vector("Discrete's values", values)
+        masses = (
+            np.full(len(x), 1 / len(x)) if probabilities is None else _finite_vector("probabilities", probabilities)
+        )
+        if len(masses) != len(x):
+            raise ValueError(f"Discrete got {len(x)} values but {len(masses)} probabilities.")
+        if masses.min() < 0 or abs(masses.sum() - 1) > 0.011:  # Three times 0.33 passes.
             raise ValueError(
-                f"Discrete's probabilities must be non-negative and sum to 1; the smallest is {p.min():g} "
-                f"and the sum {p.sum():g}."
+                f"Discrete's probabilities must be non-negative and sum to 1; the smallest is {masses.min():g} "
+                f"and the sum {masses.sum():g}."
             )
-        distinct, inverse = np.unique(x[p > 0], return_inverse=True)
-        law = PointLaw(distinct, np.bincount(inverse, p[p > 0]))
-        super().__init__(law, "Discrete", {"values": x.tolist(), "probabilities": p.tolist()})
+        possible = masses > 0
+        distinct, places = np.unique(x[possible], return_inverse=True)
+        totals = np.bincount(places, weights=masses[possible]).astype(float)
+        frozen = PointMasses(distinct, totals)
+        super().__init__(frozen, "Discrete", {"values": x.tolist(), "probabilities": masses.tolist()})
 
 
 class Empirical(Marginal):
-    """A continuous law from a sample.
+    """A continuous distribution from a sample.
 
     Its distribution function joins the sample's mid-ranks by straight lines, and reaches half a mean
     spacing beyond the extremes.
     """
 
-    def __init__(self, values: Any) -> None:
-        x = _vector("Empirical's values", values)
-        knots, counts = np.unique(x, return_counts=True)
-        if len(knots) == 1:
-            super().__init__(_point(knots[0]), "Empirical", {"values": x.tolist()})
+    def __init__(self, values: ArrayLike) -> None:
+        x = _finite_vector("Empirical's values", values)
+        distinct, counts = np.unique(x, return_counts=True)
+        if len(distinct) == 1:
+            super().__init__(_point(distinct[0]), "Empirical", {"values": x.tolist()})
             return
-        levels = (counts.cumsum() - counts / 2) / len(x)
-        margin = (knots[-1] - knots[0]) / (len(knots) - 1) / 2
-        # A large sample is thinned in its middle, where straight lines lose the least.
-        kept = (1 - np.cos(np.linspace(0, np.pi, _MOST_KNOTS))) / 2 * (len(knots) - 1)
-        kept = np.unique(kept.round().astype(int)) if len(knots) > _MOST_KNOTS else np.arange(len(knots))
-        knots = np.concatenate([[knots[0] - margin], knots[kept], [knots[-1] + margin]])
-        law = PiecewiseUniformLaw(knots, np.concatenate([[0], levels[kept], [1]]))
-        super().__init__(law, "Empirical", {"values": x.tolist()}, kinks=knots[1:-1])
+        mid_ranks = (counts.cumsum() - counts / 2) / len(x)
+        margin = (distinct[-1] - distinct[0]) / (len(distinct) - 1) / 2
+        kept = _knot_positions(len(distinct))
+        knots = np.concatenate([[distinct[0] - margin], distinct[kept], [distinct[-1] + margin]])
+        levels = np.concatenate([[0], mid_ranks[kept], [1]])
+        super().__init__(PiecewiseUniform(knots, levels), "Empirical", {"values": x.tolist()}, kinks=knots[1:-1])
 
 
-def _point(value: float) -> PointLaw:
-    return PointLaw(np.array([value]), np.ones(1))
+def _point(value: float) -> PointMasses:
+    return PointMasses(np.array([value]), np.ones(1))
 
 
-def _parameters(law: str, *forms: dict[str, float | None], positive: bool = False) -> dict[str, float]:
-    """The one form that was given whole, as floats. Spreads can't be negative."""
+def _lognormal_sigma(mean: float, std: float) -> float:
+    """``sqrt(log(1 + (std / mean)²))``, without overflow."""
+    if not std:
+        return 0.0
+    log_squared_variation = 2 * math.log(std / mean)
+    return math.sqrt(np.logaddexp(0, log_squared_variation))
+
+
+def _weibull_shape_and_scale(mean: float, std: float) -> tuple[float, float]:
+    """Solves ``Γ(1 + 2 / shape) / Γ(1 + 1 / shape)² = 1 + (std / mean)²``."""
+    log_gamma = scipy.special.gammaln
+    target = math.log1p((std / mean) ** 2)
+
+    def mismatch(inverse_shape: float) -> float:
+        return log_gamma(1 + 2 * inverse_shape) - 2 * log_gamma(1 + inverse_shape) - target
+
+    inverse_shape = scipy.optimize.brentq(mismatch, 0, 1e3, xtol=1e-18)
+    scale = mean * math.exp(-log_gamma(1 + inverse_shape))
+    return 1 / inverse_shape, scale
+
+
+def _knot_positions(count: int) -> np.ndarray:
+    """Which of so many sorted values become knots. Many are thinned in the middle, where lines lose the least."""
+    if count <= _MOST_KNOTS:
+        return np.arange(count)
+    shares = (1 - np.cos(np.linspace(0, np.pi, _MOST_KNOTS))) / 2
+    positions = (shares * (count - 1)).round().astype(int)
+    return np.unique(positions)
+
+
+def _parameters(distribution: str, *forms: dict[str, float | None], positive: bool = False) -> dict[str, float]:
+    """The one form that was given whole, as floats. Spreads can't be negative.
+
+    With ``positive``, every parameter but ``std`` must be above 0.
+    """
     given = {name: value for form in forms for name, value in form.items() if value is not None}
     if not any(form.keys() == given.keys() for form in forms):
         expected = ", or ".join(" and ".join(form) for form in forms)
-        raise TypeError(f"{law} needs {expected}; got {' and '.join(given) or 'nothing'}.")
-    return {
-        name: check_number(
-            f"{law}'s {name}",
-            value,
-            above=0 if positive and name != "std" else None,
-            least=0 if name in ("std", "sigma", "scale") else None,
-        )
-        for name, value in given.items()
-    }
+        got = " and ".join(given) or "nothing"
+        raise TypeError(f"{distribution} needs {expected}; got {got}.")
+    parameters = {}
+    for name, value in given.items():
+        above = 0 if positive and name != "std" else None
+        least = 0 if name in ("std", "sigma", "scale") else None
+        parameters[name] = check_number(f"{distribution}'s {name}", value, above=above, least=least)
+    return parameters
 
 
-def _bounds(law: str, low: float, high: float, open_ended: bool = False) -> tuple[float, float]:
-    low = -math.inf if open_ended and low == -math.inf else check_number(f"{law}'s low", low)
-    high = math.inf if open_ended and high == math.inf else check_number(f"{law}'s high", high)
+def _bounds(distribution: str, low: float, high: float, open_ended: bool = False) -> tuple[float, float]:
+    """Checked bounds, as floats. With ``open_ended``, they may be infinite."""
+    low = -math.inf if open_ended and low == -math.inf else check_number(f"{distribution}'s low", low)
+    high = math.inf if open_ended and high == math.inf else check_number(f"{distribution}'s high", high)
     if low > high:
-        raise ValueError(f"{law} needs low <= high; got low={low:g} and high={high:g}. Swap the bounds.")
+        raise ValueError(f"{distribution} needs low <= high; got low={low:g} and high={high:g}. Swap the bounds.")
     return low, high
 
 
-def _vector(name: str, values: Any) -> np.ndarray:
+def _finite_vector(name: str, values: ArrayLike) -> FloatArray:
     x = to_numpy(as_tensor(values, name))
     if x.ndim != 1 or not len(x) or not np.isfinite(x).all():
         raise ValueError(f"{name} must be a list of one or more finite numbers.")

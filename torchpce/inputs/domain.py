@@ -1,7 +1,8 @@
-"""Checks that runs, and points to predict at, agree with the inputs' laws."""
+"""Checks that runs, and points to predict at, agree with the inputs' distributions."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,35 +11,75 @@ from torchpce.core.arrays import first_true
 from torchpce.core.errors import ExtrapolationWarning, InputWarning, listing, warn
 from torchpce.inputs.marginal import Marginal
 
-# How far past a bound a value may lie, as a share of the law's width: tables round their numbers.
+# How far past a bound a value may lie, as a share of the distribution's width: tables round their numbers.
 _ROUNDING = 5e-4
+# Normal scores in an open tail. Both are among a marginal's landmarks.
+_UNLIKELY_SCORE = 6
+_IMPOSSIBLE_SCORE = 12
+# A reduction over short rows is not vectorised, so this many rows at a time count as one.
+_FOLD = 64
+
+
+@dataclass(slots=True)
+class _Column:
+    """One input's ``(n,)`` values in a table's rows from ``start``, with their extremes."""
+
+    name: str
+    marginal: Marginal
+    values: Tensor
+    low: float
+    high: float
+    start: int
+
+    def outside(self, score: int) -> Tensor | None:
+        """Which values are off the support, or past a normal ``score`` in an open tail; ``None`` if none is."""
+        if self.marginal.is_discrete:
+            strays = _strays(self.marginal, self.values)
+            return strays if strays.any() else None
+        first, last = _accepted_range(self.marginal, score)
+        if self.low < first or self.high > last:
+            return (self.values < first) | (self.values > last)
+        return None
+
+    def complaint(self, bad: Tensor, noun: str) -> str:
+        """A sentence on the values that a mask marks."""
+        row = first_true(bad)
+        return (
+            f"{self.name}: {int(bad.sum())} of {len(self.values)} {noun} lie outside {self.marginal}; "
+            f"the first is {float(self.values[row]):.6g}, in row {self.start + row}."
+        )
 
 
 def check_finite(X: Tensor, names: Sequence[str], start: int = 0) -> None:
     """Refuse NaN and infinity. ``X`` is a table's rows from ``start``."""
-    if not X.sum().isfinite() and (bad := ~X.isfinite()).any():
-        row = first_true(bad.any(dim=1))
-        raise ValueError(
-            f"X has NaN or infinity in {int(bad.any(dim=1).sum())} of {len(X)} rows; the first is row {start + row}, "
-            f"input {names[first_true(bad[row])]}. Every input needs a value in every row."
-        )
+    if X.sum().isfinite():
+        return
+    bad = ~X.isfinite()
+    if not bad.any():  # Only the sum overflowed.
+        return
+    bad_rows = bad.any(dim=1)
+    row = first_true(bad_rows)
+    raise ValueError(
+        f"X has NaN or infinity in {int(bad_rows.sum())} of {len(X)} rows; the first is row {start + row}, "
+        f"input {names[first_true(bad[row])]}. Every input needs a value in every row."
+    )
 
 
 def check_runs(X: Tensor, names: Sequence[str], marginals: Sequence[Marginal]) -> None:
-    """Refuse ``(n, d)`` runs that the laws can't have produced, and warn of a design that misses them."""
-    remote, narrow = [], []
-    for name, marginal, x, low, high in _columns(X, names, marginals):
-        unlikely = _outside(marginal, x, low, high, 6)
+    """Refuse ``(n, d)`` runs that the distributions can't have produced, and warn of a design that misses them."""
+    remote = []
+    narrow = []
+    for column in _columns(X, names, marginals):
+        unlikely = column.outside(_UNLIKELY_SCORE)
         if unlikely is not None:
             # Designs may place a few runs far out in a tail, but not most of them.
-            bad = unlikely if unlikely.double().mean() > 0.5 else _outside(marginal, x, low, high, 12)
-            if bad is not None:
-                raise ValueError(
-                    f"{_describe(name, marginal, x, bad, 'runs')} Check the units, or widen the distribution."
-                )
-            remote.append(_describe(name, marginal, x, unlikely, "runs"))
-        if len(x) >= 10 and high - low < 0.5 * (marginal.landmarks[1] - marginal.landmarks[-1]):
-            narrow.append(f"{name} (from {low:.6g} to {high:.6g} under {marginal})")
+            most_are_unlikely = unlikely.double().mean() > 0.5
+            refused = unlikely if most_are_unlikely else column.outside(_IMPOSSIBLE_SCORE)
+            if refused is not None:
+                raise ValueError(f"{column.complaint(refused, 'runs')} Check the units, or widen the distribution.")
+            remote.append(column.complaint(unlikely, "runs"))
+        if len(X) >= 10 and column.high - column.low < 0.5 * _central_width(column.marginal):
+            narrow.append(f"{column.name} (from {column.low:.6g} to {column.high:.6g} under {column.marginal})")
     if remote:
         warn(f"{remote[0]} Runs so far out in a tail can spoil the fit.", InputWarning)
     if narrow:
@@ -50,63 +91,81 @@ def check_runs(X: Tensor, names: Sequence[str], marginals: Sequence[Marginal]) -
 
 
 def check_points(X: Tensor, names: Sequence[str], marginals: Sequence[Marginal], start: int = 0) -> None:
-    """Warn once if ``(n, d)`` points lie outside the laws, and refuse those that have no germ."""
-    message = None
-    for name, marginal, x, low, high in _columns(X, names, marginals, start):
-        germ = marginal.germ()
-        if germ.route == "log" and low <= germ.origin:
-            text = _describe(name, marginal, x, x <= germ.origin, "points", start)
-            raise ValueError(f"{text} The surrogate is defined only above {germ.origin:g}.")
-        if message is None and (outside := _outside(marginal, x, low, high, 6)) is not None:
-            message = _describe(name, marginal, x, outside, "points", start)
-    if message:
-        warn(f"{message} Predictions there are extrapolations.", ExtrapolationWarning)
+    """Warn once if ``(n, d)`` points lie outside the distributions, and refuse those that have no germ."""
+    first_complaint = None
+    for column in _columns(X, names, marginals, start):
+        germ = column.marginal.germ()
+        if germ.route == "log" and column.low <= germ.origin:
+            complaint = column.complaint(column.values <= germ.origin, "points")
+            raise ValueError(f"{complaint} The surrogate is defined only above {germ.origin:g}.")
+        if first_complaint is None:
+            outside = column.outside(_UNLIKELY_SCORE)
+            if outside is not None:
+                first_complaint = column.complaint(outside, "points")
+    if first_complaint:
+        warn(f"{first_complaint} Predictions there are extrapolations.", ExtrapolationWarning)
 
 
 def nearest_value(marginal: Marginal, x: Tensor) -> Tensor:
-    """The values of a discrete law that are closest to ``x``."""
+    """The values of a discrete distribution that are closest to ``x``."""
     values = torch.from_numpy(marginal.law.values).to(x)
-    return values[torch.searchsorted((values[1:] + values[:-1]) / 2, x.detach().contiguous())]
+    midpoints = (values[1:] + values[:-1]) / 2
+    return values[torch.searchsorted(midpoints, x.detach().contiguous())]
 
 
-def _columns(
-    X: Tensor, names: Sequence[str], marginals: Sequence[Marginal], start: int = 0
-) -> list[tuple[str, Marginal, Tensor, float, float]]:
+def _columns(X: Tensor, names: Sequence[str], marginals: Sequence[Marginal], start: int = 0) -> list[_Column]:
+    """The columns of ``(n, d)`` values, which must be finite."""
     if not len(X):
         return []
     X = X.detach()
-    # A reduction over short rows is not vectorised, so 64 rows at a time count as one.
-    folded = X[: len(X) // 64 * 64].reshape(-1, 64 * X.shape[1])
-    extremes = [each.view(64, -1) for each in (folded.amin(0), folded.amax(0))] if len(folded) else []
-    rest = torch.cat([X[len(folded) * 64 :], *extremes])
-    ends = torch.stack([rest.amin(dim=0), rest.amax(dim=0)])
-    if not ends.isfinite().all():
+    extremes = _extremes(X)
+    if not extremes.isfinite().all():
         check_finite(X, names, start)
-    return list(zip(names, marginals, (X[:, i] for i in range(len(names))), *ends.tolist(), strict=True))
+    lows, highs = extremes.tolist()
+    entries = zip(names, marginals, lows, highs, strict=True)
+    return [_Column(name, marginal, X[:, i], low, high, start) for i, (name, marginal, low, high) in enumerate(entries)]
 
 
-def _outside(marginal: Marginal, x: Tensor, low: float, high: float, score: int) -> Tensor | None:
-    """Which values are off the support, or past a normal ``score`` in an open tail; ``None`` if none is."""
-    first, last = marginal.support
-    if marginal.is_discrete:
-        gaps = marginal.law.values[1:] - marginal.law.values[:-1]
-        nearest = nearest_value(marginal, x)
-        slack = 1e-6 * nearest.abs() + _ROUNDING * (gaps.min() if len(gaps) else abs(first) or 1e-9)
-        outside = (x - nearest).abs() > slack
-        return outside if outside.any() else None
-    marks, germ = marginal.landmarks, marginal.germ()
-    margin = _ROUNDING * (last - first if last - first < math.inf else marks[1] - marks[-1])
-    if first == -math.inf or (germ.route == "log" and first == germ.origin):
-        first = marks[-score]
-    else:  # A log-uniform law's lower bound can be far smaller than its width.
-        first -= _ROUNDING * (first - germ.origin) if germ.route == "log" else margin
-    last = last + margin if last < math.inf else marks[score]
-    return (x < first) | (x > last) if low < first or high > last else None
+def _extremes(X: Tensor) -> Tensor:
+    """``(2, d)`` the lowest and the highest value in each column."""
+    folded_rows = len(X) // _FOLD * _FOLD
+    candidates = [X[folded_rows:]]
+    if folded_rows:
+        folded = X[:folded_rows].reshape(-1, _FOLD * X.shape[1])
+        candidates.append(folded.amin(dim=0).view(_FOLD, -1))
+        candidates.append(folded.amax(dim=0).view(_FOLD, -1))
+    rows = torch.cat(candidates)
+    return torch.stack([rows.amin(dim=0), rows.amax(dim=0)])
 
 
-def _describe(name: str, marginal: Marginal, x: Tensor, bad: Tensor, noun: str, start: int = 0) -> str:
-    row = first_true(bad)
-    return (
-        f"{name}: {int(bad.sum())} of {len(x)} {noun} lie outside {marginal}; "
-        f"the first is {float(x[row]):.6g}, in row {start + row}."
-    )
+def _strays(marginal: Marginal, x: Tensor) -> Tensor:
+    """Which of ``x`` are further from a discrete distribution's values than rounding explains."""
+    values = marginal.law.values
+    gaps = values[1:] - values[:-1]
+    spacing = gaps.min() if len(gaps) else (abs(marginal.support[0]) or 1e-9)
+    nearest = nearest_value(marginal, x)
+    slack = 1e-6 * nearest.abs() + _ROUNDING * spacing
+    return (x - nearest).abs() > slack
+
+
+def _accepted_range(marginal: Marginal, score: int) -> tuple[float, float]:
+    """A continuous distribution's bounds, widened for rounding. An open tail ends at a normal ``score``."""
+    low, high = marginal.support
+    germ = marginal.germ()
+    is_logarithmic = germ.route == "log"
+    width = high - low if marginal.is_bounded else _central_width(marginal)
+    margin = _ROUNDING * width
+
+    if low == -math.inf or (is_logarithmic and low == germ.origin):
+        first = marginal.landmarks[-score]
+    elif is_logarithmic:  # A log-uniform distribution's lower bound can be far smaller than its width.
+        first = low - _ROUNDING * (low - germ.origin)
+    else:
+        first = low - margin
+    last = high + margin if high < math.inf else marginal.landmarks[score]
+    return first, last
+
+
+def _central_width(marginal: Marginal) -> float:
+    """The distance between the values at normal scores of -1 and 1."""
+    return marginal.landmarks[1] - marginal.landmarks[-1]

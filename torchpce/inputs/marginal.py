@@ -1,21 +1,26 @@
-"""``Marginal``: one input's law, and the polynomials that suit it."""
+"""``Marginal``: one input's distribution, and the polynomials that suit it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 import numpy as np
 import scipy.special
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchpce.core.arrays import as_tensor, in_kind, to_numpy
-from torchpce.inputs.normal_scores import LAST_SCORE, NormalScores, far_tails, quantile_at_score
-from torchpce.inputs.tabulated import PointLaw
+from torchpce.core.arrays import FloatArray, Result, as_tensor, in_kind, to_numpy
+from torchpce.inputs.frozen import FrozenDistribution, far_tails, quantile_at_score, scipy_parameters
+from torchpce.inputs.normal_scores import LAST_SCORE, NormalScores
+from torchpce.inputs.tabulated import PointMasses
 from torchpce.polynomials import Family, Hermite, Jacobi, Laguerre, Legendre, NumericalFamily
 
 FAMILIES = ("auto", "native", "hermite", "legendre")
+
+Route = Literal["linear", "log", "normal", "uniform"]
 
 
 @dataclass(frozen=True)
@@ -27,40 +32,42 @@ class Germ:
     """
 
     family: Family
-    route: Literal["linear", "log", "normal", "uniform"]
+    route: Route
     shift: float = 0.0
     scale: float = 1.0
     origin: float = 0.0
 
 
 class Marginal:
-    """The law of one input. Immutable.
+    """The distribution of one input. Immutable.
 
     Args:
-        law: A frozen SciPy law, or an object with the same methods.
-        name: What the law is called in messages.
+        law: A frozen SciPy distribution, or an object with the same methods.
+        name: What the distribution is called in messages.
         parameters: Its parameters, in the form that the user gave them.
         kinks: Values at which the density is not smooth, which splines and quadrature must not straddle.
     """
 
-    def __init__(self, law: Any, name: str, parameters: dict[str, Any], kinks: Any = ()) -> None:
-        self.law, self.name, self.parameters = law, name, parameters
+    def __init__(self, law: Any, name: str, parameters: dict[str, Any], kinks: ArrayLike = ()) -> None:
+        self.law: FrozenDistribution = law
+        self.name = name
+        self.parameters = parameters
         self._kinks = np.asarray(kinks, dtype=float)
         self._germs: dict[str, Germ] = {}
         with far_tails():
             low, high = law.support()
         if np.ndim(low) or not low <= high:
-            raise ValueError(f"{self} is not a valid law of one number. Check its parameters.")
+            raise ValueError(f"{self} is not a valid distribution of one number. Check its parameters.")
         self.support = (float(low), float(high))
 
     @property
     def mean(self) -> float:
-        """The law's mean."""
+        """The distribution's mean."""
         return float(self.law.mean())
 
     @property
     def std(self) -> float:
-        """The law's standard deviation."""
+        """The distribution's standard deviation."""
         return float(self.law.std())
 
     @property
@@ -76,136 +83,162 @@ class Marginal:
     @property
     def is_discrete(self) -> bool:
         """Whether the input takes separate values. A constant does."""
-        return isinstance(self.law, PointLaw)
+        return isinstance(self.law, PointMasses)
 
-    def cdf(self, x: Any) -> Any:
+    @overload
+    def cdf(self, x: Tensor) -> Tensor: ...
+    @overload
+    def cdf(self, x: Any) -> FloatArray: ...
+    def cdf(self, x: Any) -> Result:
         """The distribution function. Not differentiable: see ``Inputs.to_germ`` for a map that is."""
-        return self._call(self.law.cdf, x)
+        return _values_in_kind(self.law.cdf, x)
 
-    def icdf(self, p: Any) -> Any:
+    @overload
+    def icdf(self, p: Tensor) -> Tensor: ...
+    @overload
+    def icdf(self, p: Any) -> FloatArray: ...
+    def icdf(self, p: Any) -> Result:
         """The quantile function. Not differentiable: see ``Inputs.from_germ`` for a map that is."""
-        return self._call(self.law.ppf, p)
+        return _values_in_kind(self.law.ppf, p)
 
     @cached_property
     def scores(self) -> NormalScores:
-        """The tabulated map to normal scores, for a continuous law."""
+        """The tabulated map to normal scores, for a continuous distribution."""
         return NormalScores(self.law, self._kinks)
 
     @cached_property
     def landmarks(self) -> dict[int, float]:
         """The values at normal scores of ±1, ±6 and ±12."""
-        z = np.array([-12, -6, -1, 1, 6, 12])
-        x = quantile_at_score(self.law, z.astype(float))
-        return dict(zip(z.tolist(), np.where(np.isnan(x), np.repeat(self.support, 3), x).tolist(), strict=True))
+        scores = [-12, -6, -1, 1, 6, 12]
+        quantiles = quantile_at_score(self.law, np.array(scores, dtype=float))
+        bounds = np.repeat(self.support, 3)
+        values = np.where(np.isnan(quantiles), bounds, quantiles)
+        return dict(zip(scores, values.tolist(), strict=True))
 
     def germ(self, family: str = "auto") -> Germ:
         """The germ for one of ``FAMILIES``.
 
-        ``"native"`` is the law's own polynomials in ``x``. ``"auto"`` is the same, except that a lognormal or
-        log-uniform law uses ``log x``, and a law with heavier than exponential tails its normal scores.
+        ``"native"`` is the distribution's own polynomials in ``x``. ``"auto"`` is the same, except that a lognormal or
+        log-uniform distribution uses ``log x``, and one with heavier than exponential tails its normal scores.
         """
         if family not in self._germs:
-            self._germs[family] = self._make_germ(family)
+            self._germs[family] = self._new_germ(family)
         return self._germs[family]
 
-    def _make_germ(self, family: str) -> Germ:
+    def _new_germ(self, family: str) -> Germ:
         if self.is_discrete:
             if family not in ("auto", "native") and not self.is_constant:
                 raise ValueError(f"{self} is discrete, so it can only use its own polynomials, not {family}.")
-            return self._numerical_germ(self.law.values, self.law.probabilities)
-        classical = _classical_germ(self.law)
+            return _numerical_germ(self.law.values, self.law.probabilities)
+
+        classical = _wiener_askey_germ(self.law)
         if family in ("hermite", "legendre"):
-            wanted = Germ(Hermite(), "normal") if family == "hermite" else Germ(Legendre(), "uniform")
-            return classical if classical and classical.family == wanted.family else wanted
-        if classical and (family == "auto" or classical.route == "linear"):
+            mapped = Germ(Hermite(), "normal") if family == "hermite" else Germ(Legendre(), "uniform")
+            if classical is not None and classical.family == mapped.family:
+                return classical
+            return mapped
+        if classical is not None and (family == "auto" or classical.route == "linear"):
             return classical
-        if not self._heavy_tailed():
-            return self._numerical_germ(*self._quadrature())
+        if not self._is_heavy_tailed():
+            nodes, weights = self._quadrature()
+            return _numerical_germ(nodes, weights)
         if family == "native":
             raise ValueError(f'{self} has tails too heavy for polynomials of its own. Use "hermite" for it.')
         return Germ(Hermite(), "normal")
 
-    def _heavy_tailed(self) -> bool:
+    def _is_heavy_tailed(self) -> bool:
         """Whether a tail is heavier than exponential, so that polynomials in ``x`` are not complete."""
-        for sign, bound in zip((-1, 1), self.support, strict=True):
-            # Equal steps of log probability, which an exponential tail covers in equal steps of x.
-            z = -sign * scipy.special.ndtri(np.array([1e-5, 1e-9, 1e-13]))
+        # Equal steps of log probability, which an exponential tail covers in equal steps of x.
+        lower_scores = scipy.special.ndtri(np.array([1e-5, 1e-9, 1e-13]))
+        for scores, bound in zip((lower_scores, -lower_scores), self.support, strict=True):
             with far_tails():
-                near, far = np.abs(np.diff(quantile_at_score(self.law, z)))
-            if math.isinf(bound) and not far <= 1.1 * near < math.inf:
+                near_step, far_step = np.abs(np.diff(quantile_at_score(self.law, scores)))
+            is_light = far_step <= 1.1 * near_step < math.inf
+            if math.isinf(bound) and not is_light:
                 return True
         return False
 
-    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """A composite Gauss rule over normal scores, which resolves tails and singular bounds alike."""
-        edges = np.concatenate([np.arange(0, 6, 1 / 8), np.arange(6, LAST_SCORE, 1 / 2)])
-        edges = np.unique(np.concatenate([-edges, edges, scipy.special.ndtri(self.law.cdf(self._kinks))]))
+    def _quadrature(self) -> tuple[FloatArray, FloatArray]:
+        """Nodes and weights of a composite Gauss rule over normal scores, which resolves tails and singular bounds."""
+        upper_edges = np.concatenate([np.arange(0, 6, 1 / 8), np.arange(6, LAST_SCORE, 1 / 2)])
+        kink_scores = scipy.special.ndtri(self.law.cdf(self._kinks))
+        edges = np.unique(np.concatenate([-upper_edges, upper_edges, kink_scores]))
         edges = edges[np.isfinite(edges)]
-        nodes, weights = scipy.special.roots_legendre(12)
-        half = np.diff(edges)[:, None] / 2
-        z = (edges[:-1, None] + half * (nodes + 1)).ravel()
-        x, w = quantile_at_score(self.law, z), (half * weights).ravel() * np.exp(-(z**2) / 2)
-        # Some laws return nonsense far out. No tail that is light enough to come here passes this reach.
-        keep = np.abs(x - self.landmarks[1]) <= 1e4 * (self.landmarks[6] - self.landmarks[-6])
-        return x[keep], w[keep]
 
-    @staticmethod
-    def _numerical_germ(x: np.ndarray, weights: np.ndarray) -> Germ:
-        points = PointLaw(x, weights)
-        mean, std = float(points.mean()), float(points.std())
-        return Germ(NumericalFamily((x - mean) / (std or 1), weights), "linear", mean, std)
+        unit_nodes, unit_weights = scipy.special.roots_legendre(12)
+        half_widths = np.diff(edges)[:, None] / 2
+        scores = (edges[:-1, None] + half_widths * (unit_nodes + 1)).ravel()
+        nodes = quantile_at_score(self.law, scores)
+        weights = (half_widths * unit_weights).ravel() * np.exp(-(scores**2) / 2)
 
-    @staticmethod
-    def _call(function: Any, values: Any) -> Any:
-        x = as_tensor(values, "The argument")
-        result = torch.as_tensor(np.asarray(function(to_numpy(x)), dtype=float), device=x.device)
-        return in_kind(result, isinstance(values, Tensor))
+        # Some distributions return nonsense far out. No tail that is light enough to come here passes this reach.
+        reach = 1e4 * (self.landmarks[6] - self.landmarks[-6])
+        sensible = np.abs(nodes - self.landmarks[1]) <= reach
+        return nodes[sensible], weights[sensible]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Marginal":
         return self
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Marginal) and (self.name, self.parameters) == (other.name, other.parameters)
+        return isinstance(other, Marginal) and self.name == other.name and self.parameters == other.parameters
 
     def __hash__(self) -> int:
         return hash(repr(self))
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
-            if not isinstance(value, list):
-                return f"{value:.6g}" if isinstance(value, float) else str(value)
-            return f"[{', '.join(map(show, value))}]" if len(value) <= 8 else f"<{len(value)} values>"
-
-        return f"{self.name}({', '.join(f'{k}={show(v)}' for k, v in self.parameters.items())})"
+        arguments = ", ".join(f"{name}={_short_text(value)}" for name, value in self.parameters.items())
+        return f"{self.name}({arguments})"
 
 
-def scipy_parameters(law: Any) -> dict[str, Any]:
-    """The arguments that a SciPy law was frozen with, by name."""
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = dict(zip(names, law.args, strict=False)) | law.kwds
-    return {name: np.asarray(value, dtype=float).tolist() for name, value in given.items()}
+def _short_text(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if not isinstance(value, list):
+        return str(value)
+    if len(value) > 8:
+        return f"<{len(value)} values>"
+    return f"[{', '.join(map(_short_text, value))}]"
 
 
-def _classical_germ(law: Any) -> Germ | None:
-    """The Wiener-Askey family of a SciPy law, if it has one."""
-    if not hasattr(law, "dist"):
+def _values_in_kind(function: Callable[[FloatArray], FloatArray], argument: object) -> Result:
+    """A NumPy function's values: a tensor on the same device for a tensor, and NumPy for anything else."""
+    x = as_tensor(argument, "The argument")
+    values = np.asarray(function(to_numpy(x)), dtype=float)
+    return in_kind(torch.as_tensor(values, device=x.device), isinstance(argument, Tensor))
+
+
+def _numerical_germ(nodes: FloatArray, weights: FloatArray) -> Germ:
+    """The standardised variable of some weighted points, with polynomials that are orthonormal on them."""
+    points = PointMasses(nodes, weights)
+    mean = points.mean()
+    std = points.std()
+    standardised = (nodes - mean) / (std or 1)
+    return Germ(NumericalFamily(standardised, weights), "linear", shift=mean, scale=std)
+
+
+def _wiener_askey_germ(distribution: FrozenDistribution) -> Germ | None:
+    """The classical polynomials of a SciPy distribution, if it has any."""
+    if not hasattr(distribution, "dist"):
         return None
-    p = {"loc": 0.0, "scale": 1.0} | scipy_parameters(law)
-    loc, scale = p["loc"], p["scale"]
-    match law.dist.name:
+    parameters = scipy_parameters(distribution)
+    loc = parameters.get("loc", 0.0)
+    scale = parameters.get("scale", 1.0)
+    match distribution.dist.name:
         case "norm":
-            return Germ(Hermite(), "linear", loc, scale)
+            return Germ(Hermite(), "linear", shift=loc, scale=scale)
         case "lognorm":
-            return Germ(Hermite(), "log", math.log(scale), p["s"], loc)
+            return Germ(Hermite(), "log", shift=math.log(scale), scale=parameters["s"], origin=loc)
         case "uniform":
-            return Germ(Legendre(), "linear", loc + scale / 2, scale / 2)
+            return Germ(Legendre(), "linear", shift=loc + scale / 2, scale=scale / 2)
         case "loguniform" | "reciprocal":
-            low, high = math.log(scale * p["a"]), math.log(scale * p["b"])
-            return Germ(Legendre(), "log", (low + high) / 2, (high - low) / 2, loc)
+            low = math.log(scale * parameters["a"])
+            high = math.log(scale * parameters["b"])
+            return Germ(Legendre(), "log", shift=(low + high) / 2, scale=(high - low) / 2, origin=loc)
         case "gamma" | "erlang" | "expon":
-            return Germ(Laguerre(p.get("a", 1.0) - 1), "linear", loc, scale)
+            return Germ(Laguerre(parameters.get("a", 1.0) - 1), "linear", shift=loc, scale=scale)
         case "chi2":
-            return Germ(Laguerre(p["df"] / 2 - 1), "linear", loc, 2 * scale)
+            return Germ(Laguerre(parameters["df"] / 2 - 1), "linear", shift=loc, scale=2 * scale)
         case "beta":
-            return Germ(Jacobi(p["b"] - 1, p["a"] - 1), "linear", loc + scale / 2, scale / 2)
+            family = Jacobi(parameters["b"] - 1, parameters["a"] - 1)
+            return Germ(family, "linear", shift=loc + scale / 2, scale=scale / 2)
     return None

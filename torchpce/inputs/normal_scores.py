@@ -1,120 +1,142 @@
-"""Normal scores of any continuous law, ``z = Φ⁻¹(F(x))``, as a differentiable module.
+"""Normal scores of any continuous distribution, ``z = Φ⁻¹(F(x))``, as a differentiable module.
 
-torch lacks most distribution functions. So the map is tabulated once from the SciPy law, each tail through
+torch lacks most distribution functions. So the map is tabulated once from the SciPy distribution, each tail through
 its own probability, and then runs on any device as a cubic spline.
 """
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import scipy.special
 import torch
 from torch import Tensor, nn
 
+from torchpce.core.arrays import LOG_ROOT_2PI, FloatArray
+from torchpce.inputs.frozen import FrozenDistribution, far_tails, quantile_at_score
+
 #: The score beyond which a tail probability underflows float64.
 LAST_SCORE = 37
 # The score of a point on a finite bound, where the true one is infinite: a probability of 1e-16.
 _BOUND_SCORE = 8.2
-
-
-@contextmanager
-def far_tails() -> Iterator[None]:
-    """Silence SciPy where we probe tails on purpose, and drop whatever fails."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        yield
-
-
-def quantile_at_score(law: Any, z: np.ndarray) -> np.ndarray:
-    """``F⁻¹(Φ(z))``, without rounding the upper tail's probability to 1. NaN where SciPy can't find it."""
-    x = np.full(z.shape, np.nan)
-    tail = scipy.special.ndtr(-np.abs(z))
-    with far_tails():
-        for side, quantile in ((z <= 0, law.ppf), (z > 0, law.isf)):
-            for band in (tail >= 1e-9, (tail < 1e-9) & (tail >= 1e-17), tail < 1e-17):
-                try:
-                    x[side & band] = quantile(tail[side & band])
-                except (ArithmeticError, RuntimeError, ValueError):  # A root search gave up.
-                    break
-    return x
+_FEWEST_KNOTS = 100
 
 
 class NormalScores(nn.Module):
-    """The map from a law's values to standard normal ones, and its inverse.
+    """The map from a distribution's values to standard normal ones, and its inverse.
 
-    The spline runs in a coordinate that sends finite bounds to infinity, where the map is nearly straight.
+    The spline runs in a coordinate ``t`` that sends finite bounds to infinity, where the map is nearly straight.
+
+    Attributes:
+        t: ``(knots,)`` the spline's knots.
+        z: ``(knots,)`` their normal scores.
+        slope: ``(knots,)`` ``dz/dt`` there.
     """
 
     t: Tensor
     z: Tensor
     slope: Tensor
 
-    def __init__(self, law: Any, kinks: np.ndarray) -> None:
+    def __init__(self, distribution: FrozenDistribution, kinks: FloatArray) -> None:
         super().__init__()
-        self.low, self.high = map(float, law.support())
-        lower, self.centre, upper = quantile_at_score(law, np.array([-1.0, 0.0, 1.0])).tolist()
-        self.width = upper - lower
-        half = np.concatenate([np.arange(0, 9, 1 / 128), np.arange(9, LAST_SCORE, 1 / 32)])
-        x = quantile_at_score(law, np.concatenate([-half, half]))
-        x = np.unique(np.concatenate([x, kinks]))
-        x = x[(x > self.low) & (x < self.high)]
+        low, high = distribution.support()
+        self.low = float(low)
+        self.high = float(high)
+        lower, median, upper = quantile_at_score(distribution, np.array([-1.0, 0.0, 1.0])).tolist()
+        self.centre: float = median
+        self.width: float = upper - lower
+
+        x = self._knot_values(distribution, kinks)
         with far_tails():
             # Scores are recomputed, because a quantile near a bound is rounded.
-            z = np.where(x <= self.centre, scipy.special.ndtri(law.cdf(x)), -scipy.special.ndtri(law.sf(x)))
-            t = self._straighten(torch.from_numpy(x)).numpy()
-            slope = np.exp(law.logpdf(x) + z**2 / 2 + math.log(2 * math.pi) / 2 + self._log_stretch(x))
-        keep = np.isfinite(z) & np.isfinite(t) & np.isfinite(slope)
-        x, t, z, slope = x[keep], t[keep], z[keep], slope[keep]
-        keep = np.concatenate([[True], (z[1:] > np.maximum.accumulate(z)[:-1]) & (np.diff(t) > 0)])
-        if len(z) < 100 or keep.sum() < 100:
-            raise ValueError("The law's distribution function is not continuous and increasing.")
-        self.edges = np.interp([-_BOUND_SCORE, _BOUND_SCORE], z[keep], x[keep]).tolist()
-        for name, values in (("t", t), ("z", z), ("slope", slope)):
-            self.register_buffer(name, torch.from_numpy(values[keep]), persistent=False)
+            from_below = scipy.special.ndtri(distribution.cdf(x))
+            from_above = -scipy.special.ndtri(distribution.sf(x))
+            z = np.where(x <= self.centre, from_below, from_above)
+            t = self._straightened(torch.from_numpy(x)).numpy()
+            log_dz_dx = distribution.logpdf(x) + z**2 / 2 + LOG_ROOT_2PI
+            slope = np.exp(log_dz_dx + self._log_dx_dt(x))
+
+        usable = _usable_knots(t, z, slope)
+        edges = np.interp([-_BOUND_SCORE, _BOUND_SCORE], z[usable], x[usable])
+        self.low_edge = float(edges[0])
+        self.high_edge = float(edges[1])
+        self.register_buffer("t", torch.from_numpy(t[usable]), persistent=False)
+        self.register_buffer("z", torch.from_numpy(z[usable]), persistent=False)
+        self.register_buffer("slope", torch.from_numpy(slope[usable]), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = torch.where(x <= self.low, self.edges[0], torch.where(x >= self.high, self.edges[1], x))
-        t = self._straighten(x)
+        below = x <= self.low
+        x = torch.where(x >= self.high, self.high_edge, x)
+        x = torch.where(below, self.low_edge, x)
+        t = self._straightened(x)
         # In float32 an edge can round onto its bound.
         t = torch.where(t.isinf(), t.clamp(self.t[0], self.t[-1]), t)
         return _spline(t, self.t, self.z, self.slope)
 
     def inverse(self, z: Tensor) -> Tensor:
-        """Values of the law at normal scores."""
+        """Values of the distribution at normal scores."""
         t = _spline(z, self.z, self.t, self.slope.reciprocal())
-        if self.low > -math.inf and self.high < math.inf:
+        if self._has_low and self._has_high:
             span = self.high - self.low
             return torch.where(t < 0, self.low + span * t.sigmoid(), self.high - span * (-t).sigmoid())
-        if self.low > -math.inf:
+        if self._has_low:
             return self.low + t.exp()
-        return self.high - (-t).exp() if self.high < math.inf else self.centre + self.width * t.sinh()
+        if self._has_high:
+            return self.high - (-t).exp()
+        return self.centre + self.width * t.sinh()
 
-    def _straighten(self, x: Tensor) -> Tensor:
-        if self.low == -math.inf and self.high == math.inf:
+    @property
+    def _has_low(self) -> bool:
+        return self.low > -math.inf
+
+    @property
+    def _has_high(self) -> bool:
+        return self.high < math.inf
+
+    def _knot_values(self, distribution: FrozenDistribution, kinks: FloatArray) -> FloatArray:
+        """Rising values inside the support: the kinks, and quantiles on a grid of scores."""
+        scores = np.concatenate([np.arange(0, 9, 1 / 128), np.arange(9, LAST_SCORE, 1 / 32)])
+        quantiles = quantile_at_score(distribution, np.concatenate([-scores, scores]))
+        x = np.unique(np.concatenate([quantiles, kinks]))
+        return x[(x > self.low) & (x < self.high)]
+
+    def _straightened(self, x: Tensor) -> Tensor:
+        """The coordinate ``t`` of values."""
+        if not (self._has_low or self._has_high):
             return ((x - self.centre) / self.width).asinh()
-        t = (x - self.low).log() if self.low > -math.inf else torch.zeros_like(x)
-        return t - (self.high - x).log() if self.high < math.inf else t
+        t = (x - self.low).log() if self._has_low else torch.zeros_like(x)
+        if self._has_high:
+            t = t - (self.high - x).log()
+        return t
 
-    def _log_stretch(self, x: np.ndarray) -> np.ndarray:
-        """``log dx/dt``."""
-        if self.low == -math.inf and self.high == math.inf:
+    def _log_dx_dt(self, x: FloatArray) -> FloatArray:
+        if not (self._has_low or self._has_high):
             return np.log(np.hypot(x - self.centre, self.width))
         return -np.logaddexp(-np.log(x - self.low), -np.log(self.high - x))
 
 
+def _usable_knots(t: FloatArray, z: FloatArray, slope: FloatArray) -> np.ndarray:
+    """Positions of the knots that are finite, and at which both ``t`` and ``z`` rise."""
+    finite = np.flatnonzero(np.isfinite(z) & np.isfinite(t) & np.isfinite(slope))
+    highest_so_far = np.maximum.accumulate(z[finite])
+    rises = (z[finite][1:] > highest_so_far[:-1]) & (np.diff(t[finite]) > 0)
+    usable = np.concatenate([finite[:1], finite[1:][rises]])
+    if len(usable) < _FEWEST_KNOTS:
+        raise ValueError("The distribution function is not continuous and increasing.")
+    return usable
+
+
 def _spline(x: Tensor, knots: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
     """Monotone cubic Hermite interpolation, continued by straight lines."""
-    knots, values, slopes = knots.to(x), values.to(x), slopes.to(x)
+    knots = knots.to(x)
+    values = values.to(x)
+    slopes = slopes.to(x)
     i = (torch.searchsorted(knots, x.detach().contiguous()) - 1).clamp(0, len(knots) - 2)
     step = (knots[i + 1] - knots[i]).clamp_min(torch.finfo(x.dtype).tiny)
     rise = values[i + 1] - values[i]
     # Slopes of at most three times the chord's keep the cubic monotone (Fritsch and Carlson 1980).
-    left, right = ((slopes[j] * step).minimum(3 * rise) for j in (i, i + 1))
-    s = (x - knots[i]) / step
-    u = s.clamp(0, 1)
+    left = (slopes[i] * step).minimum(3 * rise)
+    right = (slopes[i + 1] * step).minimum(3 * rise)
+    position = (x - knots[i]) / step
+    u = position.clamp(0, 1)
     cubic = u * (left + u * (3 * rise - 2 * left - right + u * (left + right - 2 * rise)))
-    return values[i] + cubic + (s - u) * rise
+    return values[i] + cubic + (position - u) * rise

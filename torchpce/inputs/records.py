@@ -1,25 +1,26 @@
-"""``Inputs`` as plain numbers, text, lists and dicts, and back."""
+"""``Inputs`` as plain numbers, text, lists and dicts, and back. The keys are part of the model file's format."""
 
 from typing import Any
 
 import scipy.stats
 
+from torchpce.inputs.frozen import FrozenDistribution
 from torchpce.inputs.inputs import Inputs
 from torchpce.inputs.marginal import Marginal
-from torchpce.inputs.toml_file import LAWS
+from torchpce.inputs.toml_file import DISTRIBUTIONS
 
 
 def to_record(inputs: Inputs) -> dict[str, Any]:
-    """A law that is defined by code can't be recorded."""
-    for name, law in zip(inputs.names, inputs.marginals, strict=True):
-        if "law" in law.parameters or not (law.name.lower() in LAWS or law.name.startswith("scipy.stats.")):
+    """The record of some inputs. A distribution that is defined by code can't be recorded."""
+    for name, marginal in zip(inputs.names, inputs.marginals, strict=True):
+        if _is_defined_by_code(marginal):
             raise ValueError(
-                f"{name} follows a law that is defined by code, {law.name}, and a model file holds no code. Use "
-                "pickle, or give the law as torchpce.Empirical or as one of scipy.stats."
+                f"{name} follows a distribution that is defined by code, {marginal.name}, and a model file holds no "
+                "code. Use pickle, or give the distribution as torchpce.Empirical or as one of scipy.stats."
             )
     return {
         "names": inputs.names,
-        "laws": [(law.name, dict(law.parameters)) for law in inputs.marginals],
+        "laws": [(marginal.name, dict(marginal.parameters)) for marginal in inputs.marginals],
         "correlation": None if inputs.correlation is None else inputs.correlation.tolist(),
         "families": list(inputs.family_choices),
     }
@@ -27,14 +28,19 @@ def to_record(inputs: Inputs) -> dict[str, Any]:
 
 def from_record(record: dict[str, Any]) -> Inputs:
     """The inputs again."""
-    laws = {name: _law(*law) for name, law in zip(record["names"], record["laws"], strict=True)}
-    return Inputs(laws, record["correlation"], families=record["families"])
+    marginals = {name: _distribution(*entry) for name, entry in zip(record["names"], record["laws"], strict=True)}
+    return Inputs(marginals, record["correlation"], families=record["families"])
 
 
-def _law(name: str, parameters: dict[str, Any]) -> Marginal | Any:
-    if name.lower() in LAWS:
-        return LAWS[name.lower()](**parameters)
+def _is_defined_by_code(marginal: Marginal) -> bool:
+    has_known_name = marginal.name.lower() in DISTRIBUTIONS or marginal.name.startswith("scipy.stats.")
+    return "law" in marginal.parameters or not has_known_name
+
+
+def _distribution(name: str, parameters: dict[str, Any]) -> Marginal | FrozenDistribution:
+    if name.lower() in DISTRIBUTIONS:
+        return DISTRIBUTIONS[name.lower()](**parameters)
     family = getattr(scipy.stats, name.removeprefix("scipy.stats."), None)
     if not isinstance(family, (scipy.stats.rv_continuous, scipy.stats.rv_discrete)):
-        raise ValueError(f"There is no law {name!r}.")
+        raise ValueError(f"There is no distribution {name!r}.")
     return family(**parameters)

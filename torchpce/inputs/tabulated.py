@@ -1,15 +1,17 @@
-"""Laws given by a table, with the methods of a frozen SciPy law that a marginal needs."""
-
-from typing import Any
+"""Distributions given by a table, with the methods of a frozen SciPy distribution that a marginal needs."""
 
 import numpy as np
 
+from torchpce.core.arrays import FloatArray
 
-class PointLaw:
+
+class PointMasses:
     """Probabilities on a sorted set of distinct values."""
 
-    def __init__(self, values: np.ndarray, probabilities: np.ndarray) -> None:
-        self.values, self.probabilities = values, probabilities / probabilities.sum()
+    def __init__(self, values: FloatArray, probabilities: FloatArray) -> None:
+        self.values = values
+        self.probabilities = probabilities / probabilities.sum()
+        # Each tail is summed from its own end, so that small probabilities keep their digits.
         self._below = np.concatenate([[0.0], self.probabilities.cumsum()])
         self._above = np.concatenate([[0.0], self.probabilities[::-1].cumsum()])
 
@@ -17,49 +19,56 @@ class PointLaw:
         return self.values[0], self.values[-1]
 
     def mean(self) -> float:
-        return self.values @ self.probabilities
+        return float(self.values @ self.probabilities)
 
     def std(self) -> float:
-        return np.sqrt((self.values - self.mean()) ** 2 @ self.probabilities)
+        squares = (self.values - self.mean()) ** 2
+        return float(np.sqrt(squares @ self.probabilities))
 
-    def cdf(self, x: Any) -> np.ndarray:
+    def cdf(self, x: FloatArray) -> FloatArray:
         return self._below[np.searchsorted(self.values, x, side="right")]
 
-    def ppf(self, p: Any) -> np.ndarray:
+    def ppf(self, p: FloatArray) -> FloatArray:
         return self.values[np.searchsorted(self._below[1:-1], p)]
 
-    def isf(self, p: Any) -> np.ndarray:
-        return self.values[::-1][np.searchsorted(self._above[1:-1], p, side="right")]
+    def isf(self, p: FloatArray) -> FloatArray:
+        places_from_top = np.searchsorted(self._above[1:-1], p, side="right")
+        return self.values[::-1][places_from_top]
 
 
-class PiecewiseUniformLaw:
-    """The law whose distribution function joins ``(knots, levels)`` by straight lines."""
+class PiecewiseUniform:
+    """The distribution whose distribution function joins ``(knots, levels)`` by straight lines."""
 
-    def __init__(self, knots: np.ndarray, levels: np.ndarray) -> None:
-        self.knots, self.levels = knots, levels
+    def __init__(self, knots: FloatArray, levels: FloatArray) -> None:
+        self.knots = knots
+        self.levels = levels
 
     def support(self) -> tuple[float, float]:
         return self.knots[0], self.knots[-1]
 
     def mean(self) -> float:
-        return np.diff(self.levels) @ (self.knots[1:] + self.knots[:-1]) / 2
+        masses = np.diff(self.levels)
+        return float(masses @ (self.knots[1:] + self.knots[:-1]) / 2)
 
     def std(self) -> float:
-        centres = (self.knots[1:] + self.knots[:-1]) / 2 - self.mean()
-        return np.sqrt(np.diff(self.levels) @ (centres**2 + np.diff(self.knots) ** 2 / 12))
+        masses = np.diff(self.levels)
+        offsets = (self.knots[1:] + self.knots[:-1]) / 2 - self.mean()
+        variances_within = np.diff(self.knots) ** 2 / 12
+        return float(np.sqrt(masses @ (offsets**2 + variances_within)))
 
-    def logpdf(self, x: Any) -> np.ndarray:
-        heights = np.log(np.diff(self.levels) / np.diff(self.knots))
-        return np.pad(heights, 1, constant_values=-np.inf)[np.searchsorted(self.knots, x)]
+    def logpdf(self, x: FloatArray) -> FloatArray:
+        log_heights = np.log(np.diff(self.levels) / np.diff(self.knots))
+        with_outside = np.pad(log_heights, 1, constant_values=-np.inf)
+        return with_outside[np.searchsorted(self.knots, x)]
 
-    def cdf(self, x: Any) -> np.ndarray:
+    def cdf(self, x: FloatArray) -> FloatArray:
         return np.interp(x, self.knots, self.levels)
 
-    def sf(self, x: Any) -> np.ndarray:
+    def sf(self, x: FloatArray) -> FloatArray:
         return np.interp(-np.asarray(x), -self.knots[::-1], 1 - self.levels[::-1])
 
-    def ppf(self, p: Any) -> np.ndarray:
+    def ppf(self, p: FloatArray) -> FloatArray:
         return np.interp(p, self.levels, self.knots)
 
-    def isf(self, p: Any) -> np.ndarray:
+    def isf(self, p: FloatArray) -> FloatArray:
         return np.interp(p, 1 - self.levels[::-1], self.knots[::-1])

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 from torchpce.core.decode import read_text
@@ -12,7 +13,7 @@ from torchpce.core.errors import about, check_number, suggest
 from torchpce.inputs import distributions
 from torchpce.inputs.marginal import Marginal
 
-LAWS: dict[str, type[Marginal]] = {
+DISTRIBUTIONS: dict[str, type[Marginal]] = {
     "normal": distributions.Normal,
     "uniform": distributions.Uniform,
     "lognormal": distributions.LogNormal,
@@ -31,10 +32,19 @@ LAWS: dict[str, type[Marginal]] = {
 _EXAMPLE = 'such as [inputs.load] followed by distribution = "normal", mean = 5 and std = 1'
 
 
-def read_inputs(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The arguments of ``Inputs`` that a file holds."""
+@dataclass(frozen=True)
+class InputsFile:
+    """What a file says, as the arguments of ``Inputs``, which checks the correlation and the families."""
+
+    marginals: dict[str, Marginal]
+    correlation: object
+    families: list[str]
+
+
+def read_inputs(path: str | os.PathLike[str]) -> InputsFile:
+    """The contents of an inputs file."""
     try:
-        document = _lowered(tomllib.loads(read_text(path)))
+        document = _with_lowercase_keys(tomllib.loads(read_text(path)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(
             f"Not valid TOML: {error}. Text needs straight quotes, and numbers a decimal point, as in 0.5."
@@ -43,63 +53,85 @@ def read_inputs(path: str | os.PathLike[str]) -> dict[str, Any]:
     tables = document.get("inputs")
     if not isinstance(tables, dict) or not tables:
         raise ValueError(f"Expected one table for each input, {_EXAMPLE}.")
-    entries = {name: about(f"input {name}", _read_input, table) for name, table in tables.items()}
-    return {
-        "marginals": {name: marginal for name, (marginal, _) in entries.items()},
-        "correlation": about("correlation", _read_correlation, document.get("correlation")),
-        "families": [family for _, family in entries.values()],
-    }
+
+    marginals = {}
+    families = []
+    for name, table in tables.items():
+        marginal, family = about(f"input {name}", _marginal_and_family, table)
+        marginals[name] = marginal
+        families.append(family)
+    correlation = about("correlation", _correlation, document.get("correlation"))
+    return InputsFile(marginals, correlation, families)
 
 
-def _read_input(table: Any) -> tuple[Marginal, str]:
+def _marginal_and_family(table: Any) -> tuple[Marginal, str]:
+    """What one input's table, or its fixed value, describes."""
     if not isinstance(table, dict):
         return distributions.Constant(table), "auto"
-    table = _lowered(table)
+    table = _with_lowercase_keys(table)
+    name = _distribution_name(table)
+    kind = DISTRIBUTIONS[name]
+    parameters = inspect.signature(kind).parameters
+    other_keys = [key for key in table if key != "distribution"]
+    _check_keys(other_keys, (*parameters, "family", "unit", "description"))
+
+    if name == "normal":  # A file has no use for the standard normal defaults, which would hide a forgotten line.
+        required = list(parameters)
+    else:
+        required = [key for key, parameter in parameters.items() if parameter.default is parameter.empty]
+    missing = [key for key in required if key not in table]
+    if missing:
+        raise ValueError(f"A {name} distribution needs {' and '.join(missing)}.")
+    arguments = {key: value for key, value in table.items() if key in parameters}
+    return kind(**arguments), table.get("family", "auto")
+
+
+def _distribution_name(table: dict[str, Any]) -> str:
+    """The key in ``DISTRIBUTIONS`` that an input's table names, however it is spelled."""
     if "distribution" not in table:
         close = [key for key in table if suggest(key, ["distribution"])]
         hint = f" Is {close[0]!r} misspelled?" if close else ""
         raise ValueError(f"The key 'distribution' is missing; expected a table {_EXAMPLE}.{hint}")
-    given = table.pop("distribution")
-    name = re.sub(r"[\s_-]", "", str(given)).lower().replace("gaussian", "normal")
-    if name not in LAWS:
-        raise ValueError(f"Unknown distribution {given!r}; expected one of {', '.join(LAWS)}.{suggest(name, LAWS)}")
-    parameters = inspect.signature(LAWS[name]).parameters
-    _check_keys(table, (*parameters, "family", "unit", "description"))
-    # A file has no use for the standard normal defaults, which would hide a forgotten line.
-    needed = [k for k, p in parameters.items() if p.default is p.empty or name == "normal"]
-    if missing := [key for key in needed if key not in table]:
-        raise ValueError(f"A {name} distribution needs {' and '.join(missing)}.")
-    return LAWS[name](**{k: v for k, v in table.items() if k in parameters}), table.get("family", "auto")
+    given = table["distribution"]
+    name = re.sub(r"[\s_-]", "", str(given)).lower()
+    name = name.replace("gaussian", "normal")
+    if name not in DISTRIBUTIONS:
+        expected = ", ".join(DISTRIBUTIONS)
+        raise ValueError(f"Unknown distribution {given!r}; expected one of {expected}.{suggest(name, DISTRIBUTIONS)}")
+    return name
 
 
-def _read_correlation(table: Any) -> Any:
+def _correlation(table: object) -> object:
+    """The matrix, or the dict by pairs, that the ``correlation`` entry holds."""
     if not isinstance(table, dict):
         return table
-    table = _lowered(table)
+    table = _with_lowercase_keys(table)
     _check_keys(table, ("matrix", "pairs"))
     if len(table) != 1:
         raise ValueError("Expected either matrix or pairs.")
     if "matrix" in table:
         return table["matrix"]
+    entries = table["pairs"]
+    if not isinstance(entries, list):
+        entries = [entries]
     pairs: dict[tuple[str, str], float] = {}
-    for entry in table["pairs"] if isinstance(table["pairs"], list) else [table["pairs"]]:
+    for entry in entries:
         match entry:
-            case [str(first), str(second), value] if not {(first, second), (second, first)} & pairs.keys():
+            case [str(first), str(second), value] if (first, second) not in pairs and (second, first) not in pairs:
                 pairs[first, second] = check_number(f"The value for {first} and {second}", value)
             case _:
                 raise ValueError(f'Expected each pair once, written as ["a", "b", 0.4]; got {entry!r}.')
     return pairs
 
 
-def _lowered(table: dict[str, Any]) -> dict[str, Any]:
+def _with_lowercase_keys(table: dict[str, Any]) -> dict[str, Any]:
     lowered = {key.strip().lower(): value for key, value in table.items()}
     if len(lowered) < len(table):
         raise ValueError(f"A key appears twice, in different letter case, among {', '.join(table)}.")
     return lowered
 
 
-def _check_keys(table: dict[str, Any], known: Iterable[str]) -> None:
-    known = list(known)
-    for key in table:
+def _check_keys(keys: Iterable[str], known: tuple[str, ...]) -> None:
+    for key in keys:
         if key not in known:
             raise ValueError(f"Unknown key {key!r}; expected {', '.join(known)}.{suggest(key, known)}")

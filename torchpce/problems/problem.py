@@ -4,13 +4,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import in_kind
+from torchpce.core.arrays import FloatArray, Result, in_kind
 from torchpce.inputs import Inputs
 from torchpce.polynomials import gauss_rule
 
@@ -24,8 +23,8 @@ class Exact:
 
     mean: float
     variance: float
-    first: np.ndarray
-    total: np.ndarray
+    first: FloatArray
+    total: FloatArray
 
     @property
     def std(self) -> float:
@@ -42,38 +41,74 @@ class Problem:
     function: Callable[[Tensor], Tensor]
     exact: Exact | None = None
 
-    def __call__(self, X: Any) -> Any:
-        return in_kind(self.function(self.inputs.columns(X)), isinstance(X, Tensor))
+    @overload
+    def __call__(self, X: Tensor) -> Tensor: ...
+    @overload
+    def __call__(self, X: Any) -> FloatArray: ...
+    def __call__(self, X: Any) -> Result:
+        y = self.function(self.inputs.columns(X))
+        return in_kind(y, isinstance(X, Tensor))
 
 
-def sum_of_products(name: str, inputs: Inputs, terms: Sequence[Term]) -> Problem:
+if TYPE_CHECKING:
+
+    @dataclass(frozen=True)
+    class ExactProblem(Problem):
+        """Tells a type checker that a problem's ``exact`` is not ``None``."""
+
+        exact: Exact
+
+else:
+    ExactProblem = Problem
+
+
+def sum_of_products(name: str, inputs: Inputs, terms: Sequence[Term]) -> ExactProblem:
     """The problem ``y = Σ_t c_t Π_i g_ti(x_i)``, whose statistics need only integrals over one input."""
+    return ExactProblem(name, inputs, partial(_sum_of_terms, terms), _exact_statistics(inputs, terms))
+
+
+def _sum_of_terms(terms: Sequence[Term], X: Tensor) -> Tensor:
+    y = torch.zeros_like(X[..., 0])
+    for coefficient, factors in terms:
+        values = (factor(X[..., i]) for i, factor in factors.items())
+        y = y + math.prod(values, start=coefficient)
+    return y
+
+
+def _exact_statistics(inputs: Inputs, terms: Sequence[Term]) -> Exact:
+    coefficients = torch.tensor([coefficient for coefficient, _ in terms], dtype=torch.float64)
+    means, covariances = _factor_moments(inputs, terms)
+    # (d, terms, terms): E[g_s] E[g_t] and E[g_s g_t] in each input.
+    products_of_means = means[:, :, None] * means[:, None, :]
+    means_of_products = products_of_means + covariances
+    term_covariance = means_of_products.prod(dim=0) - products_of_means.prod(dim=0)
+    variance = coefficients @ term_covariance @ coefficients
+
+    def indices(moments: Tensor) -> FloatArray:
+        """Each input's share of the variance, when the other inputs enter through these moments."""
+        others = [torch.cat([moments[:i], moments[i + 1 :]]).prod(dim=0) for i in range(len(inputs))]
+        partial_variances = (covariances * torch.stack(others)) @ coefficients @ coefficients
+        return (partial_variances / variance).numpy()
+
+    return Exact(
+        mean=float(means.prod(dim=0) @ coefficients),
+        variance=float(variance),
+        first=indices(products_of_means),
+        total=indices(means_of_products),
+    )
+
+
+def _factor_moments(inputs: Inputs, terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
+    """``(d, terms)`` means and ``(d, terms, terms)`` covariances of the factors, by Gauss quadrature."""
     rules = [gauss_rule(family, min(64, family.max_degree + 1)) for family in inputs.families]
-    nodes = inputs.from_germ(torch.stack([x for x, _ in rules], dim=1))
-    weights = torch.stack([w for _, w in rules])
+    germ_nodes = torch.stack([nodes for nodes, _ in rules], dim=1)
+    nodes = inputs.from_germ(germ_nodes)
+    weights = torch.stack([weights for _, weights in rules])[:, None]
     values = torch.ones(len(inputs), len(terms), len(nodes), dtype=torch.float64)
     for t, (_, factors) in enumerate(terms):
         for i, factor in factors.items():
             values[i, t] = factor(nodes[:, i])
-    c = torch.tensor([coefficient for coefficient, _ in terms], dtype=torch.float64)
-    means = (values * weights[:, None]).sum(dim=-1)
+    means = (values * weights).sum(dim=-1)
     centred = values - means[..., None]
-    covariance = (centred * weights[:, None]) @ centred.mT
-    apart = means[:, :, None] * means[:, None, :]
-    together = apart + covariance
-
-    def partial_variances(others: Tensor) -> Tensor:
-        rest = [torch.cat([others[:i], others[i + 1 :]]).prod(dim=0) for i in range(len(inputs))]
-        return (covariance * torch.stack(rest)) @ c @ c
-
-    variance = c @ (together.prod(dim=0) - apart.prod(dim=0)) @ c
-    first, total = ((partial_variances(others) / variance).numpy() for others in (apart, together))
-    exact = Exact(float(means.prod(dim=0) @ c), float(variance), first, total)
-    return Problem(name, inputs, partial(_evaluate, terms), exact)
-
-
-def _evaluate(terms: Sequence[Term], X: Tensor) -> Tensor:
-    y = torch.zeros_like(X[..., 0])
-    for coefficient, factors in terms:
-        y = y + math.prod((factor(X[..., i]) for i, factor in factors.items()), start=coefficient)
-    return y
+    covariances = (centred * weights) @ centred.mT
+    return means, covariances
