@@ -1,7 +1,7 @@
 """Orthonormal polynomials by their three-term recurrence.
 
 Every family satisfies ``b[k+1] ψ[k+1](x) = (x - a[k]) ψ[k](x) - b[k] ψ[k-1](x)`` with ``ψ[0] = 1``,
-and is orthonormal under a probability law, so ``a[0]`` and ``b[1]`` are that law's mean and deviation.
+and is orthonormal under a distribution whose mean is ``a[0]`` and whose standard deviation is ``b[1]``.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +21,7 @@ _FEW = 2**16
 
 
 class Family(ABC):
-    """Polynomials that are orthonormal under one law."""
+    """Polynomials that are orthonormal under one distribution."""
 
     @property
     def max_degree(self) -> int:
@@ -30,8 +30,11 @@ class Family(ABC):
 
     @property
     def spread(self) -> float:
-        """The law's standard deviation, or 1 if it has a single value."""
-        return float(self.recurrence(1)[1][0]) if self.max_degree else 1.0
+        """The distribution's standard deviation, or 1 if it has a single value."""
+        if self.max_degree == 0:
+            return 1.0
+        _, b = self.recurrence(1)
+        return float(b[0])
 
     @abstractmethod
     def _coefficients(self, k: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,7 +49,8 @@ class Family(ABC):
 
     def __call__(self, x: Tensor, degree: int) -> Tensor:
         """``(..., degree + 1)`` values of ``ψ[0..degree]`` at ``x``."""
-        x = x if x.is_floating_point() else x.double()
+        if not x.is_floating_point():
+            x = x.double()
         a, b = self.recurrence(degree)
         return evaluate_recurrence(x, a.to(x), b.to(x)).movedim(0, -1)
 
@@ -59,58 +63,89 @@ def evaluate_recurrence(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
         a: ``(degree + 1, ...)`` diagonal, where each ``a[k]`` broadcasts against ``x``.
         b: ``(degree, ...)`` off-diagonal. A zero ends the family: higher degrees evaluate to zero.
     """
-    degree, shape = len(b), (len(b), *[1] * (x.ndim + 1 - b.ndim), *b.shape[1:])
-    inverse = torch.where(b > 0, b.reciprocal(), 0.0).view(shape)
-    shifts, falls = -a[:-1].view(shape) * inverse, -b[:-1].view(max(degree - 1, 0), *shape[1:]) * inverse[1:]
-    eager = not torch.compiler.is_compiling()
-    if eager and degree > 6 and x.numel() * degree**2 <= _FEW:
-        return _by_substitution(torch.addcmul(shifts, x, inverse), falls)
+    degree = len(b)
+    padding = (1,) * (x.ndim + 1 - b.ndim)
+    shape = (*padding, *b.shape[1:])
+    # Divided by b[k+1], the recurrence is ψ[k+1] = (shifts[k] + slopes[k] x) ψ[k] + falls[k-1] ψ[k-1].
+    slopes = _inverse_or_zero(b).view(degree, *shape)
+    shifts = -a[:-1].view(degree, *shape) * slopes
+    falls = -b[:-1].view(max(degree - 1, 0), *shape) * slopes[1:]
+
+    is_eager = not torch.compiler.is_compiling()
+    if is_eager and degree > 6 and x.numel() * degree**2 <= _FEW:
+        return _values_by_substitution(torch.addcmul(shifts, x, slopes), falls)
+
     # Writing in place saves two of five passes, where no derivative needs the steps.
-    in_place = eager and not (is_transformed(x) or (x.requires_grad and torch.is_grad_enabled()))
-    table = x.new_empty(degree + 1, *x.shape) if in_place else None
-    values = [torch.ones_like(x) if table is None else table[0].fill_(1)]
+    if is_eager and not _is_differentiated(x):
+        table = x.new_empty(degree + 1, *x.shape)
+        values = [table[0].fill_(1)]
+    else:
+        table = None
+        values = [torch.ones_like(x)]
     for k in range(degree):
         out = None if table is None else table[k + 1]
-        step = torch.addcmul(shifts[k], x, inverse[k], out=out)
-        values.append(
-            torch.addcmul(torch.mul(step, values[k], out=out), falls[k - 1], values[k - 1], out=out) if k else step
-        )
+        value = torch.addcmul(shifts[k], x, slopes[k], out=out)
+        if k > 0:
+            value = torch.mul(value, values[k], out=out)
+            value = torch.addcmul(value, falls[k - 1], values[k - 1], out=out)
+        values.append(value)
     return torch.stack(values) if table is None else table
 
 
-def _by_substitution(rises: Tensor, falls: Tensor) -> Tensor:
-    """The recurrence is a banded triangular system. On a few points, one call beats a loop over the degrees."""
-    system = -(rises.movedim(0, -1).diag_embed(-1) + falls.movedim(0, -1).diag_embed(-2))
-    first = torch.eye(len(rises) + 1, 1, dtype=rises.dtype, device=rises.device)
-    return torch.linalg.solve_triangular(system, first, upper=False, unitriangular=True)[..., 0].movedim(-1, 0)
-
-
 def differentiate_recurrence(x: Tensor, a: Tensor, b: Tensor, values: Tensor) -> Tensor:
-    """The derivatives of the ``values`` that ``evaluate_recurrence`` gave for the same arguments."""
-    inverse = torch.where(b > 0, b.reciprocal(), 0.0)
-    slopes = [torch.zeros_like(x)]
+    """``(degree + 1, *x.shape)`` derivatives of the ``values`` that ``evaluate_recurrence(x, a, b)`` gave."""
+    inverse = _inverse_or_zero(b)
+    derivatives = [torch.zeros_like(x)]
     for k in range(len(b)):
-        step = torch.addcmul(values[k], x - a[k], slopes[k])
-        slopes.append((step - b[k - 1] * slopes[k - 1] if k else step) * inverse[k])
-    return torch.stack(slopes)
+        step = torch.addcmul(values[k], x - a[k], derivatives[k])
+        if k > 0:
+            step = step - b[k - 1] * derivatives[k - 1]
+        derivatives.append(step * inverse[k])
+    return torch.stack(derivatives)
 
 
 def stack_recurrences(families: Sequence[Family], degree: int) -> tuple[Tensor, Tensor]:
     """``(degree + 1, d)`` and ``(degree, d)`` coefficients, padded with zeros where a family ends."""
+    columns_of: dict[Family | int, list[int]] = {}
+    for i, family in enumerate(families):
+        key = family if isinstance(family, Hashable) else i  # A user's own family need not be hashable.
+        columns_of.setdefault(key, []).append(i)
+
     a = torch.zeros(degree + 1, len(families), dtype=torch.float64)
     b = torch.zeros(degree, len(families), dtype=torch.float64)
-    columns: dict[int | Family, tuple[Family, list[int]]] = {}
-    for i, family in enumerate(families):  # A user's own family need not be hashable.
-        columns.setdefault(family if isinstance(family, Hashable) else i, (family, []))[1].append(i)
-    for family, places in columns.values():
+    for columns in columns_of.values():
+        family = families[columns[0]]
         top = min(degree, family.max_degree)
-        a[: top + 1, places], b[:top, places] = (values[:, None] for values in family.recurrence(top))
+        diagonal, off_diagonal = family.recurrence(top)
+        a[: top + 1, columns] = diagonal[:, None]
+        b[:top, columns] = off_diagonal[:, None]
     return a, b
+
+
+def _inverse_or_zero(b: Tensor) -> Tensor:
+    return torch.where(b > 0, b.reciprocal(), 0.0)
+
+
+def _is_differentiated(x: Tensor) -> bool:
+    return is_transformed(x) or (x.requires_grad and torch.is_grad_enabled())
+
+
+def _values_by_substitution(rises: Tensor, falls: Tensor) -> Tensor:
+    """The recurrence is a banded triangular system. On a few points, one call beats a loop over the degrees.
+
+    Args:
+        rises: ``(degree, ...)`` the factor on ``ψ[k]`` in ``ψ[k+1]``, at each point.
+        falls: ``(degree - 1, ...)`` the factor on ``ψ[k-1]``.
+    """
+    system = -(rises.movedim(0, -1).diag_embed(-1) + falls.movedim(0, -1).diag_embed(-2))
+    first = torch.eye(len(rises) + 1, 1, dtype=rises.dtype, device=rises.device)
+    values = torch.linalg.solve_triangular(system, first, upper=False, unitriangular=True)
+    return values[..., 0].movedim(-1, 0)
 
 
 @dataclass(frozen=True)
 class Hermite(Family):
-    """Orthonormal under the standard normal law."""
+    """Orthonormal under the standard normal distribution."""
 
     def _coefficients(self, k: Tensor) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(k), (k + 1).sqrt()
@@ -118,7 +153,7 @@ class Hermite(Family):
 
 @dataclass(frozen=True)
 class Legendre(Family):
-    """Orthonormal under the uniform law on [-1, 1]."""
+    """Orthonormal under the uniform distribution on [-1, 1]."""
 
     def _coefficients(self, k: Tensor) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(k), (k + 1) / (4 * (k + 1) ** 2 - 1).sqrt()
@@ -134,7 +169,9 @@ class Laguerre(Family):
         check_number("alpha", self.alpha, above=-1)
 
     def _coefficients(self, k: Tensor) -> tuple[Tensor, Tensor]:
-        return 2 * k + self.alpha + 1, ((k + 1) * (k + 1 + self.alpha)).sqrt()
+        a = 2 * k + self.alpha + 1
+        b = ((k + 1) * (k + 1 + self.alpha)).sqrt()
+        return a, b
 
 
 @dataclass(frozen=True)
@@ -149,10 +186,12 @@ class Jacobi(Family):
         check_number("beta", self.beta, above=-1)
 
     def _coefficients(self, k: Tensor) -> tuple[Tensor, Tensor]:
-        p, q = self.alpha, self.beta
-        s = 2 * k + p + q
+        alpha = self.alpha
+        beta = self.beta
+        s = 2 * k + alpha + beta
         # At k = 0 both ratios are 1, and 0/0 for some parameters.
-        first = torch.where(k == 0, 1.0, (p + q) / s)
-        second = torch.where(k == 0, 1.0, (k + p + q + 1) / (s + 1))
-        squared = 4 * (k + 1) * (k + p + 1) * (k + q + 1) * second / ((s + 2) ** 2 * (s + 3))
-        return (q - p) * first / (s + 2), squared.sqrt()
+        a_ratio = torch.where(k == 0, 1.0, (alpha + beta) / s)
+        b_ratio = torch.where(k == 0, 1.0, (k + alpha + beta + 1) / (s + 1))
+        a = (beta - alpha) * a_ratio / (s + 2)
+        b_squared = 4 * (k + 1) * (k + alpha + 1) * (k + beta + 1) * b_ratio / ((s + 2) ** 2 * (s + 3))
+        return a, b_squared.sqrt()

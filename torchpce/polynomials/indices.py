@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +14,21 @@ from torchpce.core.errors import check_count, check_number
 from torchpce.core.memory import check_memory
 
 _REMEDY = "Lower the degree, or set q_norm below 1 or max_interaction to drop high interactions."
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """A truncation as a budget of 1 that each term may spend on its factors.
+
+    Attributes:
+        costs: The share that a factor of each degree from 1 uses.
+        caps: The highest degree of each input.
+        most_factors: The most inputs in a term.
+    """
+
+    costs: tuple[float, ...]
+    caps: tuple[int, ...]
+    most_factors: int
 
 
 def total_degree_indices(
@@ -32,21 +48,31 @@ def total_degree_indices(
         max_interaction: Most inputs in one term.
         max_degrees: A cap on the degree of each input.
     """
-    costs, caps, most = _truncation(d, degree, q_norm, max_interaction, max_degrees)
-    _check_size(_count(costs, caps, most), d)
-    # Terms grow one input at a time, and only by inputs after their last, so none is made twice.
-    positions = torch.arange(d)
-    level = torch.zeros(1, d, dtype=torch.long)
-    last, left = torch.tensor([-1]), torch.ones(1, dtype=torch.float64)
-    levels = [level]
-    for _ in range(most):
-        parents, steps = (left[:, None] >= costs).nonzero().T
-        rows, last = ((positions > last[parents, None]) & (caps > steps[:, None])).nonzero().T
-        parents, steps = parents[rows], steps[rows]
-        level, left = level[parents], left[parents] - costs[steps]
-        level[torch.arange(len(level)), last] = steps + 1
-        levels.append(level)
-    return _by_degree(torch.cat(levels))
+    budget = _checked_budget(d, degree, q_norm, max_interaction, max_degrees)
+    _check_size(_count_within(budget), d)
+    costs = torch.tensor(budget.costs, dtype=torch.float64)
+    caps = torch.tensor(budget.caps)
+    inputs = torch.arange(d)
+
+    # Terms grow one factor at a time, and only by inputs after their last, so none is made twice.
+    terms = torch.zeros(1, d, dtype=torch.long)
+    last_input = torch.tensor([-1])
+    budget_left = torch.ones(1, dtype=torch.float64)
+    generations = [terms]
+    for _ in range(budget.most_factors):
+        # Pair each term with every degree that it can afford, and then with every input that can take that degree.
+        parents, cost_places = (budget_left[:, None] >= costs).nonzero(as_tuple=True)
+        is_later = inputs > last_input[parents, None]
+        is_within_cap = caps > cost_places[:, None]
+        pairs, last_input = (is_later & is_within_cap).nonzero(as_tuple=True)
+        parents = parents[pairs]
+        cost_places = cost_places[pairs]
+
+        terms = terms[parents]
+        terms[torch.arange(len(terms)), last_input] = cost_places + 1
+        budget_left = budget_left[parents] - costs[cost_places]
+        generations.append(terms)
+    return _sorted_by_degree(torch.cat(generations))
 
 
 def count_terms(
@@ -58,14 +84,26 @@ def count_terms(
     max_degrees: Sequence[int] | None = None,
 ) -> int:
     """The size of ``total_degree_indices`` with the same arguments, without building it."""
-    return round(min(_count(*_truncation(d, degree, q_norm, max_interaction, max_degrees)), 1e308))
+    budget = _checked_budget(d, degree, q_norm, max_interaction, max_degrees)
+    return round(min(_count_within(budget), 1e308))
+
+
+def highest_degree(
+    d: int, most_terms: int, lowest: int, highest: int, *, q_norm: float = 1.0, max_degrees: Sequence[int] | None = None
+) -> int:
+    """The highest degree in a range whose set has at most ``most_terms``; ``lowest`` if there is none."""
+    for degree in range(highest, lowest, -1):
+        if count_terms(d, degree, q_norm=q_norm, max_degrees=max_degrees) <= most_terms:
+            return degree
+    return lowest
 
 
 def tensor_indices(degrees: Sequence[int]) -> Tensor:
     """Every multi-index up to the given degree in each input."""
     sizes = [check_count("degree", degree, 0) + 1 for degree in degrees]
     _check_size(math.prod(map(float, sizes)), len(sizes))
-    return _by_degree(torch.cartesian_prod(*map(torch.arange, sizes)).view(-1, len(sizes)))
+    axes = [torch.arange(size) for size in sizes]
+    return _sorted_by_degree(torch.cartesian_prod(*axes).view(-1, len(sizes)))
 
 
 def as_indices(indices: Any, d: int) -> Tensor:
@@ -76,7 +114,8 @@ def as_indices(indices: Any, d: int) -> Tensor:
         values = as_tensor(indices, "indices", "cpu")
         if (values != values.round()).any() or values.isinf().any():
             raise ValueError("indices must hold whole numbers: each term's degree in each input.")
-    values = values[:, None] if values.ndim == 1 and d == 1 else values
+    if values.ndim == 1 and d == 1:
+        values = values[:, None]
     if values.ndim != 2 or values.shape[1] != d or not len(values):
         raise ValueError(
             f"indices must have shape (terms, {d}), with one column for each input; got {tuple(values.shape)}."
@@ -85,7 +124,8 @@ def as_indices(indices: Any, d: int) -> Tensor:
         raise ValueError(f"indices must not be negative; row {first_true((values < 0).any(dim=1))} is.")
     values = values.long()
     _, inverse = unique_indices(values)
-    if (repeated := inverse.bincount()[inverse] > 1).any():
+    repeated = inverse.bincount()[inverse] > 1
+    if repeated.any():
         raise ValueError(f"indices must be distinct; row {first_true(repeated)} appears more than once.")
     return values
 
@@ -93,66 +133,98 @@ def as_indices(indices: Any, d: int) -> Tensor:
 def sparse_form(indices: Tensor) -> tuple[Tensor, Tensor]:
     """``(terms, r)`` inputs and degrees of each term's non-constant factors, padded with zeros."""
     places = indices.nonzero()
-    rows, columns = places[:, 0], places[:, 1]
-    counts = rows.bincount(minlength=len(indices))
-    slots = torch.arange(len(rows), device=rows.device) - (counts.cumsum(dim=0) - counts)[rows]
-    variables = indices.new_zeros(len(indices), max(1, int(counts.max())))
+    rows = places[:, 0]
+    columns = places[:, 1]
+    factor_counts = rows.bincount(minlength=len(indices))
+    row_starts = factor_counts.cumsum(dim=0) - factor_counts
+    slots = torch.arange(len(rows), device=rows.device) - row_starts[rows]
+
+    width = max(1, int(factor_counts.max()))
+    variables = indices.new_zeros(len(indices), width)
     degrees = torch.zeros_like(variables)
-    variables[rows, slots], degrees[rows, slots] = columns, indices[rows, columns]
+    variables[rows, slots] = columns
+    degrees[rows, slots] = indices[rows, columns]
     return variables, degrees
 
 
 def unique_indices(indices: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct rows in order of first appearance, and each row's position among them."""
+    # Equal rows get equal labels. Renumbering after each factor keeps the labels from overflowing.
     variables, degrees = sparse_form(indices)
     labels = torch.zeros_like(variables[:, 0])
     for slot in range(variables.shape[1]):
-        key = degrees[:, slot] * indices.shape[1] + variables[:, slot]
-        labels = (labels * (key.max() + 1) + key).unique(return_inverse=True)[1]
+        factors = degrees[:, slot] * indices.shape[1] + variables[:, slot]
+        combined = labels * (factors.max() + 1) + factors
+        _, labels = combined.unique(return_inverse=True)
+
     rows = torch.arange(len(indices), device=indices.device)
-    first = rows.new_full((int(labels.max()) + 1,), len(rows)).scatter_reduce(0, labels, rows, "amin")
-    kept, inverse = first[labels].unique(return_inverse=True)
+    past_the_end = rows.new_full((int(labels.max()) + 1,), len(rows))
+    first_row_of_label = past_the_end.scatter_reduce(0, labels, rows, "amin")
+    kept, inverse = first_row_of_label[labels].unique(return_inverse=True)
     return indices[kept], inverse
 
 
-def _truncation(
-    d: int, degree: int, q_norm: float, max_interaction: int | None, max_degrees: Sequence[int] | None
-) -> tuple[Tensor, Tensor, int]:
-    """The share of a term's budget that each degree from 1 uses, the caps, and the most inputs in a term."""
-    d, degree = check_count("The number of inputs", d), check_count("degree", degree, 0)
+def check_q_norm(q_norm: float) -> None:
+    """Refuse a q-norm outside (0, 1]."""
     if not 0 < check_number("q_norm", q_norm) <= 1:
         raise ValueError(f"q_norm must be above 0 and at most 1; got {q_norm}.")
-    most = d if max_interaction is None else min(d, check_count("max_interaction", max_interaction))
-    caps = torch.tensor([degree] * d if max_degrees is None else list(max_degrees)).clamp(max=degree)
+
+
+def _checked_budget(
+    d: int, degree: int, q_norm: float, max_interaction: int | None, max_degrees: Sequence[int] | None
+) -> _Budget:
+    """The arguments of ``total_degree_indices`` as a budget."""
+    d = check_count("The number of inputs", d)
+    degree = check_count("degree", degree, 0)
+    check_q_norm(q_norm)
+    most_factors = min(d, int(degree**q_norm + 1e-9))
+    if max_interaction is not None:
+        most_factors = min(most_factors, check_count("max_interaction", max_interaction))
+
+    if max_degrees is None:
+        max_degrees = [degree] * d
+    caps = torch.tensor(list(max_degrees)).clamp(max=degree)
     if caps.shape != (d,):
         raise ValueError(f"max_degrees must have one entry for each of the {d} inputs; got {len(caps)}.")
     _check_size(float(caps.sum()) + 1, d, "at least ")
+
+    degrees = torch.arange(1, int(caps.max()) + 1, dtype=torch.float64)
     # The slack keeps terms that lie exactly on the boundary, such as (1, 1) at degree 4 and q = 0.5.
-    costs = (torch.arange(1, int(caps.max()) + 1, dtype=torch.float64) / degree) ** q_norm * (1 - 1e-11)
-    return costs, caps, min(most, int(degree**q_norm + 1e-9))
+    costs = (degrees / degree) ** q_norm * (1 - 1e-11)
+    return _Budget(tuple(costs.tolist()), tuple(caps.tolist()), most_factors)
 
 
-def _count(costs: Tensor, caps: Tensor, most: int) -> float:
-    """The number of terms. A search asks about the same sets again and again."""
-    return _cached_count(tuple(costs.tolist()), tuple(caps.tolist()), most)
+@lru_cache(maxsize=256)  # A search asks about the same sets again and again.
+def _count_within(budget: _Budget) -> float:
+    """The number of terms, by a table that takes in one input at a time.
 
+    A row of the table is a state: the budget ``spent``, the number of ``factors``, and the ``ways`` to get there.
+    """
+    costs = torch.tensor(budget.costs, dtype=torch.float64)
+    spent = torch.zeros(1, dtype=torch.float64)
+    factors = torch.zeros(1, dtype=torch.float64)
+    ways = torch.ones(1, dtype=torch.float64)
+    for cap in budget.caps:
+        has_room = factors < budget.most_factors
+        if len(spent) * cap > 2**22:  # Counting on would itself be costly, so refuse on what is known.
+            affordable = torch.searchsorted(costs[:cap], 1 - spent)
+            extensions = torch.where(has_room, affordable, 0)
+            _check_size(float(ways @ extensions.double()), len(budget.caps), "more than ")
 
-@lru_cache(maxsize=256)
-def _cached_count(shares: tuple[float, ...], caps: tuple[int, ...], most: int) -> float:
-    """Count terms by a table of how many reach each pair of budget used and inputs used."""
-    used, order, ways = (torch.tensor([x], dtype=torch.float64) for x in (0, 0, 1))
-    costs = torch.tensor(shares, dtype=torch.float64)
-    for cap in caps:
-        if len(used) * cap > 2**22:  # Counting on would itself be costly, so refuse on what is known.
-            room = torch.searchsorted(costs[:cap], 1 - used) * (order < most)
-            _check_size(float(ways @ room.double()), len(caps), "more than ")
-        states, steps = ((used[:, None] + costs[:cap] <= 1) & (order[:, None] < most)).nonzero().T
-        used = torch.cat([used, used[states] + costs[steps]])
-        order, ways = torch.cat([order, order[states] + 1]), torch.cat([ways, ways[states]])
-        keys, inverse = ((used * 2**42).round().long() * (most + 1) + order.long()).unique(return_inverse=True)
-        merged = used.new_zeros(len(keys))
-        used, order = merged.scatter(0, inverse, used), merged.scatter(0, inverse, order)
-        ways = merged.index_add(0, inverse, ways)
+        # Each state stays as it is, and also gains this input at every degree that it can afford.
+        is_affordable = spent[:, None] + costs[:cap] <= 1
+        states, cost_places = (is_affordable & has_room[:, None]).nonzero(as_tuple=True)
+        spent = torch.cat([spent, spent[states] + costs[cost_places]])
+        factors = torch.cat([factors, factors[states] + 1])
+        ways = torch.cat([ways, ways[states]])
+
+        # Merge the states that are equal up to rounding.
+        keys = (spent * 2**42).round().long() * (budget.most_factors + 1) + factors.long()
+        distinct, inverse = keys.unique(return_inverse=True)
+        zeros = spent.new_zeros(len(distinct))
+        spent = zeros.scatter(0, inverse, spent)
+        factors = zeros.scatter(0, inverse, factors)
+        ways = zeros.index_add(0, inverse, ways)
     return float(ways.sum())
 
 
@@ -161,5 +233,5 @@ def _check_size(terms: float, d: int, bound: str = "") -> None:
     check_memory(3 * terms * d, f"A basis of {bound}{size} terms in {d} inputs", _REMEDY)
 
 
-def _by_degree(indices: Tensor) -> Tensor:
+def _sorted_by_degree(indices: Tensor) -> Tensor:
     return indices[indices.sum(dim=1).argsort(stable=True)]
