@@ -11,14 +11,21 @@ from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState, make_rng
 from torchpce.designs.diagnostics import Diagnostics, diagnose
 from torchpce.designs.optimal import d_optimal, near_optimal, s_optimal
-from torchpce.designs.weighted import WeightedSampler
+from torchpce.designs.weighted import BATCH, WeightedSampler
 from torchpce.expansion import Basis
 from torchpce.inputs import Inputs, sampling
 from torchpce.inputs.inputs import as_inputs
+from torchpce.inputs.marginal import Marginal
 from torchpce.polynomials import count_terms
+from torchpce.polynomials.indices import highest_degree
 
+_WEIGHTED = {
+    "asymptotic": WeightedSampler.asymptotic,
+    "coherence-optimal": WeightedSampler.coherence_optimal,
+    "christoffel": WeightedSampler.christoffel,
+}
 _GREEDY = {"d-optimal": d_optimal, "s-optimal": s_optimal, "near-optimal": near_optimal}
-METHODS = (*sampling.METHODS, "asymptotic", "coherence-optimal", "christoffel", *_GREEDY)
+METHODS = (*sampling.METHODS, *_WEIGHTED, *_GREEDY)
 _MOST_DEGREE = 12
 
 
@@ -65,51 +72,64 @@ def make_design(
         inputs: The inputs.
         n: The number of runs.
         method: One of ``Inputs.sample``, whose weights are 1; ``"asymptotic"``, ``"coherence-optimal"`` or
-            ``"christoffel"``, which sample another law; or ``"d-optimal"``, ``"s-optimal"`` or ``"near-optimal"``,
-            which choose from a coherence-optimal sample.
+            ``"christoffel"``, which sample another distribution; or ``"d-optimal"``, ``"s-optimal"`` or
+            ``"near-optimal"``, which choose from a coherence-optimal sample.
         degree, q_norm: The basis to design for. By default the highest degree with up to two terms for each run.
         candidates: The size of that sample; by default five for each run, and at least 2,000.
         random_state: Seeds the design.
     """
-    inputs, n, rng = as_inputs(inputs), check_count("n", n), make_rng(random_state)
-    shape: dict[str, Any] = {"q_norm": q_norm, "max_degrees": inputs.max_degrees}
+    inputs = as_inputs(inputs)
+    n = check_count("n", n)
+    rng = make_rng(random_state)
     if degree is None:
-        fitting = (p for p in range(_MOST_DEGREE, 1, -1) if count_terms(len(inputs), p, **shape) <= 2 * n)
-        degree = next(fitting, 1)
-    terms = count_terms(len(inputs), degree, **shape)
-    if check_choice("method", method, METHODS) in sampling.METHODS:
-        return Design(inputs.sample(n, method, rng), torch.ones(n, dtype=torch.float64), method, inputs, degree, q_norm)
-    count = (
-        n
-        if method not in _GREEDY
-        else max(2000, 5 * n)
-        if candidates is None
-        else check_count("candidates", candidates, n)
-    )
-    size = 6 * (count + terms) * terms if method in _GREEDY else 4096 * terms
-    check_memory(size, f"A {method} design for {terms:,} terms", "Lower the degree, or set q_norm.")
-    sampler = WeightedSampler(Basis(inputs, degree, q_norm=q_norm), rng)
-    scores, weights = getattr(sampler, "coherence_optimal" if method in _GREEDY else method.replace("-", "_"))(count)
-    X = inputs.from_scores(scores)
+        degree = highest_degree(len(inputs), 2 * n, 1, _MOST_DEGREE, q_norm=q_norm, max_degrees=inputs.max_degrees)
+    terms = count_terms(len(inputs), degree, q_norm=q_norm, max_degrees=inputs.max_degrees)
+    check_choice("method", method, METHODS)
+    if method in sampling.METHODS:
+        X = inputs.sample(n, method, rng)
+        return Design(X, torch.ones(n, dtype=torch.float64), method, inputs, degree, q_norm)
+
     if method in _GREEDY:
-        rows = _GREEDY[method](sampler.basis(X) * weights.sqrt()[:, None], n)
-        X, weights = X[rows], weights[rows]
+        draw = WeightedSampler.coherence_optimal
+        count = max(2000, 5 * n) if candidates is None else check_count("candidates", candidates, n)
+        entries = 6 * (count + terms) * terms
+    else:
+        draw = _WEIGHTED[method]
+        count = n
+        entries = BATCH * terms
+    check_memory(entries, f"A {method} design for {terms:,} terms", "Lower the degree, or set q_norm.")
+    basis = Basis(inputs, degree, q_norm=q_norm)
+    sample = draw(WeightedSampler(basis, rng), count)
+    X = inputs.from_scores(sample.scores)
+    weights = sample.weights
+    if method in _GREEDY:
+        rows = _GREEDY[method](basis(X) * weights.sqrt()[:, None], n)
+        X = X[rows]
+        weights = weights[rows]
     _warn_of_tails(inputs, X)
     return Design(X, weights, method, inputs, degree, q_norm)
 
 
 def _warn_of_tails(inputs: Inputs, X: Tensor) -> None:
-    """Near a bound a simulator is still within its declared range, so only open tails count."""
-    far = torch.zeros_like(X, dtype=torch.bool)
-    for i, law in enumerate(inputs.marginals):
-        (low, high), (lower, upper) = law.support, law.icdf([1e-6, 1 - 1e-6]).tolist()
-        far[:, i] = ((X[:, i] < lower) & (low == -torch.inf or law.germ().route == "log")) | (
-            (X[:, i] > upper) & (high == torch.inf)
-        )
-    if far.any():
-        names = listing(name for name, flag in zip(inputs.names, far.any(dim=0).tolist(), strict=True) if flag)
-        warn(
-            f"{int(far.any(dim=1).sum())} of {len(X)} points lie beyond a tail probability of 1e-6 in {names}. Check "
-            'that the simulator is valid there, or use a lower degree or method="lhs".',
-            InputWarning,
-        )
+    columns = [_is_far_in_a_tail(marginal, X[:, i]) for i, marginal in enumerate(inputs.marginals)]
+    far = torch.stack(columns, dim=1)
+    if not far.any():
+        return
+    names = listing(name for name, column in zip(inputs.names, columns, strict=True) if column.any())
+    warn(
+        f"{int(far.any(dim=1).sum())} of {len(X)} points lie beyond a tail probability of 1e-6 in {names}. Check "
+        'that the simulator is valid there, or use a lower degree or method="lhs".',
+        InputWarning,
+    )
+
+
+def _is_far_in_a_tail(marginal: Marginal, values: Tensor) -> Tensor:
+    """``(n,)`` flags. Near a bound a simulator is still within its declared range, so only open tails count."""
+    lowest, highest = marginal.support
+    lower_quantile, upper_quantile = marginal.icdf([1e-6, 1 - 1e-6]).tolist()
+    far = torch.zeros_like(values, dtype=torch.bool)
+    if lowest == -torch.inf or marginal.germ().route == "log":
+        far |= values < lower_quantile
+    if highest == torch.inf:
+        far |= values > upper_quantile
+    return far

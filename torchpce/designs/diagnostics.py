@@ -34,13 +34,21 @@ def diagnose(basis: Basis, X: Any, sample_weight: Any = None) -> Diagnostics:
     check_memory(4 * len(basis) ** 2, f"Diagnostics of {len(basis):,} terms", "Use a smaller basis.")
     matrix = basis(basis.as_points(X)).detach()
     if sample_weight is not None:
-        matrix = matrix * as_weights(sample_weight, len(matrix), matrix.device).sqrt()[:, None]
-    gram = matrix.T @ matrix / len(matrix)
-    volume = float(torch.linalg.svdvals(matrix / len(matrix) ** 0.5).log().mean().exp()) * (len(matrix) >= len(basis))
+        weights = as_weights(sample_weight, len(matrix), matrix.device)
+        matrix = matrix * weights.sqrt()[:, None]
+    n, terms = matrix.shape
+    gram = matrix.T @ matrix / n
+
+    # Both are geometric means: of the singular values, and of the columns' lengths.
+    volume = 0.0
+    if n >= terms:
+        volume = float(torch.linalg.svdvals(matrix / n**0.5).log().mean().exp())
+    column_length = float(gram.diagonal().clamp_min(1e-300).log().mean().div(2).exp())
+    no_new_row = torch.zeros_like(gram[:1])
     return Diagnostics(
         coherence=float(matrix.square().max()),
         mutual_coherence=float(mutual_coherence(gram)),
-        cross_correlation=float(cross_correlations(gram, torch.zeros_like(gram[:1]))),
+        cross_correlation=float(cross_correlations(gram, no_new_row)),
         d_value=volume**2,
-        s_value=volume / float(gram.diagonal().clamp_min(1e-300).log().mean().div(2).exp()),
+        s_value=volume / column_length,
     )

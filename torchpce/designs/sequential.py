@@ -14,17 +14,21 @@ from torchpce.inputs.sampling import unit_sample
 
 #: The ``(k, k)`` posterior covariance at some points, and the variance of a new run's noise.
 Belief = tuple[Tensor, Tensor]
-_POOL, _WIDER = 2**15, 1.7
+# Points near a threshold come from a pool of this size, of which three quarters have normal scores this much wider.
+_POOL = 2**15
+_WIDENING = 1.7
 
 
 def spread_points(inputs: Inputs, count: int, rng: np.random.Generator, device: torch.device) -> tuple[Tensor, Tensor]:
     """``count`` points with weights that integrate over the inputs, then half as many nearer the ends, of weight 0."""
     levels = unit_sample(count + count // 2, len(inputs), "sobol", rng)
-    bounded = np.array([law.is_bounded for law in inputs.marginals])
     scores = scipy.special.ndtri(levels)
-    scores[count:] *= np.where(bounded, 2.0, 1.3)
-    weights = torch.from_numpy((np.arange(len(scores)) < count) / count)
-    return inputs.from_scores(torch.from_numpy(scores).clamp(-5.5, 5.5).to(device)), weights.to(device)
+    is_bounded = np.array([marginal.is_bounded for marginal in inputs.marginals])
+    scores[count:] *= np.where(is_bounded, 2.0, 1.3)
+    x = inputs.from_scores(torch.from_numpy(scores).clamp(-5.5, 5.5).to(device))
+    weights = torch.zeros(len(scores), dtype=torch.float64)
+    weights[:count] = 1 / count
+    return x, weights.to(device)
 
 
 def points_near(
@@ -34,33 +38,66 @@ def points_near(
     device: torch.device,
     log_density: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
-    """Points and weights that integrate over the inputs' law times a density, which may sit far out in a tail."""
-    scores = normal(rng, _POOL, len(inputs), like=torch.empty(0, dtype=torch.float64, device=device))
-    scores = torch.cat([scores[: _POOL // 4], _WIDER * scores[_POOL // 4 :]]).clamp(-5.9, 5.9)
-    x, squares = inputs.from_scores(scores), scores.square().sum(dim=1)
-    wide = squares / 2 * (1 - _WIDER**-2) - len(inputs) * np.log(_WIDER) + np.log(3)
-    logs = log_density(x).nan_to_num(-1e300) - torch.nn.functional.softplus(wide)
+    """Points and weights that integrate over the inputs' distribution times a density, which may sit far in a tail."""
+    like = torch.empty(0, dtype=torch.float64, device=device)
+    scores = normal(rng, _POOL, len(inputs), like=like)
+    scores = torch.cat([scores[: _POOL // 4], _WIDENING * scores[_POOL // 4 :]]).clamp(-5.9, 5.9)
+    x = inputs.from_scores(scores)
+
+    # The log odds that a point came from the wide part of the pool.
+    squares = scores.square().sum(dim=1)
+    log_odds = squares / 2 * (1 - _WIDENING**-2) - len(inputs) * np.log(_WIDENING) + np.log(3)
+    log_weights = log_density(x).nan_to_num(-1e300) - torch.nn.functional.softplus(log_odds)
+
     # Priority sampling (Duffield, Lund and Thorup 2007): without replacement, and unbiased.
-    priorities, kept = (logs - torch.from_numpy(np.log(rng.random(_POOL))).to(logs)).topk(count + 1)
-    return x[kept[:-1]], logs[kept[:-1]].maximum(priorities[-1]).softmax(dim=0)
+    log_uniforms = torch.from_numpy(np.log(rng.random(_POOL))).to(log_weights)
+    priorities, places = (log_weights - log_uniforms).topk(count + 1)
+    kept = places[:-1]
+    threshold = priorities[-1]
+    return x[kept], log_weights[kept].maximum(threshold).softmax(dim=0)
 
 
 def least_variance(beliefs: Sequence[Belief], weights: Tensor, allowed: Tensor, n: int, given: int = 0) -> list[int]:
-    """Greedily, ``n`` of the ``allowed`` points. The last ``given`` are taken first, and not returned.
+    """The places of ``n`` points, each the one that leaves the least integrated variance.
 
-    Observing a point changes the covariance by rank one, whatever its output turns out to be.
+    Args:
+        beliefs: The models' beliefs at ``k`` points.
+        weights: ``(k,)`` the points' weights in the integral.
+        allowed: ``(k,)`` which of them may be chosen.
+        n: How many to choose.
+        given: This many of the last points are taken first, and not returned.
     """
-    matrices, chosen, allowed = [matrix.clone() for matrix, _ in beliefs], list[int](), allowed.clone()
-    floors = [noise + 1e-9 * matrix.diagonal().abs().mean() + 1e-300 for matrix, noise in beliefs]
+    posteriors = [_ShrinkingCovariance(covariance, noise) for covariance, noise in beliefs]
+    allowed = allowed.clone()
+    chosen = []
     for step in progress(range(given + n), "Choosing points"):
         if step < given:
-            best = len(weights) - 1 - step
+            point = len(weights) - 1 - step
         else:
-            gains = sum(weights @ m.square() / (m.diagonal().abs() + f) for m, f in zip(matrices, floors, strict=True))
-            best = int(torch.where(allowed, torch.as_tensor(gains), -1.0).argmax())
-            chosen.append(best)
-        allowed[best] = False
-        for matrix, floor in zip(matrices, floors, strict=True):
-            column = matrix[best] / (matrix[best, best].abs() + floor).sqrt()
-            matrix.addcmul_(column[:, None], column, value=-1)
+            gains = torch.zeros_like(weights)
+            for posterior in posteriors:
+                gains = gains + posterior.gains(weights)
+            point = int(torch.where(allowed, gains, -1.0).argmax())
+            chosen.append(point)
+        allowed[point] = False
+        for posterior in posteriors:
+            posterior.observe(point)
     return chosen
+
+
+class _ShrinkingCovariance:
+    """A copy of a belief. Observing a point changes it by rank one, whatever the output there turns out to be."""
+
+    def __init__(self, covariance: Tensor, noise: Tensor) -> None:
+        self.covariance = covariance.clone()
+        self.noise = noise + 1e-9 * covariance.diagonal().abs().mean() + 1e-300
+
+    def gains(self, weights: Tensor) -> Tensor:
+        """``(k,)`` how much a run at each point would lower the variance, integrated with ``(k,)`` weights."""
+        return weights @ self.covariance.square() / (self.covariance.diagonal().abs() + self.noise)
+
+    def observe(self, point: int) -> None:
+        """Condition on a run at one of the points."""
+        variance = self.covariance[point, point].abs() + self.noise
+        column = self.covariance[point] / variance.sqrt()
+        self.covariance.addcmul_(column[:, None], column, value=-1)
