@@ -1,9 +1,10 @@
 """Sparse regression as tensor functions, each ``solver(design, y, sample_weight=None) -> Solution``, and projection."""
 
 from torchpce.solvers.fast_laplace import bcs
-from torchpce.solvers.greedy import lars, omp
+from torchpce.solvers.lars import lars
 from torchpce.solvers.least_squares import ols
 from torchpce.solvers.module_projection import project_module
+from torchpce.solvers.omp import omp
 from torchpce.solvers.projection import Quadrature, project
 from torchpce.solvers.regression import Solution
 from torchpce.solvers.spgl1 import spgl1

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -12,10 +13,13 @@ from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.inputs import Inputs
 from torchpce.polynomials import count_terms
+from torchpce.polynomials.indices import check_q_norm
 
 #: Numbers in the largest design matrix that a search tries unasked, and in all those that it keeps.
 MOST_ENTRIES = 2e7
 _Q_NORMS = (1.0, 0.75, 0.5)
+
+Number = TypeVar("Number", int, float)
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,18 @@ class Truncation:
 
 
 @dataclass(frozen=True)
+class Shape:
+    """A ``Truncation`` without its degree."""
+
+    q_norm: float
+    max_interaction: int | None = None
+
+    def at(self, degree: int) -> Truncation:
+        """The truncation of this shape at a degree."""
+        return Truncation(degree, self.q_norm, self.max_interaction)
+
+
+@dataclass(frozen=True)
 class Space:
     """The values that each argument of a ``Truncation`` may take, in rising order; ``None`` for any."""
 
@@ -36,44 +52,56 @@ class Space:
     interactions: tuple[int, ...] | None = None
 
     @classmethod
-    def of(cls, degree: Any, q_norm: Any, max_interaction: Any) -> "Space":
+    def of(cls, degree: object, q_norm: object, max_interaction: object) -> "Space":
         """Check options that are each ``None``, a number or a sequence."""
-        space = cls(
-            _values("degree", degree, lambda name, value: check_count(name, value, 0)),
-            _values("q_norm", q_norm, check_number),
-            _values("max_interaction", max_interaction, check_count),
-        )
-        for q in space.q_norms or ():
-            count_terms(1, 1, q_norm=q)
-        return space
+        degrees = _sorted_values("degree", degree, partial(check_count, minimum=0))
+        q_norms = _sorted_values("q_norm", q_norm, check_number)
+        interactions = _sorted_values("max_interaction", max_interaction, check_count)
+        for value in q_norms or ():
+            check_q_norm(value)
+        return cls(degrees, q_norms, interactions)
 
     @property
     def only(self) -> Truncation | None:
         """The one basis that is allowed, if the degree and the q-norm are fixed."""
-        if (
-            self.degrees
-            and self.q_norms
-            and len(self.degrees) == len(self.q_norms) == len(self.interactions or [0]) == 1
-        ):
-            return Truncation(self.degrees[0], self.q_norms[0], self.interactions[0] if self.interactions else None)
-        return None
+        if not self.degrees or not self.q_norms:
+            return None
+        interactions = self.interactions or (None,)
+        if len(self.degrees) > 1 or len(self.q_norms) > 1 or len(interactions) > 1:
+            return None
+        return Truncation(self.degrees[0], self.q_norms[0], interactions[0])
 
-    def shapes(self, d: int) -> list[tuple[float, int | None]]:
-        """The q-norms and interaction orders to try, each at rising degrees, from the richest."""
+    def shapes(self, d: int) -> list[Shape]:
+        """The q-norms and interaction orders to try in ``d`` inputs, each at rising degrees, from the richest."""
         q_norms = self.q_norms[::-1] if self.q_norms else _Q_NORMS
         if self.interactions:
-            return [(q, order) for order in self.interactions[::-1] for q in q_norms]
-        return [*((q, None) for q in q_norms), *((q_norms[0], order) for order in (2, 1) if order < d)]
+            return [Shape(q_norm, order) for order in reversed(self.interactions) for q_norm in q_norms]
+        hyperbolic = [Shape(q_norm) for q_norm in q_norms]
+        low_order = [Shape(q_norms[0], order) for order in (2, 1) if order < d]
+        return hyperbolic + low_order
 
 
 class Designs:
-    """The runs' design matrices, kept so that solvers and outputs share them. ``weights`` has an entry for each row."""
+    """The runs' design matrices, kept so that solvers and outputs share them.
+
+    Args:
+        inputs: The inputs.
+        x: ``(n, d)`` the runs.
+        weights: ``(rows,)`` a weight for each run, then one for each derivative.
+        derivatives: The derivatives that were observed.
+
+    Attributes:
+        roots: ``(rows,)`` the factors on the rows: square roots of the weights, scaled to average 1.
+    """
 
     def __init__(self, inputs: Inputs, x: Tensor, weights: Tensor, derivatives: Derivatives | None = None) -> None:
+        self.inputs = inputs
+        self.x = x
+        self.weights = weights
         self.derivatives = derivatives
-        self.inputs, self.x, self.weights, self.roots = inputs, x, weights, (weights / weights.mean()).sqrt()
+        self.roots = (weights / weights.mean()).sqrt()
         self._bases: dict[Truncation, Basis] = {}
-        self._kept: dict[Basis, Tensor] = {}
+        self._matrices: dict[Basis, Tensor] = {}
 
     def count(self, truncation: Truncation) -> int:
         """The number of terms."""
@@ -90,27 +118,28 @@ class Designs:
 
     def matrix(self, basis: Basis) -> Tensor:
         """``(rows, terms)`` with weighted rows."""
-        if basis in self._kept:
-            return self._kept[basis]
+        if basis in self._matrices:
+            return self._matrices[basis]
         matrix = design_matrix(basis, self.x, self.derivatives).mul_(self.roots[:, None])
-        if (
-            basis in self._bases.values()
-            and matrix.numel() + sum(m.numel() for m in self._kept.values()) < MOST_ENTRIES
-        ):
-            self._kept[basis] = matrix
+        is_truncation = basis in self._bases.values()  # A grown basis belongs to one fold, and is not asked for again.
+        entries_kept = sum(kept.numel() for kept in self._matrices.values())
+        if is_truncation and entries_kept + matrix.numel() < MOST_ENTRIES:
+            self._matrices[basis] = matrix
         return matrix
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": {}}  # Faster to rebuild than to send to another process.
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_matrices": {}}  # Faster to rebuild than to send to another process.
 
 
-def _values(name: str, given: Any, check: Callable[[str, Any], Any]) -> tuple[Any, ...] | None:
+def _sorted_values(name: str, given: Any, check: Callable[[str, Any], Number]) -> tuple[Number, ...] | None:
+    """The distinct values of an option that is a number or a sequence; ``None`` stays."""
     if given is None:
         return None
-    given = given.tolist() if hasattr(given, "tolist") else given
-    values = {
-        check(name, v) for v in (given if isinstance(given, Iterable) and not isinstance(given, str) else [given])
-    }
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        given = [given]
+    values = {check(name, value) for value in given}
     if not values:
         raise ValueError(f"{name} lists no candidates. Give a number, a sequence of them, or None to adapt.")
     return tuple(sorted(values))

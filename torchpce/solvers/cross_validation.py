@@ -33,8 +33,14 @@ def make_folds(sites: Tensor, count: int, rng: np.random.Generator, device: torc
     if distinct == 1:  # A fold of a design of two points: nothing can be held out.
         rows = torch.arange(len(sites), device=device)
         return [(rows, rows)]
-    fold = torch.from_numpy(rng.permutation(distinct) % count)[sites]
-    return [((fold != k).nonzero()[:, 0].to(device), (fold == k).nonzero()[:, 0].to(device)) for k in range(count)]
+    fold_of_site = torch.from_numpy(rng.permutation(distinct) % count)
+    fold_of_run = fold_of_site[sites]
+    folds = []
+    for fold in range(count):
+        kept = (fold_of_run != fold).nonzero()[:, 0]
+        held = (fold_of_run == fold).nonzero()[:, 0]
+        folds.append((kept.to(device), held.to(device)))
+    return folds
 
 
 def validate(path: Path, problems: Iterable[Regression], folds: Sequence[Fold], patience: int) -> Validated:
@@ -46,15 +52,19 @@ def validate(path: Path, problems: Iterable[Regression], folds: Sequence[Fold], 
         folds: The folds.
         patience: Steps to go on past the best.
     """
-    walks, tests, scatter = [], [], 0.0
+    walks = []
+    tests = []
+    scatter = 0.0
     for problem, (kept, held) in zip(problems, folds, strict=False):
         walks.append(path(problem.rows(kept)))
         tests.append(problem.rows(held))
         scatter += problem.scatter * len(held) / len(problem.y)
+
     best = None
     for step, solutions in enumerate(_in_step(walks)):
-        residuals = [test.y - test.design @ each.coefficients for test, each in zip(tests, solutions, strict=True)]
-        error = float(torch.cat(residuals).square().sum().nan_to_num(math.inf)) / (scatter or 1.0)
+        residuals = [test.residual(solution.coefficients) for test, solution in zip(tests, solutions, strict=True)]
+        sum_of_squares = float(torch.cat(residuals).square().sum().nan_to_num(math.inf))
+        error = sum_of_squares / (scatter or 1.0)
         if best is None or error < best.error:
             best = Validated(step, error, solutions, residuals)
         if step - best.step >= patience or best.error < EXACT:
@@ -65,15 +75,17 @@ def validate(path: Path, problems: Iterable[Regression], folds: Sequence[Fold], 
 
 def at_step(path: Path, problem: Regression, step: int) -> Solution:
     """A path's solution at a step, or its last."""
-    *_, last = islice(path(problem), step + 1)
-    return last
+    solutions = list(islice(path(problem), step + 1))
+    return solutions[-1]
 
 
 def by_folds(path: Path, problem: Regression, folds: int, patience: int, random_state: int) -> Solution:
     """The solution on all runs at the step that k-fold cross-validation prefers."""
-    split = make_folds(torch.arange(len(problem.y)), folds, np.random.default_rng(random_state), problem.y.device)
+    sites = torch.arange(len(problem.y))
+    split = make_folds(sites, folds, np.random.default_rng(random_state), problem.y.device)
     best = validate(path, [problem] * len(split), split, patience)
-    return replace(at_step(path, problem, best.step), error=best.error)
+    solution = at_step(path, problem, best.step)
+    return replace(solution, error=best.error)
 
 
 def _in_step(walks: list[Iterator[Solution]]) -> Iterator[list[Solution]]:

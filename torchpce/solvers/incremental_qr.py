@@ -1,11 +1,38 @@
 """``GrowingFactor``: an orthogonal factorisation that gains and loses columns, and its leave-one-out errors."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchpce.solvers.regression import DEPENDENT, EXACT, Regression
+from torchpce.solvers.regression import DEPENDENT, NO_SLACK, Regression
+
+
+@dataclass(frozen=True)
+class LeadingFit:
+    """The fit on the first ``size`` active columns: its relative leave-one-out error, and whether it is exact."""
+
+    size: int
+    error: float
+    is_exact: bool
+
+
+@dataclass(frozen=True)
+class _Reported:
+    """The largest fit whose error was reported, from which the next errors are updated.
+
+    Attributes:
+        size: Its number of columns.
+        residual: ``(n,)``.
+        slack: ``(n,)`` one minus each leverage.
+        trace: That of the inverse of its Gram matrix.
+    """
+
+    size: int
+    residual: Tensor
+    slack: Tensor
+    trace: Tensor
 
 
 class GrowingFactor:
@@ -21,33 +48,44 @@ class GrowingFactor:
         length: What the last column added to the span.
     """
 
-    # The size up to which errors were reported, and there the residual, one minus each leverage, and a trace.
-    _known: int
-    _state: tuple[Tensor, Tensor, Tensor]
-
     def __init__(self, problem: Regression, most: int) -> None:
-        self.problem, self.most, self.active, self.length = problem, most, list[int](), 0.0
-        self.q, self.lower = problem.y.new_empty(most, len(problem.y)), problem.y.new_zeros(most, most)
-        self._forget()
+        self.problem = problem
+        self.most = most
+        self.active: list[int] = []
+        self.q = problem.y.new_empty(most, len(problem.y))
+        self.lower = problem.y.new_zeros(most, most)
+        self.length = 0.0
+        self._reported = self._empty_fit()
         if problem.intercept:
             self.append(0)
 
+    @property
+    def is_full(self) -> bool:
+        """Whether there is no room for another column."""
+        return len(self.active) >= self.most
+
     def append(self, term: int) -> bool:
-        """Add a column, unless it depends on those present."""
-        k, column = len(self.active), self.problem.columns[term]
-        q, whole = self.q[:k], self.problem.squares[term]
-        shares = torch.mv(q, column)
-        rest = torch.addmv(column, q.T, shares, alpha=-1)
-        outside = float(rest.dot(rest))
-        if 2 * outside < whole:  # Much cancelled, so a second pass restores orthogonality.
-            again = torch.mv(q, rest)
-            shares, rest = shares.add_(again), rest.addmv_(q.T, again, alpha=-1)
-            outside = float(rest.dot(rest))
-        if not outside > DEPENDENT**2 * whole:
+        """Add a column by Gram-Schmidt, unless it depends on those present. Returns whether it was added."""
+        k = len(self.active)
+        q = self.q[:k]
+        column = self.problem.columns[term]
+        whole_square = self.problem.squares[term]
+
+        projections = torch.mv(q, column)
+        rest = torch.addmv(column, q.T, projections, alpha=-1)
+        rest_square = float(rest.dot(rest))
+        if 2 * rest_square < whole_square:  # Much cancelled, so a second pass restores orthogonality.
+            corrections = torch.mv(q, rest)
+            projections.add_(corrections)
+            rest.addmv_(q.T, corrections, alpha=-1)
+            rest_square = float(rest.dot(rest))
+        if not rest_square > DEPENDENT**2 * whole_square:
             return False
-        self.length = outside**0.5
+
+        self.length = rest_square**0.5
         self.q[k] = rest.div_(self.length)
-        self.lower[k, :k], self.lower[k, k] = shares, self.length
+        self.lower[k, :k] = projections
+        self.lower[k, k] = self.length
         self.active.append(term)
         return True
 
@@ -59,47 +97,59 @@ class GrowingFactor:
         rotation, upper = torch.linalg.qr(later[:, place:].T)
         self.q[place : k - 1] = rotation.T @ self.q[place:k]
         self.lower[place : k - 1, : k - 1] = torch.cat([later[:, :place], upper.T], dim=1)
-        self._forget()
+        self._reported = self._empty_fit()
 
     def solve(self, projections: Tensor) -> Tensor:
-        """The weights of the leading active columns that make the vector ``projections @ q``."""
+        """``(k,)`` the weights of the leading active columns that make the vector ``projections @ q``."""
         k = len(projections)
         return torch.linalg.solve_triangular(self.lower[:k, :k].T, projections[:, None], upper=True)[:, 0]
 
     def residual(self) -> Tensor:
         """``(n,)`` of the fit."""
         q = self.q[: len(self.active)]
-        return torch.addmv(self.problem.y, q.T, torch.mv(q, self.problem.y), alpha=-1)
+        projections = torch.mv(q, self.problem.y)
+        return torch.addmv(self.problem.y, q.T, projections, alpha=-1)
 
     def coefficients(self, size: int | None = None) -> Tensor:
         """``(terms,)`` the least-squares solution, on all active columns or on the first ``size``."""
-        y, design = self.problem.y, self.problem.design
-        places = torch.tensor(self.active[:size], dtype=torch.long, device=y.device)
-        return y.new_zeros(design.shape[1]).index_copy(0, places, self.solve(self.q[: len(places)] @ y))
+        y = self.problem.y
+        terms = torch.tensor(self.active[:size], dtype=torch.long, device=y.device)
+        weights = self.solve(self.q[: len(terms)] @ y)
+        return self.problem.zero_coefficients().index_copy(0, terms, weights)
 
-    def loo_errors(self, corrected: bool) -> list[tuple[int, float, bool]]:
-        """For each size since the last call: the relative leave-one-out error, and whether the fit is exact.
+    def loo_errors(self, corrected: bool) -> list[LeadingFit]:
+        """The fit at each size since the last call.
 
         The correction is that of Chapelle, Vapnik and Bengio (2002).
         """
-        start, stop, (residual, slack, trace) = self._known, len(self.active), self._state
+        last = self._reported
+        start = last.size
+        stop = len(self.active)
         if start == stop:
             return []
-        q, n = self.q[start:stop], len(residual)
-        residuals = residual - (q * torch.mv(q, residual)[:, None]).cumsum(dim=0)
-        slacks = slack - q.square().cumsum(dim=0)
-        unit = torch.nn.functional.pad(torch.eye(len(q)).to(q), (0, 0, start, 0))
-        inverse = torch.linalg.solve_triangular(self.lower[:stop, :stop].T, unit, upper=True)
-        traces = trace + inverse.square().sum(dim=0).cumsum(dim=0)
-        self._known, self._state = stop, (residuals[-1], slacks[-1], traces[-1])
-        sums = [(residuals / slacks).square().sum(dim=1), residuals.square().sum(dim=1), slacks.amin(dim=1), traces]
-        results, scatter = [], self.problem.scatter
-        for k, (left_out, squares, least, total) in enumerate(torch.stack(sums, dim=1).tolist(), start + 1):
-            error = math.inf if k >= n or least < 1e-10 else left_out / (scatter or 1.0)
-            factor = n / (n - k) * (1 + total) if corrected and k < n else 1.0
-            results.append((k, error * factor, not squares > EXACT * scatter > 0))
-        return results
 
-    def _forget(self) -> None:
+        # Row j of each is for the fit on start + j + 1 columns.
+        q = self.q[start:stop]
+        explained = q * torch.mv(q, last.residual)[:, None]
+        residuals = last.residual - explained.cumsum(dim=0)
+        slacks = last.slack - q.square().cumsum(dim=0)
+        unit_vectors = torch.nn.functional.pad(torch.eye(len(q)).to(q), (0, 0, start, 0))
+        inverse = torch.linalg.solve_triangular(self.lower[:stop, :stop].T, unit_vectors, upper=True)
+        traces = last.trace + inverse.square().sum(dim=0).cumsum(dim=0)
+        self._reported = _Reported(stop, residuals[-1], slacks[-1], traces[-1])
+
+        loo_sums = (residuals / slacks).square().sum(dim=1)
+        residual_sums = residuals.square().sum(dim=1)
+        on_host = torch.stack([loo_sums, residual_sums, slacks.amin(dim=1), traces], dim=1).tolist()
+        n = len(last.residual)
+        fits = []
+        for size, (loo_sum, residual_sum, least_slack, trace) in enumerate(on_host, start + 1):
+            error = math.inf if size >= n or least_slack < NO_SLACK else self.problem.relative_error(loo_sum)
+            if corrected and size < n:
+                error *= n / (n - size) * (1 + trace)
+            fits.append(LeadingFit(size, error, self.problem.is_exact(residual_sum)))
+        return fits
+
+    def _empty_fit(self) -> _Reported:
         y = self.problem.y
-        self._known, self._state = 0, (y, torch.ones_like(y), y.new_zeros(()))
+        return _Reported(size=0, residual=y, slack=torch.ones_like(y), trace=y.new_zeros(()))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.linalg import least_squares
-from torchpce.solvers.regression import DEPENDENT, Regression, Solution
+from torchpce.solvers.regression import DEPENDENT, NO_SLACK, Regression, Solution
 
 
 def ols(design: Any, y: Any, sample_weight: Any = None) -> Solution:
@@ -20,6 +20,11 @@ def ols(design: Any, y: Any, sample_weight: Any = None) -> Solution:
             "Lower the degree, or use a sparse solver."
         )
     return Solution(least_squares(problem.design, problem.y[:, None])[:, 0])
+
+
+def triangular_inverse(upper: Tensor) -> Tensor:
+    """The inverse of a ``(k, k)`` upper triangular matrix."""
+    return torch.linalg.solve_triangular(upper, torch.eye(len(upper)).to(upper), upper=True)
 
 
 class LinearFit:
@@ -35,16 +40,22 @@ class LinearFit:
         slack: ``(n,)`` one minus each row's leverage.
     """
 
+    root: Tensor
+    q: Tensor
+    slack: Tensor
+
     def __init__(self, design: Tensor, ridge: Tensor | None = None) -> None:
         stacked = design if ridge is None else torch.cat([design, ridge.sqrt().diag()])
         norms = stacked.norm(dim=0)
         q, r = torch.linalg.qr(stacked)
-        if len(r) == r.shape[1] and (r.diagonal().abs() > DEPENDENT * norms).all():
-            self.root = torch.linalg.solve_triangular(r, torch.eye(len(r)).to(r), upper=True)
-        else:
-            u, values, vh = torch.linalg.svd(r, full_matrices=False)
-            rank = int((values > 1e-12 * values[0]).sum())
-            q, self.root = q @ u[:, :rank], vh[:rank].T / values[:rank]
+        is_square = r.shape[0] == r.shape[1]
+        if is_square and (r.diagonal().abs() > DEPENDENT * norms).all():
+            self.root = triangular_inverse(r)
+        else:  # Dependent columns get the solution of least norm.
+            left, singular_values, right = torch.linalg.svd(r, full_matrices=False)
+            rank = int((singular_values > 1e-12 * singular_values[0]).sum())
+            q = q @ left[:, :rank]
+            self.root = right[:rank].T / singular_values[:rank]
         self.q = q[: len(design)]
         self.slack = 1 - self.q.square().sum(dim=1)
 
@@ -60,9 +71,16 @@ class LinearFit:
         """The residuals of ``(n, ...)`` outputs."""
         return y - self.q @ (self.q.T @ y)
 
+    def loo_residuals(self, y: Tensor, least_slack: float) -> Tensor:
+        """``(n,)`` the residual of each run when the fit leaves it out, with a floor on one minus its leverage."""
+        return self.residual(y) / self.slack.clamp_min(least_slack)
+
     def loo_error(self, y: Tensor) -> float:
-        """The corrected sum of squared leave-one-out residuals."""
-        n, terms = len(y), len(self.root)
-        if terms >= n or self.slack.min() < 1e-10:
+        """The sum of squared leave-one-out residuals, with the correction of Chapelle, Vapnik and Bengio (2002)."""
+        n = len(y)
+        terms = len(self.root)
+        if terms >= n or self.slack.min() < NO_SLACK:
             return math.inf
-        return float((self.residual(y) / self.slack).square().sum() * n / (n - terms) * (1 + self.root.square().sum()))
+        sum_of_squares = (self.residual(y) / self.slack).square().sum()
+        trace = self.root.square().sum()
+        return float(sum_of_squares * n / (n - terms) * (1 + trace))

@@ -41,30 +41,45 @@ class LinearModel:
         root: ``(terms, rank)`` a square root of their covariance.
         noise: ``(1,)`` the variance of a run of weight 1 about the model, which includes the terms left out.
         error: The mean squared error at new points, from the outer folds if there were any.
+        loo_residuals: ``(n, 1)`` the residual of each run when the fit leaves it out.
+        pulls: ``(terms, rows)`` how far each row's error moves the coefficients; ``None`` without a bootstrap.
     """
+
+    loo_residuals: Tensor
 
     def __init__(
         self, search: Search, found: Found, y: Tensor, keep: Tensor | None = None, seed: int | None = None
     ) -> None:
-        solution, designs = found.solution, search.designs
-        keep = (solution.coefficients != 0) | found.basis.is_constant if keep is None else keep
-        self.solver, self.candidates, self.kept = found.method.name, found.basis, keep
+        designs = search.designs
+        solution = found.solution
+        if keep is None:
+            keep = (solution.coefficients != 0) | found.basis.is_constant
+        self.solver = found.method.name
+        self.candidates = found.basis
+        self.kept = keep
         self.basis = Basis(designs.inputs, indices=found.basis.indices[keep]).to(y.device)
-        design, values = designs.matrix(found.basis)[:, keep], solution.coefficients[keep]
+        self.x = designs.x
+        self.bootstrap_seed = seed
+
+        design = designs.matrix(found.basis)[:, keep]
         fit = LinearFit(design, None if solution.ridge is None else solution.ridge[keep])
-        self.coefficients = values[:, None] + fit.coefficients((y - y.detach()) * designs.roots[:, None])
-        left_out, trial = self._leave_out(search, found, search.y - design @ values, fit.q, fit.q), found.trial
-        self.error = left_out.square().mean() if trial is None else y.new_tensor(search.value_error(trial))
-        self.x, self.bootstrap_seed = designs.x, seed
-        # Each run's pull on the coefficients, with residuals of the size that the folds found.
-        size = (self.error / left_out.square().mean().clamp_min(1e-300)).sqrt()
-        if designs.derivatives is not None:
-            rest = (search.y - design @ values) / fit.slack.clamp_min(_LEAST_SLACK)
-            left_out = torch.cat([left_out, rest[len(left_out) :]])
-        self.pulls = None if seed is None else fit.matrix() * (size * left_out * fit.slack.clamp_min(0).sqrt())
+        values = solution.coefficients[keep]
+        # This is zero, but carries the derivative in y.
+        perturbation = (y - y.detach()) * designs.roots[:, None]
+        self.coefficients = values[:, None] + fit.coefficients(perturbation)
+
+        residuals = search.y - design @ values
+        left_out = self._leave_out(search, found, residuals, fit.q, fit.q)
+        if found.trial is None:
+            self.error = left_out.square().mean()
+        else:
+            self.error = y.new_tensor(search.value_error(found.trial))
+        self.pulls = None if seed is None else _pulls(fit, residuals, left_out, self.error)
+
         # In an orthonormal basis, the coefficients' variances add up to their share of the error.
         scatter = self.error / (1 + fit.root.square().sum())
-        self.root, self.noise = fit.root * scatter.sqrt(), (scatter * designs.weights.mean())[None]
+        self.root = fit.root * scatter.sqrt()
+        self.noise = (scatter * designs.weights.mean())[None]
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, 1)`` values at ``(k, d)`` points and, on request, the variance that the coefficients give them."""
@@ -80,12 +95,23 @@ class LinearModel:
 
         The active terms alone would send every run to the same few corners, where no new term can show.
         """
-        inputs, active = self.basis.inputs, self.basis.indices.cpu()
-        others = forward_neighbours(active, self.coefficients[:, 0].cpu(), len(self.x), inputs.max_degrees, len(inputs))
-        basis = Basis(inputs, indices=unique_indices(torch.cat([active, others]))[0]).to(x.device)
-        extra = len(basis) - len(active)
-        ridge = torch.cat([x.new_full((len(active),), 1e-9), x.new_full((extra,), _NOISE_SHARE * extra)])
-        root, noise = basis(x) @ LinearFit(basis(self.x), ridge).root, _NOISE_SHARE * self.error + 1e-30
+        inputs = self.basis.inputs
+        active = self.basis.indices.cpu()
+        neighbours = forward_neighbours(
+            active,
+            self.coefficients[:, 0].cpu(),
+            count=len(self.x),
+            max_degrees=inputs.max_degrees,
+            max_interaction=len(inputs),
+        )
+        indices, _ = unique_indices(torch.cat([active, neighbours]))
+        basis = Basis(inputs, indices=indices).to(x.device)
+
+        # The active terms are all but free, and the others share the error equally.
+        others = len(basis) - len(active)
+        ridge = torch.cat([x.new_full((len(active),), 1e-9), x.new_full((others,), _NOISE_SHARE * others)])
+        root = basis(x) @ LinearFit(basis(self.x), ridge).root
+        noise = _NOISE_SHARE * self.error + 1e-30
         return [(root @ root.T * noise, noise)]
 
     def posterior(self) -> Posterior:
@@ -95,20 +121,46 @@ class LinearModel:
     def _bootstrap(self) -> Iterator[Draws]:
         """A wild bootstrap: refit the kept terms to the fitted values plus each run's error with a random sign."""
         assert self.pulls is not None
-        rng, rows, blocks = np.random.default_rng(self.bootstrap_seed), self.pulls.shape[1], []
+        rng = np.random.default_rng(self.bootstrap_seed)
+        rows = self.pulls.shape[1]
+        blocks = []
         for part in chunks(DRAWS, rows, budget=2**21):
-            blocks.append(self.pulls @ normal(rng, rows, part.stop - part.start, like=self.pulls).sign())
-        yield Draws(self.coefficients.detach() + torch.cat(blocks, dim=1).T[..., None])
+            signs = normal(rng, rows, part.stop - part.start, like=self.pulls).sign()
+            blocks.append(self.pulls @ signs)
+        shifts = torch.cat(blocks, dim=1).T[..., None]
+        yield Draws(self.coefficients.detach() + shifts)
 
     def _leave_out(self, search: Search, found: Found, residuals: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        """Set ``loo_residuals`` for the hat matrix ``left rightᵀ``, and return them weighted."""
-        derivatives, n = search.designs.derivatives, len(search.designs.x)
-        if derivatives is None:
+        """Set ``loo_residuals`` from ``(rows,)`` residuals and the hat matrix ``left rightᵀ``.
+
+        Returns them with the runs' weights, as ``(n,)``.
+        """
+        designs = search.designs
+        n = len(designs.x)
+        if designs.derivatives is None:
             slack = 1 - (left * right).sum(dim=1)
         else:
-            residuals, slack = derivatives.leave_out_of_regression(left, right, residuals[:, None])
+            residuals, slack = designs.derivatives.leave_out_of_regression(left, right, residuals[:, None])
         left_out = residuals.flatten() / slack.clamp_min(_LEAST_SLACK)
-        if (unknown := slack < _LEAST_SLACK).any():
+        unknown = slack < _LEAST_SLACK
+        if unknown.any():
             left_out = torch.where(unknown, search.held_out(found)[:n], left_out)
-        self.loo_residuals = (left_out / search.designs.roots[:n])[:, None]
+        self.loo_residuals = (left_out / designs.roots[:n])[:, None]
         return left_out
+
+
+def _pulls(fit: LinearFit, residuals: Tensor, left_out: Tensor, error: Tensor) -> Tensor:
+    """``(terms, rows)`` each row's pull on the coefficients, with residuals of the size that the folds found.
+
+    Args:
+        fit: Least squares on the terms kept.
+        residuals: ``(rows,)`` its residuals, on the runs' values and then on any derivatives.
+        left_out: ``(n,)`` the leave-one-out residuals of the values.
+        error: The mean squared error at new points.
+    """
+    n = len(left_out)
+    inflation = (error / left_out.square().mean().clamp_min(1e-300)).sqrt()
+    of_derivatives = residuals[n:] / fit.slack[n:].clamp_min(_LEAST_SLACK)
+    left_out = torch.cat([left_out, of_derivatives])
+    errors = inflation * left_out * fit.slack.clamp_min(0).sqrt()
+    return fit.matrix() * errors

@@ -13,15 +13,21 @@ import torch
 from torch import Tensor
 
 from torchpce.expansion import Basis
-from torchpce.solvers.candidates import MOST_ENTRIES, Designs, Space, Truncation
-from torchpce.solvers.greedy import cheapest_set, lars_walk
+from torchpce.solvers.candidates import MOST_ENTRIES, Designs, Shape, Space
+from torchpce.solvers.lars import LARS
 from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.regression import Regression
 
 #: More runs support more terms, so a search's time would outgrow them. It sees this many, and the fit sees all.
 MOST_SEARCHED = 6000
-_MOST_DEGREE, _MOST_TERMS = 20, 2000
-_RUNS_PER_TERM, _MOST_DENSE, _DENSE_PRICE = 8, 200, 1.0
+_MOST_DEGREE = 20
+_MOST_TERMS = 2000
+# Degrees without a gain that end a climb.
+_PATIENCE = 3
+# A whole truncation competes if it has this many runs for each term and no more terms than this, at this price a term.
+_RUNS_PER_TERM = 8
+_MOST_DENSE = 200
+_DENSE_PRICE = 1.0
 # Leaving out a linear term is a common loss, and with this many runs for each, keeping them all is a small one.
 _RUNS_PER_LINEAR_TERM = 40
 
@@ -46,66 +52,105 @@ class LocationScale:
     left_out: Tensor
 
 
+@dataclass(frozen=True)
+class _Selection:
+    """Some columns of a design matrix, and their cost in units of twice the log likelihood."""
+
+    terms: list[int]
+    cost: float
+
+
 def fit_location_scale(designs: Designs, y: Tensor, space: Space) -> LocationScale:
     """Fit the mean, then the variance of its residuals, then both again with the runs weighted by that variance."""
-    rows = torch.from_numpy(np.sort(np.random.default_rng(0).permutation(len(y))[:MOST_SEARCHED])).to(y.device)
-    some = designs if len(rows) == len(y) else Designs(designs.inputs, designs.x[rows], designs.weights[rows])
-    factors = ones = torch.ones_like(y)
-    for _ in range(2):
-        indices = _choose(some, y[rows], factors[rows], space)
-        if len(y) >= _RUNS_PER_LINEAR_TERM * len(designs.inputs) and space.degrees != (0,):
-            indices = torch.cat([indices, Basis(designs.inputs, 1).indices]).unique(dim=0)
-        mean, left_out = _fit(designs, y, factors, indices)
+    inputs = designs.inputs
+    shuffled = np.random.default_rng(0).permutation(len(y))
+    rows = torch.from_numpy(np.sort(shuffled[:MOST_SEARCHED])).to(y.device)
+    searched = designs if len(rows) == len(y) else Designs(inputs, designs.x[rows], designs.weights[rows])
+    keeps_linear_terms = len(y) >= _RUNS_PER_LINEAR_TERM * len(inputs) and space.degrees != (0,)
+
+    ones = torch.ones_like(y)
+    factors = ones
+    for _round in range(2):
+        indices = _best_indices(searched, y[rows], factors[rows], space)
+        if keeps_linear_terms:
+            indices = torch.cat([indices, Basis(inputs, 1).indices]).unique(dim=0)
+        mean, left_out = _curve_and_residuals(designs, y, factors, indices)
+
+        relative_squares = left_out.square() / left_out.square().mean().clamp_min(1e-300)
         # The offset keeps a residual near 0 from counting as an outlier.
-        logs = (left_out.square() / left_out.square().mean().clamp_min(1e-300) + 0.02 / factors**4).log()
-        log_variance = _fit(designs, logs, ones, _choose(some, logs[rows], ones[rows], space))[0]
-        logs = log_variance(designs.x)
+        log_squares = (relative_squares + 0.02 / factors**4).log()
+        indices = _best_indices(searched, log_squares[rows], ones[rows], space)
+        log_variance, _ = _curve_and_residuals(designs, log_squares, ones, indices)
+
+        at_runs = log_variance(designs.x)
+        log_precisions = (at_runs.mean() - at_runs).clamp(-4, 4)
         # Half the efficient exponent: the full one neglects the noisy regions, where a truncated mean then goes wrong.
-        factors = (logs.mean() - logs).clamp(-4, 4).mul(0.25).exp()
+        factors = (0.25 * log_precisions).exp()
     return LocationScale(mean, log_variance, left_out)
 
 
-def _fit(designs: Designs, y: Tensor, factors: Tensor, indices: Tensor) -> tuple[Curve, Tensor]:
-    """Weighted least squares on some terms, with its leave-one-out residuals."""
-    basis, roots = Basis(designs.inputs, indices=indices).to(y.device), factors * designs.roots
+def _curve_and_residuals(designs: Designs, y: Tensor, factors: Tensor, indices: Tensor) -> tuple[Curve, Tensor]:
+    """Least squares on some terms, with ``(n,)`` factors on the rows, and its ``(n,)`` leave-one-out residuals."""
+    basis = Basis(designs.inputs, indices=indices).to(y.device)
     fit = LinearFit(designs.matrix(basis) * factors[:, None])
-    return Curve(basis, fit.coefficients(y * roots)), fit.residual(y * roots) / fit.slack.clamp_min(1e-3) / roots
+    roots = factors * designs.roots
+    weighted = y * roots
+    curve = Curve(basis, fit.coefficients(weighted))
+    return curve, fit.loo_residuals(weighted, least_slack=1e-3) / roots
 
 
-def _choose(designs: Designs, y: Tensor, factors: Tensor, space: Space) -> Tensor:
-    """The multi-indices of the best set along the LARS paths of rising truncations."""
+def _best_indices(designs: Designs, y: Tensor, factors: Tensor, space: Space) -> Tensor:
+    """``(terms, d)`` the multi-indices of the best set along the LARS paths of rising truncations."""
     n, d = designs.x.shape
-    target, least, indices = y * factors * designs.roots, math.inf, torch.zeros(1, d, dtype=torch.long)
-    for q_norm, interaction in [(space.only.q_norm, None)] if space.only else space.shapes(d)[:3]:
-        best, misses, size = math.inf, 0, 0
+    weighted = y * factors * designs.roots
+    shapes = space.shapes(d)[:3] if space.only is None else [Shape(space.only.q_norm)]
+    most_terms = min(_MOST_TERMS, MOST_ENTRIES / n)
+    indices = torch.zeros(1, d, dtype=torch.long)
+    least_cost = math.inf
+    for shape in shapes:
+        least_of_shape = math.inf
+        misses = 0
+        previous_terms = 0
         for degree in space.degrees or range(1, _MOST_DEGREE + 1):
-            truncation = Truncation(degree, q_norm, interaction)
-            previous, size = size, designs.count(truncation)
-            if misses == 3 or (previous and size > min(_MOST_TERMS, MOST_ENTRIES / n)):
+            truncation = shape.at(degree)
+            terms = designs.count(truncation)
+            is_too_large = previous_terms > 0 and terms > most_terms  # The first degree is tried at any size.
+            if misses == _PATIENCE or is_too_large:
                 break
-            if size > previous:
+            if terms > previous_terms:
                 basis = designs.basis(truncation)
-                cost, active = _cheapest(Regression(designs.matrix(basis) * factors[:, None], target), basis)
-                best, misses = min(best, cost), 0 if cost < best - 1 else misses + 1
-                if cost < least:
-                    least, indices = cost, basis.indices.cpu()[active]
+                problem = Regression(designs.matrix(basis) * factors[:, None], weighted)
+                selection = _cheapest_selection(problem, basis)
+                misses = 0 if selection.cost < least_of_shape - 1 else misses + 1
+                least_of_shape = min(least_of_shape, selection.cost)
+                if selection.cost < least_cost:
+                    least_cost = selection.cost
+                    indices = basis.indices.cpu()[selection.terms]
+            previous_terms = terms
     return indices
 
 
-def _cheapest(problem: Regression, basis: Basis) -> tuple[float, list[int]]:
-    """The least cost along the path, in units of twice the log likelihood, and its terms."""
-    totals = basis.degrees.sum(dim=1).cpu()
-    prices = (2 * totals.bincount().cumsum(dim=0).double().log())[totals].tolist()
-    if _RUNS_PER_TERM * len(basis) <= len(problem.y) and len(basis) <= _MOST_DENSE:
-        fit = LinearFit(problem.design)
-        error = float((fit.residual(problem.y) / fit.slack.clamp_min(1e-8)).square().sum()) / (problem.scatter or 1.0)
-        whole = len(problem.y) * math.log(max(error, 1e-24)) + _DENSE_PRICE * len(basis)
-    else:
-        whole = math.inf
+def _cheapest_selection(problem: Regression, basis: Basis) -> _Selection:
+    """The cheapest set along the LARS path, or the whole basis if that is cheaper."""
+    n = len(problem.y)
+    total_degrees = basis.degrees.sum(dim=1).cpu()
+    terms_up_to_degree = total_degrees.bincount().cumsum(dim=0).double()
+    prices = (2 * terms_up_to_degree.log())[total_degrees].tolist()
+
+    def misfit(error: float) -> float:
+        return n * math.log(max(error, 1e-24))
 
     def cost(error: float, terms: list[int]) -> float:
-        return len(problem.y) * math.log(max(error, 1e-24)) + sum(prices[term] for term in terms)
+        return misfit(error) + sum(prices[term] for term in terms)
 
-    best = cheapest_set(lars_walk, problem, False, 11, cost)
-    assert best.error is not None
-    return (best.error, list(best.order)) if best.error <= whole else (whole, list(range(len(basis))))
+    whole_cost = math.inf
+    if _RUNS_PER_TERM * len(basis) <= n and len(basis) <= _MOST_DENSE:
+        left_out = LinearFit(problem.design).loo_residuals(problem.y, least_slack=1e-8)
+        error = problem.relative_error(float(left_out.square().sum()))
+        whole_cost = misfit(error) + _DENSE_PRICE * len(basis)
+
+    sparse = LARS.cheapest_set(problem, corrected=False, patience=11, cost=cost)
+    assert sparse.error is not None
+    if sparse.error <= whole_cost:
+        return _Selection(list(sparse.order), sparse.error)
+    return _Selection(list(range(len(basis))), whole_cost)

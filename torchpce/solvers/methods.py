@@ -1,18 +1,22 @@
 """``Method``: a solver, by name or a user's own, in the form that the search takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
 from torchpce.core.arrays import as_tensor
-from torchpce.solvers import fast_laplace, greedy
+from torchpce.solvers.fast_laplace import PATIENCE as BCS_PATIENCE
+from torchpce.solvers.fast_laplace import bcs_path
+from torchpce.solvers.lars import LARS, LASSO
 from torchpce.solvers.least_squares import ols
+from torchpce.solvers.omp import OMP
 from torchpce.solvers.regression import Path, Regression, Solution
 from torchpce.solvers.spgl1 import PATIENCE as SPGL1_PATIENCE
 from torchpce.solvers.spgl1 import spgl1_path
 from torchpce.solvers.subspace_pursuit import sp_by_loo, sp_path
 
 SOLVERS = ("ols", "lars", "lasso", "omp", "sp", "bcs", "spgl1")
+_GREEDY = {"lars": LARS, "lasso": LASSO, "omp": OMP}
 
 
 @dataclass(frozen=True)
@@ -28,34 +32,45 @@ class Method:
     dense: bool = False
 
 
-def make_method(solver: str | Callable[..., Any], selection: str | None = None) -> Method:
+def make_method(solver: str | Callable[..., object], selection: str | None = None) -> Method:
     """A solver by name, or a user's callable."""
     if callable(solver):
-        return Method(getattr(solver, "__name__", "custom"), lambda problem: iter([_call(solver, problem)]))
+        name = getattr(solver, "__name__", "custom")
+        return Method(name, _one_step(partial(_custom_solution, solver)))
     if solver == "ols":
-        return Method(solver, lambda problem: iter([ols(problem.design, problem.y)]), dense=True)
+        return Method(solver, _one_step(lambda problem: ols(problem.design, problem.y)), dense=True)
     if solver == "bcs":
-        return Method(solver, fast_laplace.bcs_path, fast_laplace.PATIENCE)
+        return Method(solver, bcs_path, patience=BCS_PATIENCE)
     if solver == "spgl1":
-        return Method(solver, spgl1_path, SPGL1_PATIENCE)
+        return Method(solver, spgl1_path, patience=SPGL1_PATIENCE)
     if solver == "sp":
         if selection == "kfold":
-            return Method(solver, sp_path, 10)
-        return Method(solver, lambda problem: iter([sp_by_loo(problem)]))
-    walk = {"lars": greedy.lars_walk, "lasso": greedy.lasso_walk, "omp": greedy.omp_walk}[solver]
+            return Method(solver, sp_path, patience=10)
+        return Method(solver, _one_step(sp_by_loo))
+    greedy = _GREEDY[solver]
     if selection == "kfold":
-        return Method(solver, greedy.every_step(walk), 20)
-    return Method(solver, lambda problem: iter([greedy.by_loo(walk, problem, corrected=selection != "loo")]))
+        return Method(solver, greedy.path, patience=20)
+    return Method(solver, _one_step(partial(greedy.by_loo, corrected=selection != "loo")))
 
 
-def _call(solver: Callable[..., Any], problem: Regression) -> Solution:
+def _one_step(solve: Callable[[Regression], Solution]) -> Path:
+    """The path of a solver that leaves the folds nothing to choose."""
+
+    def path(problem: Regression) -> Iterator[Solution]:
+        return iter([solve(problem)])
+
+    return path
+
+
+def _custom_solution(solver: Callable[..., object], problem: Regression) -> Solution:
+    """The checked result of a user's solver, which gets copies that it may change."""
     result = solver(problem.design.clone(), problem.y.clone())
     if isinstance(result, Solution):
         return result
     coefficients = as_tensor(result, "The solver's result", problem.y.device).detach().flatten()
-    if len(coefficients) != problem.design.shape[1] or not coefficients.isfinite().all():
+    if len(coefficients) != problem.terms or not coefficients.isfinite().all():
         raise ValueError(
-            f"A solver must return one finite coefficient for each of the {problem.design.shape[1]} terms; "
+            f"A solver must return one finite coefficient for each of the {problem.terms} terms; "
             f"got {len(coefficients)} numbers."
         )
     return Solution(coefficients)

@@ -6,6 +6,7 @@ of a ReLU network.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -23,15 +24,26 @@ from torchpce.expansion import Basis, Expansion
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.inputs.sampling import unit_sample
-from torchpce.polynomials import count_terms
-from torchpce.polynomials.indices import unique_indices
+from torchpce.polynomials.indices import highest_degree, unique_indices
 from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.neighbours import forward_neighbours
 
-_BATCH, _POINTS_PER_TERM, _MOST_DEGREE = 4096, 8, 30
+_BATCH = 4096
+_POINTS_PER_TERM = 8
+_MOST_DEGREE = 30
+# A fit that misses more than this share of a variance is poor.
 _POOR = 1e-2
 # A function may not be defined further out in a tail than this normal score.
 _REACH = 5.5
+
+
+@dataclass(frozen=True)
+class _Projection:
+    """A basis, its weighted fit, and ``(m,)`` each output's relative error on the points that check it."""
+
+    basis: Basis
+    fit: LinearFit
+    errors: Tensor
 
 
 def project_module(
@@ -56,90 +68,155 @@ def project_module(
         differentiable: Whether the coefficients stay in the autograd graph of the module's parameters.
         random_state: Seeds the points.
     """
-    inputs, tolerance, rng = as_inputs(inputs), check_number("tolerance", tolerance, least=0), make_rng(random_state)
+    inputs = as_inputs(inputs)
+    tolerance = check_number("tolerance", tolerance, least=0)
+    rng = make_rng(random_state)
     n = check_count("points", points, _POINTS_PER_TERM * (2 * len(inputs) + 1))
     check_memory(4 * n * n / _POINTS_PER_TERM, f"A projection on {n:,} points", "Use fewer points.")
-    x, weights = map(torch.cat, zip(*(_widened(inputs, count, rng) for count in (n, n // 4)), strict=True))
+
+    fit_points, fit_weights = _widened_sample(inputs, n, rng)
+    check_points, check_weights = _widened_sample(inputs, n // 4, rng)
+    x = torch.cat([fit_points, check_points])
     with evaluating(module) as call, torch.set_grad_enabled(differentiable):
         y = torch.cat([call(batch) for batch in x.split(_BATCH)])
-    if y.ndim not in (1, 2) or len(y) != len(x):
-        raise ValueError(f"The module must map n points to (n,) or (n, m) outputs; got {(*y.shape,)} for {len(x)}.")
-    columns = y.reshape(len(y), -1)
-    if (failed := ~columns.isfinite().all(dim=1)).any():
-        raise ValueError(
-            f"The module gives NaN or infinity at {x[first_true(failed)].tolist()}. Bound the inputs' laws."
-        )
-    roots, level = weights.sqrt().to(y.device)[:, None], columns.median(dim=0).values.detach()
-    centred = (columns - level).detach()
-    centred = (centred - (roots.square() * centred).mean(dim=0)) * roots
-    unit = centred / centred.square().mean(dim=0).sqrt().clamp_min(1e-300)
-    basis, fit, errors = _grow(inputs, x.to(y.device), roots, unit, n, tolerance)
-    if (error := float(errors.max())) > max(_POOR, tolerance):
+    columns = _checked_columns(x, y)
+
+    roots = torch.cat([fit_weights, check_weights]).sqrt().to(y.device)[:, None]
+    level = columns.median(dim=0).values.detach()
+    standardised = _standardised((columns - level).detach(), roots)
+    best = _best_projection(inputs, x.to(y.device), roots, standardised, n, tolerance)
+    error = float(best.errors.max())
+    if error > max(_POOR, tolerance):
         warn(
             f"The expansion misses {error:.1%} of the module's variance, and its statistics are off by about as much. "
             "Raise points; a jump or a fast oscillation needs very many.",
             FitWarning,
         )
-    coefficients = fit.coefficients((columns[:n] - level) * roots[:n]) + basis.is_constant[:, None] * level
-    return Expansion(basis, coefficients.reshape(-1, *y.shape[1:]))
+    about_level = best.fit.coefficients((columns[:n] - level) * roots[:n])
+    coefficients = about_level + torch.where(best.basis.is_constant[:, None], level, 0.0)
+    return Expansion(best.basis, coefficients.reshape(-1, *y.shape[1:]))
 
 
 @contextmanager
 def evaluating(module: Callable[[Tensor], Any]) -> Iterator[Callable[[Tensor], Tensor]]:
     """A function or a module, as a function from float64 points to float64 outputs."""
-    like, modes = None, {}
+    like = None
+    was_training = {}
     if isinstance(module, nn.Module):
-        like = next((t for t in chain(module.parameters(), module.buffers()) if t.is_floating_point()), None)
-        modes = {each: each.training for each in module.modules()}
+        tensors = chain(module.parameters(), module.buffers())
+        like = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+        was_training = {part: part.training for part in module.modules()}
         module.eval()
+
+    def call(x: Tensor) -> Tensor:
+        if like is not None:
+            x = x.to(like)
+        return as_tensor(module(x), "The output")
+
     try:
-        yield lambda x: as_tensor(module(x if like is None else x.to(like)), "The output")
+        yield call
     finally:
-        for each, training in modes.items():
-            each.training = training
+        for part, training in was_training.items():
+            part.training = training
 
 
-def _widened(inputs: Inputs, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _checked_columns(x: Tensor, y: Tensor) -> Tensor:
+    """``(n, m)`` the module's outputs at ``(n, d)`` points."""
+    if y.ndim not in (1, 2) or len(y) != len(x):
+        raise ValueError(f"The module must map n points to (n,) or (n, m) outputs; got {tuple(y.shape)} for {len(x)}.")
+    columns = y.reshape(len(y), -1)
+    failed = ~columns.isfinite().all(dim=1)
+    if failed.any():
+        point = x[first_true(failed)].tolist()
+        raise ValueError(f"The module gives NaN or infinity at {point}. Bound the inputs' distributions.")
+    return columns
+
+
+def _standardised(columns: Tensor, roots: Tensor) -> Tensor:
+    """``(n, m)`` columns with weighted mean 0 and variance 1, times the ``(n, 1)`` roots of the weights."""
+    mean = (roots.square() * columns).mean(dim=0)
+    centred = (columns - mean) * roots
+    std = centred.square().mean(dim=0).sqrt()
+    return centred / std.clamp_min(1e-300)
+
+
+def _widened_sample(inputs: Inputs, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """Points of which half reach further into open tails, where high degrees would run wild, and their weights."""
-    scores = torch.from_numpy(scipy.special.ndtri(unit_sample(count, len(inputs), "sobol", rng)))
-    tails = [i for i, law in enumerate(inputs.marginals) if not law.is_bounded and not law.is_discrete]
-    wider, half = 1 + 0.8 / max(len(tails), 1) ** 0.33, count // 2
-    scores[:half, tails] = scores[:half, tails] * wider
-    ratios = (scores[:, tails].square().sum(dim=1) * (1 - wider**-2) / 2 - len(tails) * np.log(wider)).exp()
-    return inputs.from_scores(scores.clamp(-_REACH, _REACH)), count / (count - half + half * ratios)
+    levels = unit_sample(count, len(inputs), "sobol", rng)
+    scores = torch.from_numpy(scipy.special.ndtri(levels))
+    tails = [i for i, marginal in enumerate(inputs.marginals) if not (marginal.is_bounded or marginal.is_discrete)]
+    widening = 1 + 0.8 / max(len(tails), 1) ** 0.33
+    widened = count // 2
+    scores[:widened, tails] = scores[:widened, tails] * widening
+
+    # The wide density over the inputs' own. The sample is a mixture of the two.
+    squares = scores[:, tails].square().sum(dim=1)
+    ratios = (squares * (1 - widening**-2) / 2 - len(tails) * np.log(widening)).exp()
+    weights = count / (count - widened + widened * ratios)
+    return inputs.from_scores(scores.clamp(-_REACH, _REACH)), weights
 
 
-def _grow(
-    inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int, tolerance: float
-) -> tuple[Basis, LinearFit, Tensor]:
-    """The best basis for standardised outputs, its weighted fit to the first ``n``, and its errors on the rest."""
-    caps, most = [min(top, _MOST_DEGREE) for top in inputs.max_degrees], n // _POINTS_PER_TERM
-    indices, best, misses = Basis(inputs, 1).indices, None, 0
-    for _ in progress(range(2 * _MOST_DEGREE), "Growing the basis"):
+def _best_projection(inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int, tolerance: float) -> _Projection:
+    """Grow a basis while that helps.
+
+    Args:
+        inputs: The inputs.
+        x: ``(points, d)``.
+        roots: ``(points, 1)`` the roots of their weights.
+        y: ``(points, m)`` standardised outputs.
+        n: The first ``n`` points are fitted, and the rest check the fit.
+        tolerance: The error that is small enough.
+    """
+    most_terms = n // _POINTS_PER_TERM
+    indices = Basis(inputs, 1).indices
+    best = None
+    misses = 0
+    for _round in progress(range(2 * _MOST_DEGREE), "Growing the basis"):
         basis = Basis(inputs, indices=indices).to(x.device)
         fit = LinearFit(basis(x[:n]).mul_(roots[:n]))
         coefficients = fit.coefficients(y[:n])
-        errors = (basis(x[n:]) @ coefficients * roots[n:] - y[n:]).square().mean(dim=0)
-        misses = 0 if best is None or errors.sum() < 0.85 * best[2].sum() else misses + 1
-        if best is None or errors.sum() < best[2].sum():
-            best = basis, fit, errors
+        residuals = basis(x[n:]) @ coefficients * roots[n:] - y[n:]
+        errors = residuals.square().mean(dim=0)
+        current = _Projection(basis, fit, errors)
+
+        is_progress = best is None or errors.sum() < 0.85 * best.errors.sum()
+        misses = 0 if is_progress else misses + 1
+        if best is None or errors.sum() < best.errors.sum():
+            best = current
         # Until the fit has found something, the terms that matter may all lie higher.
-        if errors.max() <= tolerance or misses >= (2 if errors.max() < _POOR else 4):
+        patience = 2 if errors.max() < _POOR else 4
+        if errors.max() <= tolerance or misses >= patience:
             break
-        # A coefficient near its own error is noise. High degrees in open tails have large errors, and so drop out.
-        sizes = coefficients.square().sum(dim=1)
-        clear = (sizes > 3 * errors.sum() * fit.root.square().sum(dim=1)) | basis.is_constant
-        kept = torch.where(clear, sizes + basis.is_constant * 1e9, -1.0).topk(min(int(clear.sum()), most // 2)).indices
-        count = min(most - len(kept), max(64, 2 * len(kept)))
-        grown = forward_neighbours(indices[kept.cpu()], sizes[kept].sqrt().cpu(), count, caps, len(inputs))
-        indices = unique_indices(torch.cat([grown, _lowest(inputs, (misses + 1) * 64)]))[0][:most]
+
+        grown = _grown_indices(current, coefficients, most_terms)
+        lowest = _lowest_indices(inputs, 64 * (misses + 1))
+        indices, _ = unique_indices(torch.cat([grown, lowest]))
+        indices = indices[:most_terms]
     assert best is not None
     return best
 
 
-def _lowest(inputs: Inputs, count: int) -> Tensor:
-    """The largest total-degree set of up to ``count`` terms, which finds interactions that have no main effect."""
-    degrees = (
-        p for p in range(_MOST_DEGREE, 0, -1) if count_terms(len(inputs), p, max_degrees=inputs.max_degrees) <= count
+def _grown_indices(projection: _Projection, coefficients: Tensor, most_terms: int) -> Tensor:
+    """The terms whose ``(terms, m)`` coefficients stand clear of their errors, and their neighbours."""
+    basis = projection.basis
+    squares = coefficients.square().sum(dim=1)
+    # A coefficient near its own error is noise. High degrees in open tails have large errors, and so drop out.
+    noise = 3 * projection.errors.sum() * projection.fit.root.square().sum(dim=1)
+    is_clear = (squares > noise) | basis.is_constant
+    priorities = torch.where(is_clear, squares, -1.0)
+    priorities = torch.where(basis.is_constant, squares + 1e9, priorities)  # The constant always stays.
+    kept = priorities.topk(min(int(is_clear.sum()), most_terms // 2)).indices
+    wanted = max(64, 2 * len(kept))
+    return forward_neighbours(
+        basis.indices[kept].cpu(),
+        squares[kept].sqrt().cpu(),
+        count=min(most_terms - len(kept), wanted),
+        max_degrees=[min(top, _MOST_DEGREE) for top in basis.inputs.max_degrees],
+        max_interaction=len(basis.inputs),
     )
-    return Basis(inputs, next(degrees, 0)).indices
+
+
+def _lowest_indices(inputs: Inputs, count: int) -> Tensor:
+    """The largest total-degree set of up to ``count`` terms, which finds interactions that have no main effect."""
+    degree = highest_degree(len(inputs), count, 0, _MOST_DEGREE, max_degrees=inputs.max_degrees)
+    return Basis(inputs, degree).indices

@@ -15,20 +15,44 @@ def forward_neighbours(
 
     Growth by neighbours follows Jakeman, Eldred and Sargsyan (2015). In many inputs there are too many of them, so
     they are ranked: a neighbour promises its parent's size times the total effect of the input that it raises.
+
+    Args:
+        indices: ``(terms, d)`` the active terms, on the host.
+        coefficients: ``(terms,)`` their coefficients.
+        count: Most neighbours to add.
+        max_degrees: A cap on the degree of each input.
+        max_interaction: Most inputs in one term.
     """
-    d = indices.shape[1]
-    caps, unit = torch.tensor(max_degrees), torch.eye(d, dtype=torch.long)
-    present = indices > 0
-    sizes = coefficients.abs() * present.any(dim=1)
-    effects = sizes.square() @ present.to(sizes)
-    effects = (effects / effects.max().clamp_min(1e-300) + 1e-4).sqrt()
-    allowed = present | (present.sum(dim=1, keepdim=True) < max_interaction)
-    # The constant is a parent too, so that an input with no linear effect can enter at degree 2.
-    sizes = torch.where(present.any(dim=1), sizes, sizes.max().clamp_min(1e-300))
-    promise = sizes[:, None] * torch.where(present, effects.sqrt(), effects) * allowed
-    promise = torch.stack([promise * (indices + 1 <= caps), promise * effects * 0.3 * (indices + 2 <= caps)])
+    caps = torch.tensor(max_degrees)
+    promise = _promise(indices, coefficients, caps, max_interaction)
+    # Several parents share a neighbour, so take more than are needed.
     values, places = promise.flatten().topk(min(4 * count, promise.numel()))
-    steps, parents, raised = torch.unravel_index(places[values > 0], promise.shape)
-    fixed = torch.cat([unit[:1] * 0, unit[caps > 0], 2 * unit[caps > 1], indices])
-    grown = unique_indices(torch.cat([fixed, indices[parents] + unit[raised] * (steps[:, None] + 1)]))[0]
-    return grown[: len(unique_indices(fixed)[0]) + count]
+    layers, parents, raised = torch.unravel_index(places[values > 0], promise.shape)
+    linear = torch.eye(indices.shape[1], dtype=torch.long)
+    rises = layers[:, None] + 1
+    neighbours = indices[parents] + linear[raised] * rises
+
+    constant = torch.zeros_like(linear[:1])
+    quadratic = 2 * linear[caps > 1]
+    certain = torch.cat([constant, linear[caps > 0], quadratic, indices])
+    distinct, _ = unique_indices(certain)
+    grown, _ = unique_indices(torch.cat([certain, neighbours]))
+    return grown[: len(distinct) + count]
+
+
+def _promise(indices: Tensor, coefficients: Tensor, caps: Tensor, max_interaction: int) -> Tensor:
+    """``(2, terms, d)`` the promise of raising each term's degree in each input by 1, and by 2; 0 if not allowed."""
+    present = indices > 0
+    varies = present.any(dim=1)
+    sizes = torch.where(varies, coefficients.abs(), 0.0)
+    variances = sizes.square() @ present.to(sizes)
+    effects = (variances / variances.max().clamp_min(1e-300) + 1e-4).sqrt()
+
+    # The constant is a parent too, so that an input with no linear effect can enter at degree 2.
+    sizes = torch.where(varies, sizes, sizes.max().clamp_min(1e-300))
+    promise = sizes[:, None] * torch.where(present, effects.sqrt(), effects)
+    has_room = present.sum(dim=1, keepdim=True) < max_interaction
+    allowed = present | has_room
+    by_one = torch.where(allowed & (indices + 1 <= caps), promise, 0.0)
+    by_two = torch.where(allowed & (indices + 2 <= caps), promise * effects * 0.3, 0.0)
+    return torch.stack([by_one, by_two])

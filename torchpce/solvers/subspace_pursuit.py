@@ -15,6 +15,7 @@ from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.regression import EXACT, Regression, Solution
 
 _SIZES = 10
+_MOST_SWAPS = 100
 
 
 def subspace_pursuit(
@@ -37,54 +38,79 @@ def subspace_pursuit(
     problem = Regression.of(design, y, sample_weight, intercept)
     check_choice("selection", selection, ("loo", "kfold"))
     if sparsity is not None:
-        return _pursue(problem, min(check_count("sparsity", sparsity), _largest(problem)))
-    return sp_by_loo(problem) if selection == "loo" else by_folds(sp_path, problem, 4, _SIZES, random_state)
+        size = min(check_count("sparsity", sparsity), _largest_size(problem))
+        return _solution_of_size(problem, size)
+    if selection == "loo":
+        return sp_by_loo(problem)
+    return by_folds(sp_path, problem, folds=4, patience=_SIZES, random_state=random_state)
 
 
 def sp_path(problem: Regression) -> Iterator[Solution]:
     """The solutions at ten sizes, evenly spaced up to the largest."""
-    previous, solution = 0, problem.empty()
-    for size in np.ceil(np.linspace(0, _largest(problem), _SIZES + 1)[1:]).astype(int).tolist():
-        solution = _pursue(problem, size) if size > previous else Solution(solution.coefficients, solution.error)
-        previous = size
+    spaced = np.linspace(0, _largest_size(problem), _SIZES + 1)[1:]
+    solution = problem.empty()
+    previous_size = 0
+    for size in np.ceil(spaced).astype(int).tolist():
+        if size > previous_size:
+            solution = _solution_of_size(problem, size)
+        else:  # A copy, since the folds take the same object twice for the end of a path.
+            solution = Solution(solution.coefficients, solution.error)
+        previous_size = size
         yield solution
 
 
 def sp_by_loo(problem: Regression) -> Solution:
     """The size of least leave-one-out error; of several exact fits, the smallest."""
-    return min(
-        sp_path(problem), key=lambda solution: max(math.inf if solution.error is None else solution.error, EXACT)
-    )
+
+    def error_above_rounding(solution: Solution) -> float:
+        return math.inf if solution.error is None else max(solution.error, EXACT)
+
+    return min(sp_path(problem), key=error_above_rounding)
 
 
-def _largest(problem: Regression) -> int:
+def _largest_size(problem: Regression) -> int:
     """Twice the size must fit in the runs. The survey also halves the terms, which a small basis can't afford."""
-    usable = int((problem.inverse_norms > 0).sum()) if problem.scatter else 0
-    return min((len(problem.y) - problem.intercept) // 2, usable)
+    if not problem.scatter:
+        return 0
+    free_runs = len(problem.y) - problem.forced_terms
+    return min(free_runs // 2, problem.usable_terms)
 
 
-def _pursue(problem: Regression, size: int) -> Solution:
+def _solution_of_size(problem: Regression, size: int) -> Solution:
     """Half the set can change at each step, so a blocked factorisation beats updating column by column."""
-    design, y, scales = problem.design, problem.y, problem.scales
-    forced = torch.zeros(int(problem.intercept), dtype=torch.long, device=y.device)
+    design = problem.design
+    y = problem.y
+    scales = problem.scales
+    forced = torch.zeros(problem.forced_terms, dtype=torch.long, device=y.device)
 
-    def fit(terms: Tensor) -> tuple[Tensor, Tensor]:
+    def weights_and_residual(terms: Tensor) -> tuple[Tensor, Tensor]:
         columns = design[:, torch.cat([forced, terms])]
         weights = least_squares(columns, y[:, None])[:, 0]
         return weights[len(forced) :], y - columns @ weights
 
-    active, residual, best = forced[:0], problem.centre(y), math.inf
-    for _ in range(100):
-        scores = torch.where(scales > 0, (residual @ design * scales).abs(), -1.0).index_fill(0, active, -1.0)
-        values, added = scores.topk(size)
-        trial = torch.cat([active, added[values >= 0]])
-        if len(trial) > size:
-            trial = trial[(fit(trial)[0].abs() / scales[trial]).topk(size).indices]
-        rest = fit(trial)[1]
-        if not float(rest @ rest) < best * (1 - 1e-10):
+    active = forced[:0]
+    residual = problem.centre(y)
+    least_sum = math.inf
+    for _swap in range(_MOST_SWAPS):
+        # Add as many terms again, by their correlation with the residual. A score of -1 bars a term.
+        correlations = (residual @ design * scales).abs()
+        scores = torch.where(scales > 0, correlations, -1.0).index_fill(0, active, -1.0)
+        best_scores, added = scores.topk(size)
+        trial = torch.cat([active, added[best_scores >= 0]])
+        if len(trial) > size:  # Keep those that weigh most in a joint fit.
+            weights, _ = weights_and_residual(trial)
+            importance = weights.abs() / scales[trial]
+            trial = trial[importance.topk(size).indices]
+
+        _, trial_residual = weights_and_residual(trial)
+        sum_of_squares = float(trial_residual @ trial_residual)
+        if not sum_of_squares < least_sum * (1 - 1e-10):
             break
-        active, residual, best = trial, rest, float(rest @ rest)
+        active = trial
+        residual = trial_residual
+        least_sum = sum_of_squares
+
     terms = torch.cat([forced, active])
-    final = LinearFit(design[:, terms])
-    coefficients = y.new_zeros(design.shape[1]).index_copy(0, terms, final.coefficients(y))
-    return Solution(coefficients, final.loo_error(y) / (problem.scatter or 1.0))
+    fit = LinearFit(design[:, terms])
+    coefficients = problem.zero_coefficients().index_copy(0, terms, fit.coefficients(y))
+    return Solution(coefficients, problem.relative_error(fit.loo_error(y)))

@@ -1,0 +1,57 @@
+"""Orthogonal matching pursuit, OMP (Lüthen et al. 2021)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from torchpce.solvers.greedy import GreedySolver, largest_entry
+from torchpce.solvers.incremental_qr import GrowingFactor
+from torchpce.solvers.regression import Regression, Solution
+
+
+def omp(
+    design: Any,
+    y: Any,
+    sample_weight: Any = None,
+    *,
+    selection: str = "corrected-loo",
+    intercept: bool = True,
+    random_state: int = 0,
+) -> Solution:
+    """Orthogonal matching pursuit: add the term most correlated with the residual. Arguments as for ``lars``."""
+    problem = Regression.of(design, y, sample_weight, intercept)
+    return OMP.solve(problem, selection, random_state)
+
+
+def omp_walk(problem: Regression) -> Iterator[GrowingFactor]:
+    """The sets of orthogonal matching pursuit."""
+    factor = GrowingFactor(problem, min(problem.design.shape))
+    scales = problem.scales.clone()
+    yield factor
+    residual = factor.residual()
+    while not factor.is_full and not problem.is_exact(float(residual.dot(residual))):
+        scores = problem.correlate(residual).mul_(scales).abs_()
+        if not _append_best(factor, scores, scales):
+            return
+        newest = factor.q[len(factor.active) - 1]
+        residual = residual.addcmul(newest, newest.dot(residual), value=-1)
+        yield factor
+
+
+def _append_best(factor: GrowingFactor, scores: Tensor, scales: Tensor) -> bool:
+    """Add the independent column of highest score, and return whether there was one.
+
+    Each column that is tried has its entry of ``scales`` set to 0, so that it never comes up again.
+    """
+    while True:
+        score, term = largest_entry(scores)
+        if not score > 0:
+            return False
+        scales[term] = 0
+        if factor.append(term):
+            return True
+        scores[term] = 0
+
+
+OMP = GreedySolver(omp_walk)
