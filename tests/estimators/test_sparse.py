@@ -68,7 +68,7 @@ def test_least_squares_needs_enough_runs():
 
 
 @pytest.mark.parametrize("degree", [0, 1, 12])
-def test_narrow_law_at_any_degree(degree):
+def test_narrow_distribution_at_any_degree(degree):
     inputs = tp.Inputs([tp.Normal(40, 0.05)])
     with warnings.catch_warnings(action="ignore", category=tp.FitWarning):
         model = tp.SparsePCE(inputs, solver="ols", degree=degree).fit(*runs(lambda x: x[:, 0], inputs, 100))

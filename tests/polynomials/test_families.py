@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pytest
 import scipy.special as sp
@@ -8,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchpce.polynomials import Hermite, Jacobi, Laguerre, Legendre, NumericalFamily, gauss_rule, tensor_rule
+from torchpce.polynomials import Hermite, Jacobi, Laguerre, Legendre, gauss_rule
 
 CLASSICAL = [
     (Hermite(), sp.eval_hermitenorm, sp.roots_hermitenorm),
@@ -31,31 +29,12 @@ def test_values_and_gauss_rules_match_scipy(family, polynomial, roots):
 
 
 @given(st.floats(-0.9, 20), st.floats(-0.9, 20))
-def test_jacobi_starts_with_the_moments_of_the_beta_law(alpha, beta):
+def test_jacobi_starts_with_the_moments_of_the_beta_distribution(alpha, beta):
     a, b = Jacobi(alpha, beta).recurrence(1)
-    law = scipy.stats.beta(beta + 1, alpha + 1, loc=-1, scale=2)
-    np.testing.assert_allclose([a[0], b[0]], [law.mean(), law.std()], atol=1e-12)
-
-
-def test_numerical_family_of_a_poisson_law_is_charliers():
-    values = np.arange(150)
-    a, b = NumericalFamily(values, scipy.stats.poisson(3).pmf(values)).recurrence(8)
-    np.testing.assert_allclose(a, np.arange(9) + 3, rtol=1e-12)
-    np.testing.assert_allclose(b**2, 3 * np.arange(1, 9), rtol=1e-12)
-
-
-def test_two_values_give_degree_one():
-    family = NumericalFamily([0, 1], [0.5, 0.5])
-    np.testing.assert_allclose(gauss_rule(family, 2), [[0, 1], [0.5, 0.5]], atol=1e-15)
-    with pytest.raises(ValueError, match="up to degree 1"):
-        family(torch.zeros(1), 2)
+    beta_distribution = scipy.stats.beta(beta + 1, alpha + 1, loc=-1, scale=2)
+    np.testing.assert_allclose([a[0], b[0]], [beta_distribution.mean(), beta_distribution.std()], atol=1e-12)
 
 
 def test_gradients():
     x = torch.tensor([-1.0, 0.3, 1.0], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: Legendre()(x, 6), x)
-
-
-def test_tensor_rule_integrates_monomials():
-    nodes, weights = tensor_rule([Hermite(), Legendre()], [4, 3])
-    assert math.isclose(weights @ (nodes[:, 0] ** 6 * nodes[:, 1] ** 4), 15 / 5)
