@@ -54,10 +54,9 @@ def test_amplifier(run):
 
 
 def output_of(name, *arguments):
-    """From a process of its own. Importing BoTorch changes GPyTorch's settings, and spawning needs a real script."""
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
+    """From a process of its own, since importing BoTorch changes GPyTorch's settings."""
     command = [sys.executable, EXAMPLES / f"{name}.py", *arguments]
-    return subprocess.check_output(command, env=os.environ | loopback, text=True, timeout=240)
+    return subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, text=True, timeout=240)
 
 
 def test_deploy(run):
@@ -110,6 +109,8 @@ def test_bayesian_optimisation():
     assert last < 0.75 * first
 
 
-def test_two_processes_reach_the_result_of_one():
-    differences = re.findall(r"differ from one by (.*)", output_of("data_parallel", "--steps=40"))
+def test_two_processes_reach_the_result_of_one(run, monkeypatch, capsys):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    run("data_parallel", "--steps=40")
+    differences = re.findall(r"differ from one by (.*)", capsys.readouterr().out)
     assert list(map(float, differences)) == pytest.approx([0, 0], abs=1e-6)
