@@ -83,6 +83,6 @@ class StochasticPCE(StochasticEstimator):
         return self._by_output(Response, lambda response, _: response.module.sigma)
 
     @property
-    def latent_(self) -> str | list[str]:
+    def latent_(self) -> str | list[str | None] | None:
         """The latent variable; for several outputs a list."""
-        return self._each(Response, lambda response: response.module.latent)
+        return self._each(Response, lambda response: str(response.module.latent))

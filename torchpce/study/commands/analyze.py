@@ -67,7 +67,7 @@ def run(options: Namespace) -> None:
     estimator = getattr(estimators, METHODS[options.method])
     model: Model = estimator(inputs, drop_failed=options.drop_failed, random_state=options.seed)
     with table.naming_lines():
-        model.fit(X, y.squeeze(axis=1), table.weights)
+        model.fit(X, y.iloc[:, 0] if y.shape[1] == 1 else y, table.weights)
     model.cv_error()  # The model keeps the result, for its file and its summary.
 
     if options.save:
