@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas
@@ -44,7 +45,7 @@ class Learned:
 
 
 def learn(
-    simulator: Callable[[FloatArray], object],
+    simulator: Callable[[FloatArray], Any],
     model: Surrogate | Inputs | Mapping[str, object] | Sequence[object],
     budget: int,
     *,

@@ -48,7 +48,7 @@ class _Form:
 
 
 @overload
-def evaluate(  # type: ignore[overload-overlap]
+def evaluate(
     simulator: Callable[[Any], Mapping[str, object] | pandas.DataFrame],
     X: ArrayLike | Tensor | Design,
     executor: Executor | None = ...,
@@ -60,7 +60,7 @@ def evaluate(  # type: ignore[overload-overlap]
 ) -> pandas.DataFrame: ...
 @overload
 def evaluate(
-    simulator: Simulator,
+    simulator: Callable[[Any], ArrayLike | Tensor | None],
     X: Tensor | Design,
     executor: Executor | None = ...,
     journal: str | os.PathLike[str] | None = ...,
@@ -71,7 +71,7 @@ def evaluate(
 ) -> Tensor: ...
 @overload
 def evaluate(
-    simulator: Simulator,
+    simulator: Callable[[Any], ArrayLike | Tensor | None],
     X: ArrayLike,
     executor: Executor | None = ...,
     journal: str | os.PathLike[str] | None = ...,
