@@ -25,7 +25,8 @@ _NAMES_BY_MODULE = {
     "expansion": ["Basis", "Expansion"],
     "gp.adaptive_kernel": ["AdaptivePCEKernel"],
     "gp.kernels": ["HermiteKernel", "LegendreKernel", "PCEKernel"],
-    "gp.kriging_kernel": ["KrigingKernel", "PCEMean"],
+    "gp.kriging_kernel": ["KrigingKernel"],
+    "gp.pce_mean": ["PCEMean"],
     "inputs": [
         "Beta",
         "Constant",
@@ -97,7 +98,7 @@ if TYPE_CHECKING:
     from torchpce.gp.kernels import LegendreKernel as LegendreKernel
     from torchpce.gp.kernels import PCEKernel as PCEKernel
     from torchpce.gp.kriging_kernel import KrigingKernel as KrigingKernel
-    from torchpce.gp.kriging_kernel import PCEMean as PCEMean
+    from torchpce.gp.pce_mean import PCEMean as PCEMean
     from torchpce.inputs import Beta as Beta
     from torchpce.inputs import Constant as Constant
     from torchpce.inputs import Discrete as Discrete

@@ -67,7 +67,7 @@ def test_gpytorch_model_stays_exact_above_800_runs():
 
 
 def test_coefficients_are_projections_of_the_process():
-    model = tp.PCEGPR(PLANE).fit(*plane_runs(15))
+    model = tp.PCEGPR(PLANE, integrate=False).fit(*plane_runs(15))
     nodes, weights = tp.polynomials.tensor_rule(PLANE.families, 30)
     points, indices = PLANE.from_germ(nodes), tensor_indices([3, 2])
     projection = tp.Basis(PLANE, indices)(points).T * weights

@@ -7,11 +7,11 @@ import scipy.stats
 import torch
 
 import torchpce as tp
+from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.conditioning import Conditioned
-from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.hmc import sample_hyperparameters
 from torchpce.gp.series import series_kernel
-from torchpce.gp.series_matrix import SeriesGram
+from torchpce.gp.series_matrix import SeriesMatrix
 from torchpce.gp.spectrum import Spectrum
 from torchpce.polynomials import tensor_indices
 
@@ -27,8 +27,8 @@ WEIGHTS = torch.tensor(RNG.uniform(0.5, 2, 15))
     list(itertools.product(["adaptive", "geometric"], ["ml", "loo"], [False, True], [None, 0.0, 0.1])),
 )
 def test_hand_gradient_matches_finite_differences(prior, objective, isotropic, noise):
-    evidence = Evidence(INPUTS, X, Y, WEIGHTS, Settings(prior, objective, isotropic, noise, "ml"))
-    free = torch.tensor(np.random.default_rng(1).normal(-0.3, 0.3, evidence.prior.size + (noise != 0)))
+    evidence = ChaosOptions(prior, objective, isotropic, noise).evidence(INPUTS, Rows(X, Y, WEIGHTS, None))
+    free = torch.tensor(np.random.default_rng(1).normal(-0.3, 0.3, evidence.gram.size + (noise != 0)))
     steps = 1e-5 * torch.eye(len(free), dtype=torch.float64)
     numeric = [(evidence.loss(free + s, objective)[0] - evidence.loss(free - s, objective)[0]) / 2e-5 for s in steps]
     np.testing.assert_allclose(evidence.loss(free, objective)[1], numeric, rtol=1e-5, atol=1e-5)
@@ -40,7 +40,7 @@ def test_gradient_survives_a_factor_that_is_exactly_zero():
     outer = torch.arange(9.0, dtype=torch.float64).view(3, 3)
     outer = outer + outer.T
     (series_kernel(table, table, Spectrum(product)) * outer).sum().backward()
-    torch.testing.assert_close(SeriesGram(table, Spectrum(product.detach())).gradient(outer).product, product.grad)
+    torch.testing.assert_close(SeriesMatrix(table, Spectrum(product.detach())).gradient(outer).product, product.grad)
 
 
 @pytest.mark.parametrize(("d", "n"), [(3, 20), (3, 330), (40, 330)], ids=["one tile", "strips", "recomputed"])
@@ -52,7 +52,7 @@ def test_tiled_matrix_and_its_derivatives_match_autograd(d, n):
     matrix = (1 + sums[0]).prod(dim=0) + sums[1].sum(dim=0)
     outer = vectors @ vectors.T
     expected = torch.autograd.grad((matrix * outer).sum(), variances, retain_graph=True)[0]
-    gram = SeriesGram(table, Spectrum(*variances.detach()))
+    gram = SeriesMatrix(table, Spectrum(*variances.detach()))
     torch.testing.assert_close(gram.matrix, matrix.detach())
     gradient = gram.gradient(outer)
     torch.testing.assert_close(torch.stack([gradient.product, gradient.additive]), expected)

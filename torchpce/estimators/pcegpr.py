@@ -2,36 +2,34 @@
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import torch
+from gpytorch.kernels import Kernel
+from gpytorch.models import ExactGP, IndependentModelList
 from torch import Tensor
 
+from torchpce.core.arrays import Result
 from torchpce.core.errors import check_choice, check_count, check_number
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
 from torchpce.estimators.base import once_per_fit
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.expansion import Basis
-from torchpce.expansion.derivatives import Derivatives
-from torchpce.fitting.fit import Fit, Part
+from torchpce.fitting.fit import ConstantModel, Fit, Part
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import observations, standardised
-from torchpce.gp.chaos_process import ChaosProcess
-from torchpce.gp.components import Components, Process, principal_directions
-from torchpce.gp.evidence import Evidence, Settings
+from torchpce.gp.chaos_fit import ChaosOptions, Fitted, Rows, fit_process
+from torchpce.gp.components import Components, SeriesProcess, principal_directions
+from torchpce.gp.exact_model import constant_model, model_list, process_model
+from torchpce.gp.process import Process
 from torchpce.gp.truncated import TruncatedProcess
 from torchpce.inputs import Inputs
 from torchpce.statistics import Coefficients
 
-if TYPE_CHECKING:
-    from gpytorch.models import ExactGP, IndependentModelList
-
 # Beyond this many outputs, they share one set of hyperparameters.
 _MOST_SEPARATE = 8
-# With many runs, this many set the hyperparameters, or ten for each input.
-_PILOT_RUNS = 500
+_ADAPTIVE_HYPERPARAMETERS = ("rho", "amplitude", "parity", "decay", "additive")
 
 
 class PCEGPR(Surrogate):
@@ -43,13 +41,15 @@ class PCEGPR(Surrogate):
         inputs: The inputs, or ``None`` to infer them from the runs.
         prior: ``"adaptive"`` learns each input's importance, smoothness, symmetry and tendency to interact.
             ``"geometric"`` is the paper's, with one ρ for each input.
+        covar_module: A GPyTorch kernel on physical inputs, in place of ``prior``. A copy of it is fitted, under its
+            own priors, for each output. The fit brings the scale and the noise.
         objective: What sets the hyperparameters: likelihood (``"ml"``) or leave-one-out error (``"loo"``).
         noise: The variance of the noise on a run, in squared output units: 0, a number, or ``"auto"``.
         isotropic: Whether all inputs share their hyperparameters.
         standardize: Whether the prior mean is the runs' mean, and not 0.
         total_variance: The estimate of the kernel's scale, ``"ml"`` (eq. 24) or ``"loo"`` (eq. 26). By
             default it follows ``objective``.
-        integrate: Whether intervals on statistics include the uncertainty of the hyperparameters.
+        integrate: Whether bands, and intervals on statistics, include the uncertainty of the hyperparameters.
         multi_output: ``"separate"`` gives each output its own hyperparameters, ``"shared"`` gives all outputs one
             set, and ``"pca"`` fits their principal components. ``"auto"`` is separate up to 8 outputs, then shared.
         components: How many principal components get their own hyperparameters; the others share one set.
@@ -69,6 +69,7 @@ class PCEGPR(Surrogate):
         inputs: Inputs | None = None,
         *,
         prior: str = "adaptive",
+        covar_module: Kernel | None = None,
         objective: str = "ml",
         noise: float | str = "auto",
         isotropic: bool = False,
@@ -86,6 +87,7 @@ class PCEGPR(Surrogate):
     ) -> None:
         self.inputs = inputs
         self.prior = prior
+        self.covar_module = covar_module
         self.objective = objective
         self.noise = noise
         self.isotropic = isotropic
@@ -102,141 +104,141 @@ class PCEGPR(Surrogate):
         self.n_jobs = n_jobs
 
     def _describe(self) -> str:
+        if self.covar_module is not None:
+            return f"Gaussian process with a {type(self.covar_module).__name__}"
         models = [each for part in self._fitted.parts for each in getattr(part.model, "processes", [part.model])]
         terms = [model.terms for model in models if isinstance(model, TruncatedProcess)]
         truncated = f", truncated to {terms[0]:,} terms" if terms else ""
         return f"PCE-GPR with the {self.prior} prior{truncated}"
 
-    def _settings(self) -> Settings:
+    def _options(self) -> ChaosOptions:
+        noise = None
         if isinstance(self.noise, str):
             check_choice("noise, if not a number,", self.noise, ("auto",))
+        else:
+            noise = check_number("noise", self.noise, least=0)
         objective = check_choice("objective", self.objective, ("ml", "loo"))
-        return Settings(
+        return ChaosOptions(
             prior=check_choice("prior", self.prior, ("adaptive", "geometric")),
             objective=objective,
             isotropic=bool(self.isotropic),
-            noise=None if isinstance(self.noise, str) else check_number("noise", self.noise, least=0),
+            noise=noise,
             variance=check_choice("total_variance", self.total_variance or objective, ("ml", "loo")),
+            kernel=self.covar_module,
+            integrate=bool(self.integrate),
+            max_exact_rows=check_count("max_exact_runs", self.max_exact_runs, 3),
+            max_terms=check_count("max_terms", self.max_terms),
         )
 
-    def _strategy(self, runs: Runs, settings: Settings) -> str:
+    def _strategy(self, runs: Runs, options: ChaosOptions) -> str:
+        """How several outputs are fitted."""
         strategy = check_choice("multi_output", self.multi_output, ("auto", "separate", "shared", "pca"))
         if self.components is not None and check_count("components", self.components) and strategy != "pca":
             raise ValueError('components applies to multi_output="pca" only.')
         count = int((~runs.constant).sum())
-        if settings.noise and count > 1 and strategy in ("shared", "pca"):
-            raise ValueError(
-                'A known noise variance is a different share of each output, so it needs multi_output="separate".'
-            )
-        if count < 2 or (strategy == "auto" and (count <= _MOST_SEPARATE or settings.noise)):
+        if count < 2:
             return "separate"
-        return "shared" if strategy == "auto" else strategy
+        reason = None
+        if options.noise:
+            reason = "A known noise variance is a different share of each output"
+        elif options.kernel is not None:
+            reason = "A covar_module is fitted to one output at a time"
+        if strategy == "auto":
+            return "separate" if reason or count <= _MOST_SEPARATE else "shared"
+        if reason and strategy != "separate":
+            raise ValueError(f'{reason}, so it needs multi_output="separate".')
+        return strategy
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
-        settings = self._settings()
-        strategy = self._strategy(runs, settings)
-        check_count("max_terms", self.max_terms)
-        check_count("max_exact_runs", self.max_exact_runs, 3)
-        runs = runs.without_repeats("noise=0") if settings.noise == 0 else runs
+        options = self._options()
+        strategy = self._strategy(runs, options)
+        if options.kernel is not None and runs.gradients is not None:
+            raise ValueError("A covar_module takes no gradients. Leave out the one or the other.")
+        if options.noise == 0:
+            runs = runs.without_repeats("noise=0")
         varying = (~runs.constant).nonzero()[:, 0]
         groups = [varying[j : j + 1] for j in range(len(varying))] if strategy == "separate" else [varying]
+        losses = []
         fits = []
-        for inputs in runs.germ_choices():
+        for inputs in runs.germ_choices() if options.kernel is None else [runs.inputs]:
             candidate = dataclasses.replace(runs, inputs=inputs)
-            found = self._map(partial(self._fit_part, candidate, settings, strategy, seed), groups, runs)
-            fits.append((sum(loss for loss, _ in found), Fit(candidate, [part for _, part in found])))
-        return min(fits, key=lambda pair: pair[0])[1]
+            found = self._map(partial(self._fit_part, candidate, options, strategy, seed), groups, runs)
+            losses.append(sum(loss for _, loss in found))
+            fits.append(Fit(candidate, [part for part, _ in found]))
+        return fits[losses.index(min(losses))]
 
     def _fit_part(
-        self, runs: Runs, settings: Settings, strategy: str, seed: int, columns: Tensor
-    ) -> tuple[float, Part]:
+        self, runs: Runs, options: ChaosOptions, strategy: str, seed: int, columns: Tensor
+    ) -> tuple[Part, float]:
+        """The part for some columns, and its loss."""
         y, shift, scale = standardised(runs, columns, centre=bool(self.standardize))
-        y, weights, derivatives = observations(runs, columns, y, scale)
-        if settings.noise:
-            settings = dataclasses.replace(settings, noise=settings.noise / float(scale) ** 2)
-        fit = partial(self._process, runs, weights, derivatives, settings)
+        rows = Rows(runs.x, *observations(runs, columns, y, scale))
+        if options.noise:
+            options = dataclasses.replace(options, noise=options.noise / float(scale) ** 2)
         if strategy != "pca":
-            loss, process = fit(y, seed + int(columns[0]))
-            return loss, Part(process, columns, shift, scale)
-        groups = principal_directions(y, self.components)
-        found = self._map(lambda k: fit(y @ groups[k].T, seed + k), range(len(groups)), runs, "Components")
-        model = Components([process for _, process in found], groups)
-        return sum(loss for loss, _ in found), Part(model, columns, shift, scale)
+            process, loss = fit_process(runs.inputs, rows, options, seed + int(columns[0]))
+            return Part(process, columns, shift, scale), loss
+        groups = principal_directions(rows.y, self.components)
 
-    def _process(
-        self, runs: Runs, weights: Tensor, derivatives: Derivatives | None, settings: Settings, y: Tensor, seed: int
-    ) -> tuple[float, Process]:
-        chosen: Any = slice(None)
-        rows, some, n = chosen, derivatives, len(runs.x)
-        if many := len(y) > self.max_exact_runs:
-            check_memory(6 * self.max_terms**2, f"PCEGPR with {self.max_terms:,} terms", "Lower max_terms.")
-            count = min(self.max_exact_runs, max(_PILOT_RUNS, 10 * len(runs.inputs)))
-            order = torch.from_numpy(np.random.default_rng(seed).permutation(n)).to(y.device)
-            rows = chosen = order[: count if derivatives is None else max(count // 3, 2)]
-            if derivatives is not None:
-                some, rows = derivatives.select(chosen, n, most=count - len(chosen))
-        else:
-            check_memory(12 * len(y) ** 2, f"PCEGPR on {n:,} runs", "Lower max_exact_runs.")
-        evidence = Evidence(runs.inputs, runs.x[chosen], y[rows], weights[rows], settings, some)
-        best = evidence.fit()
-        process = ChaosProcess(evidence, best.x, y[rows], seed, bool(self.integrate))
-        return best.loss, TruncatedProcess(
-            process, runs.x, y, weights, self.max_terms, derivatives
-        ) if many else process
+        def fit_group(k: int) -> Fitted:
+            return fit_process(runs.inputs, rows._replace(y=rows.y @ groups[k].T), options, seed + k)
+
+        found = self._map(fit_group, range(len(groups)), runs, "Components")
+        processes = [each.process for each in found if isinstance(each.process, SeriesProcess)]
+        return Part(Components(processes, groups), columns, shift, scale), sum(each.loss for each in found)
 
     @property
-    def noise_(self) -> Any:
+    def noise_(self) -> Result:
         """The noise variance of each output, in its squared units."""
         fit = self._checked_fit()
         return self._result(fit.runs.outputs.add(fit.gather(lambda part: part.scale**2 * part.model.noise)))
 
     @property
-    def total_variance_(self) -> Any:
+    def total_variance_(self) -> Result:
         """The factor on the kernel, for each output."""
-        return self._by_output(Process, lambda process, part: part.scale**2 * process.total_variance)
+        return self._by_output(Process | TruncatedProcess, lambda process, part: part.scale**2 * process.total_variance)
 
     @property
-    def hyperparameters_(self) -> dict[str, Any]:
+    def hyperparameters_(self) -> dict[str, Result]:
         """``rho`` and the prior's other hyperparameters, each ``(d,)`` or ``(d, m)``. NaN under ``"pca"``."""
-        names = ("rho",) if self.prior == "geometric" else ("rho", "amplitude", "parity", "decay", "additive")
-        shape = (self._checked_fit().runs.x.shape[1],)
+        d = self._checked_fit().runs.x.shape[1]
+        if self.covar_module is not None:
+            raise AttributeError("The hyperparameters of a covar_module are those of the fitted kernel in gp_.")
 
-        def values(name: str) -> Any:
-            return self._by_output(Process, lambda process, _: process.hyperparameters[name][:, None], shape)
+        def values(name: str, process: SeriesProcess, _: Part) -> Tensor:
+            exact = process.pilot if isinstance(process, TruncatedProcess) else process
+            return getattr(exact.kernel, name).detach().T
 
-        return {name: values(name) for name in names}
+        names = ("rho",) if self.prior == "geometric" else _ADAPTIVE_HYPERPARAMETERS
+        return {name: self._by_output(SeriesProcess, partial(values, name), (d,)) for name in names}
 
     @property
-    def rho_(self) -> Any:
+    def rho_(self) -> Result:
         """How slowly the prior variance falls with the degree, for each input."""
         return self.hyperparameters_["rho"]
 
     @property
     @once_per_fit
-    def gp_(self) -> "ExactGP | IndependentModelList":
+    def gp_(self) -> ExactGP | IndependentModelList:
         """A GPyTorch model on physical inputs that predicts the same; for several outputs, a list of models.
 
         ``gp_(X)`` is the noise-free output, and ``gp_.likelihood(gp_(X))`` a new run.
         """
-        from torchpce.gp.exact_model import chaos_model, constant_model, model_list
-
         fit = self._checked_fit()
-        if any(isinstance(part.model, (Components, TruncatedProcess)) for part in fit.parts):
+        if not all(isinstance(part.model, Process | ConstantModel) for part in fit.parts):
             raise AttributeError('gp_ needs an exact process: up to max_exact_runs runs, and no "pca".')
         if fit.runs.gradients is not None:
             raise AttributeError("gp_ holds values only, so a fit to gradients has none.")
         models = [
-            chaos_model(part.model, j, part.shift[j], part.scale[j])
-            if isinstance(part.model, ChaosProcess)
+            process_model(part.model, j, part.shift[j], part.scale[j])
+            if isinstance(part.model, Process)
             else constant_model(fit.runs.x, part.shift[j])
             for part in fit.parts
             for j in range(len(part.columns))
         ]
-        return (
-            models[0]
-            if fit.runs.outputs.single and len(models) == 1
-            else model_list([models[j] for j in fit.order.tolist()])
-        )
+        if fit.runs.outputs.single and len(models) == 1:
+            return models[0]
+        return model_list([models[j] for j in fit.order.tolist()])
 
     def coefficients(self, degree: Any = None, **truncation: Any) -> Coefficients:
         """The posterior of any set of coefficients, at the fitted hyperparameters (eq. 42 and 49).
@@ -247,15 +249,16 @@ class PCEGPR(Surrogate):
         basis = Basis(self.inputs_, degree, **truncation).to(fit.runs.x.device)
         size = len(basis) ** 2 * (2 + 2 * len(fit.order))
         check_memory(size, f"The covariance of {len(basis):,} coefficients", "Ask for fewer terms.")
-        means, covariances = [], []
+        means = []
+        covariances = []
         for part in fit.parts:
-            mean, covariance = (
-                basis.is_constant[:, None] * part.shift,
-                part.scale.new_zeros(len(basis), len(basis), 1),
-            )
-            if isinstance(part.model, Process | Components):
-                centre, covariance = part.model.coefficients(basis)
-                mean = mean + part.scale * centre
+            mean = basis.is_constant[:, None] * part.shift
+            covariance = part.scale.new_zeros(len(basis), len(basis), 1)
+            if isinstance(part.model, SeriesProcess | Components):
+                standardised_mean, covariance = part.model.coefficients(basis)
+                mean = mean + part.scale * standardised_mean
+            elif not isinstance(part.model, ConstantModel):
+                raise ValueError("This fit is no polynomial series, so it has no such posterior. Use expansion_.")
             means.append(mean)
             covariances.append(covariance * part.scale**2)
         return Coefficients(basis, fit.join(means), fit.join(covariances), fit.runs.outputs)

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
+from torch import Tensor
 
-from torchpce.core.arrays import as_tensor
+from torchpce.core.arrays import Result, as_tensor
 from torchpce.core.errors import TooLargeError, check_choice, check_number
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
@@ -17,9 +19,15 @@ from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.term_selection import Searched, search_outputs
-from torchpce.gp.exact_model import kriging_model
-from torchpce.gp.kriging import Kriging, KrigingEvidence, KrigingSettings
+from torchpce.gp.evidence import Evidence, Settings
+from torchpce.gp.exact_model import process_model
+from torchpce.gp.germ_kernel import GermGram
+from torchpce.gp.gram import Gram
+from torchpce.gp.kriging import Kriging
 from torchpce.gp.kriging_kernel import CORRELATIONS, KrigingKernel
+from torchpce.gp.module_gram import ModuleGram
+from torchpce.gp.pce_mean import PCEMean
+from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.trend_selection import choose_trend
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
@@ -44,12 +52,15 @@ class PCKriging(Surrogate):
             better of the last two.
         separable: Whether the correlation is a product over the inputs, and not ellipsoidal.
         isotropic: Whether all inputs share one length.
+        covar_module: A GPyTorch kernel on physical inputs, in place of the three options above and of
+            ``length_scale``. A copy of it is fitted, under its own priors, for each output.
         objective: What sets the lengths: restricted likelihood (``"ml"``) or leave-one-out error (``"loo"``).
         length_scale: Fixed lengths, in standard deviations of each input's germ.
         nugget: The noise variance over the process variance: a number, or ``"auto"`` to learn it. By default the
             model interpolates, unless runs at the same point differ.
         validate: Whether folds that LARS never saw choose the optimal trend and set the process variance. If not,
             leave-one-out chooses, and the objective sets the variance; both are optimistic after selection.
+        integrate: Whether bands include the uncertainty of the lengths and the nugget.
         folds, drop_failed, device, n_jobs: As for ``SparsePCE``.
         random_state: Seeds the folds and the posterior draws.
     """
@@ -67,10 +78,12 @@ class PCKriging(Surrogate):
         correlation: str = "auto",
         separable: bool = False,
         isotropic: bool = False,
+        covar_module: Kernel | None = None,
         objective: str = "ml",
         length_scale: Any = None,
         nugget: float | str | None = None,
         validate: bool = True,
+        integrate: bool = True,
         folds: int = 5,
         drop_failed: bool = False,
         device: torch.device | str | None = None,
@@ -87,10 +100,12 @@ class PCKriging(Surrogate):
         self.correlation = correlation
         self.separable = separable
         self.isotropic = isotropic
+        self.covar_module = covar_module
         self.objective = objective
         self.length_scale = length_scale
         self.nugget = nugget
         self.validate = validate
+        self.integrate = integrate
         self.folds = folds
         self.drop_failed = drop_failed
         self.device = device
@@ -100,22 +115,38 @@ class PCKriging(Surrogate):
     def _describe(self) -> str:
         return f"{self.mode.capitalize()} PC-Kriging"
 
-    def _settings(self, runs: Runs) -> KrigingSettings:
-        nugget, lengths, d = self.nugget, None, len(runs.inputs)
-        if nugget is None:
-            nugget = "auto" if runs.has_repeats else 0
-        if isinstance(nugget, str):
-            check_choice("nugget, if not a number,", nugget, ("auto",))
-        if self.length_scale is not None:
-            lengths = as_tensor(self.length_scale, "length_scale").detach()
-            if lengths.shape not in ((), (1,), (d,)) or not (lengths.isfinite() & (lengths > 0)).all():
-                raise ValueError(f"length_scale must be one positive number, or {d}; got {lengths.tolist()}.")
-        return KrigingSettings(
-            objective=check_choice("objective", self.objective, ("ml", "loo")),
-            isotropic=bool(self.isotropic),
-            lengths=None if lengths is None else lengths.expand(d),
-            nugget=None if isinstance(nugget, str) else check_number("nugget", nugget, least=0),
-        )
+    def _settings(self, runs: Runs) -> Settings:
+        objective = check_choice("objective", self.objective, ("ml", "loo"))
+        if self.nugget is None:
+            return Settings(objective, objective, nugget=None if runs.has_repeats else 0.0)
+        if isinstance(self.nugget, str):
+            check_choice("nugget, if not a number,", self.nugget, ("auto",))
+            return Settings(objective, objective)
+        return Settings(objective, objective, nugget=check_number("nugget", self.nugget, least=0))
+
+    def _fixed_lengths(self, d: int) -> Tensor | None:
+        if self.length_scale is None:
+            return None
+        lengths = as_tensor(self.length_scale, "length_scale").detach()
+        if lengths.shape not in ((), (1,), (d,)) or not (lengths.isfinite() & (lengths > 0)).all():
+            raise ValueError(f"length_scale must be one positive number, or {d}; got {lengths.tolist()}.")
+        return lengths.expand(d)
+
+    def _grams(self, runs: Runs) -> list[Gram]:
+        """The kernels to try, at the runs."""
+        lengths = self._fixed_lengths(len(runs.inputs))
+        names = [check_choice("correlation", self.correlation, ("auto", *CORRELATIONS))]
+        if self.covar_module is not None:
+            if lengths is not None or names != ["auto"] or self.separable or self.isotropic:
+                raise ValueError(
+                    "covar_module is the whole kernel: leave out correlation, separable, isotropic and length_scale."
+                )
+            return [ModuleGram(self.covar_module, runs.inputs, runs.x)]
+        if names == ["auto"]:  # A length means something else in each family.
+            names = ["matern52", "gaussian"] if lengths is None else ["matern52"]
+        options: dict[str, Any] = {"isotropic": bool(self.isotropic), "lengths": lengths}
+        kernels = [KrigingKernel.pooled(runs.inputs, name, bool(self.separable), **options) for name in names]
+        return [GermGram(kernel, runs.x) for kernel in kernels]
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
         if len(runs.x) > MOST_RUNS:
@@ -126,9 +157,11 @@ class PCKriging(Surrogate):
         size = (12 + 6 * len(runs.inputs) * bool(self.separable)) * len(runs.x) ** 2
         check_memory(size, f"PCKriging on {len(runs.x):,} runs", "Use separable=False, or PCEGPR.")
         optimal = check_choice("mode", self.mode, ("sequential", "optimal")) == "optimal"
-        settings, space = self._settings(runs), Space.of(self.degree, self.q_norm, self.max_interaction)
-        self._kernels(runs)
-        runs = runs.without_repeats("nugget=0") if settings.nugget == 0 else runs
+        settings = self._settings(runs)
+        space = Space.of(self.degree, self.q_norm, self.max_interaction)
+        self._grams(runs)  # Refuses a bad option before the search for the trend.
+        if settings.nugget == 0:
+            runs = runs.without_repeats("nugget=0")
         if self.families is not None:
             runs = dataclasses.replace(runs, inputs=runs.inputs.with_families(self.families))
         if self.indices is not None:
@@ -136,68 +169,81 @@ class PCKriging(Surrogate):
                 raise ValueError('indices is the whole trend: leave out the degree, the q-norm and mode="optimal".')
             return self._fit_given(runs, settings, seed)
         runs, outputs = search_outputs(runs, space, [make_method("lars")], None, self.folds, seed, self._map)
-        kernels = self._kernels(runs)
 
         def krige(each: Searched) -> Part:
-            evidences = [KrigingEvidence(kernel, runs.x, each.y, runs.weights, settings) for kernel in kernels]
+            evidences = [Evidence(gram, each.y, runs.weights, settings) for gram in self._grams(runs)]
             trend = choose_trend(evidences, each.search, each.found, optimal, bool(self.validate))
-            return each.part(Kriging(trend.evidence, trend.free, trend.basis, each.y, seed, trend.variance))
+            return each.part(self._kriging(trend.evidence, trend.free, each.y, seed, trend.variance))
 
         return Fit(runs, self._map(krige, outputs, runs))
 
-    def _fit_given(self, runs: Runs, settings: KrigingSettings, seed: int) -> Fit:
-        flat = len(runs.inputs) == 1 and torch.as_tensor(self.indices).ndim == 1
-        trend = Basis(runs.inputs, indices=[[k] for k in self.indices] if flat else self.indices).to(runs.x.device)
-        design, kernels = trend(runs.x), self._kernels(runs)
-        if len(design) <= len(trend) or torch.linalg.matrix_rank(design / design.norm(dim=0)) < len(trend):
-            raise ValueError(
-                f"A trend of {len(trend)} terms needs at least {len(trend) + 1} runs that tell its terms apart; "
-                f"got {len(design)} runs. Use fewer terms."
-            )
+    def _fit_given(self, runs: Runs, settings: Settings, seed: int) -> Fit:
+        mean = self._given_mean(runs)
 
         def krige(j: int) -> Part:
-            column = torch.tensor([j], device=design.device)
-            y, shift, scale = standardised(runs, column, centre=bool(trend.is_constant.any()))
-            evidences = (KrigingEvidence(kernel, runs.x, y, runs.weights, settings) for kernel in kernels)
-            models = (Kriging(evidence, evidence.fit(design), trend, y, seed) for evidence in evidences)
+            column = torch.tensor([j], device=runs.x.device)
+            y, shift, scale = standardised(runs, column, centre=bool(mean.basis.is_constant.any()))
+            models = []
+            for gram in self._grams(runs):
+                evidence = Evidence(gram, y, runs.weights, settings).with_trend(mean)
+                models.append(self._kriging(evidence, best_hyperparameters(evidence).x, y, seed))
             return Part(min(models, key=lambda model: float(model.loo_residuals.norm())), column, shift, scale)
 
         return Fit(runs, self._map(krige, (~runs.constant).nonzero()[:, 0].tolist(), runs))
 
-    def _kernels(self, runs: Runs) -> list[KrigingKernel]:
-        names = [check_choice("correlation", self.correlation, ("auto", *CORRELATIONS))]
-        if names == ["auto"]:  # A length means something else in each family.
-            names = ["matern52", "gaussian"] if self.length_scale is None else ["matern52"]
-        return [KrigingKernel(runs.inputs, name, bool(self.separable)).to(runs.x) for name in names]
+    def _given_mean(self, runs: Runs) -> PCEMean:
+        is_flat = len(runs.inputs) == 1 and torch.as_tensor(self.indices).ndim == 1
+        indices = [[k] for k in self.indices] if is_flat else self.indices
+        mean = PCEMean(Basis(runs.inputs, indices=indices).to(runs.x.device))
+        design = mean.design(runs.x)
+        run_count, terms = design.shape
+        if run_count <= terms or torch.linalg.matrix_rank(design / design.norm(dim=0)) < terms:
+            raise ValueError(
+                f"A trend of {terms} terms needs at least {terms + 1} runs that tell its terms apart; "
+                f"got {run_count} runs. Use fewer terms."
+            )
+        return mean
+
+    def _kriging(
+        self, evidence: Evidence, free: Tensor, y: Tensor, seed: int, variance: Tensor | None = None
+    ) -> Kriging:
+        banded = bool(self.integrate) and evidence.settings.objective == "ml"
+        return Kriging(evidence, free, y, seed, bool(self.integrate), banded, variance)
 
     @property
-    def correlation_(self) -> Any:
+    def correlation_(self) -> str | list[str | None] | None:
         """The correlation family; for several outputs a list, with ``None`` for a constant one."""
-        return self._each(Kriging, lambda model: model.evidence.kernel.correlation)
+        return self._each(Kriging, lambda model: getattr(model.kernel, "correlation", type(model.kernel).__name__))
 
     @property
-    def length_scale_(self) -> Any:
+    def length_scale_(self) -> Result:
         """``(d,)`` or ``(d, m)`` correlation lengths, in standard deviations of each input's germ."""
-        return self._by_output(Kriging, lambda model, _: model.lengths[:, None], (self.n_features_in_,))
+        d = self._checked_fit().runs.x.shape[1]
+        if self.covar_module is not None:
+            raise AttributeError("The hyperparameters of a covar_module are those of the fitted kernel in gp_.")
+        return self._by_output(Kriging, lambda model, _: model.kernel.lengthscale.detach().T, (d,))
 
     @property
-    def process_variance_(self) -> Any:
+    def process_variance_(self) -> Result:
         """σ² of each output, in its squared units."""
-        return self._by_output(Kriging, lambda model, part: part.scale**2 * model.variance)
+        return self._by_output(Kriging, lambda model, part: part.scale**2 * model.total_variance)
 
     @property
-    def nugget_(self) -> Any:
+    def nugget_(self) -> Result:
         """The noise variance over σ², for each output."""
-        return self._by_output(Kriging, lambda model, _: model.nugget)
+        return self._by_output(Kriging, lambda model, _: model.state.noise.nuggets.to(model.y))
 
     @property
-    def trend_(self) -> Any:
+    def trend_(self) -> Expansion | list[Expansion | None] | None:
         """The trend as an ``Expansion``; for several outputs a list, with ``None`` for a constant one."""
-        return self._each_part(
-            Kriging, lambda model, part: Expansion(model.trend, model.physical_trend(part.shift, part.scale))
-        )
+
+        def trend(model: Kriging, part: Part) -> Expansion:
+            mean = model.physical_mean(part.shift, part.scale)
+            return Expansion(mean.basis, mean.coefficients.detach())
+
+        return self._each_part(Kriging, trend)
 
     @property
     def gp_(self) -> ExactGP | list[ExactGP | None] | None:
-        """A GPyTorch model with a ``PCEMean`` that predicts the same mean, without the trend's uncertainty."""
-        return self._each_part(Kriging, lambda model, part: kriging_model(model, part.shift, part.scale))
+        """A GPyTorch model with a ``PCEMean`` that predicts the same; for several outputs a list."""
+        return self._each_part(Kriging, lambda model, part: process_model(model, 0, part.shift[0], part.scale[0]))

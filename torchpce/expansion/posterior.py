@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -32,6 +33,16 @@ class Draws:
     remainder: Remainder | None = None
 
 
+class DrawnFunction(Protocol):
+    """One output as a function of ``(k, d)`` physical points, differentiable in them."""
+
+    def mean(self, x: Tensor) -> Tensor:
+        """``(k,)`` the prediction."""
+
+    def draws(self, x: Tensor, count: int) -> Tensor:
+        """``(k, count)`` the first few of ``DRAWS`` joint posterior draws, in random order, the same at each call."""
+
+
 @dataclass(frozen=True)
 class Posterior:
     """A distribution over the coefficients of a basis. With the mean alone, it is a plain expansion.
@@ -42,6 +53,7 @@ class Posterior:
         draws: Gives batches of draws, the same ones at each call.
         variance: ``(terms, m)`` variance of the coefficients, which adds to the expected output variance.
         remainder: As in ``Draws``, without the first axis.
+        function: Where the coefficients only approximate one output: that output itself, for what is sampled.
     """
 
     basis: Basis
@@ -49,6 +61,7 @@ class Posterior:
     draws: Callable[[], Iterator[Draws]] | None = None
     variance: Tensor | None = None
     remainder: Remainder | None = None
+    function: DrawnFunction | None = None
 
     def rescaled(self, shift: Tensor, scale: Tensor) -> "Posterior":
         """The posterior of ``shift + scale * y``, for ``(m,)`` vectors. The basis must hold the constant."""
@@ -59,7 +72,21 @@ class Posterior:
             draws=None if self.draws is None else partial(_rescaled_draws, self.draws, offset, scale),
             variance=None if self.variance is None else scale**2 * self.variance,
             remainder=_rescaled_remainder(self.remainder, scale),
+            function=None if self.function is None else _RescaledFunction(self.function, shift, scale),
         )
+
+
+@dataclass(frozen=True)
+class _RescaledFunction:
+    function: DrawnFunction
+    shift: Tensor
+    scale: Tensor
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.shift + self.scale * self.function.mean(x)
+
+    def draws(self, x: Tensor, count: int) -> Tensor:
+        return self.shift + self.scale * self.function.draws(x, count)
 
 
 def in_batches(

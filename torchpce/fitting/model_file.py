@@ -28,7 +28,8 @@ T = TypeVar("T")
 
 _FORMAT = "torchpce-model"
 # Version 2 adds gradients, in fields that a file of version 1 leaves at their defaults.
-_VERSION = 2
+# Version 3 adds bands with the uncertainty of hyperparameters, and mixtures, for transforms and blends.
+_VERSION = 3
 _STORED_PRIORS = ("LaplaceModel", "HorseshoeModel")
 
 

@@ -3,7 +3,7 @@
 A new kind needs a writer, registered with ``to_record``, that sets ``"kind"``; and a reader, in ``_READERS``.
 """
 
-import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import singledispatch
@@ -17,11 +17,16 @@ from torchpce.bayes.compressive import CompressiveModel
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.fit import Model
+from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.components import Components
 from torchpce.gp.evidence import Evidence, Settings
-from torchpce.gp.kriging import Kriging, KrigingEvidence, KrigingSettings
-from torchpce.gp.kriging_kernel import KrigingKernel
+from torchpce.gp.germ_kernel import GermGram
+from torchpce.gp.kriging import Kriging
+from torchpce.gp.kriging_kernel import LONGEST, KrigingKernel
+from torchpce.gp.pce_mean import PCEMean
+from torchpce.gp.process import Process
+from torchpce.gp.series_gram import SeriesGram
 from torchpce.gp.truncated import Solved, TruncatedProcess
 from torchpce.inputs import Inputs
 from torchpce.solvers.linear_model import LinearModel
@@ -32,6 +37,10 @@ from torchpce.stochastic.response import Response
 Record = dict[str, Any]
 Linear = TypeVar("Linear", bound=LinearModel)
 
+_OWN_KERNEL = (
+    "A model file holds no code, so it can't hold a fit with your own GPyTorch kernel or model. "
+    "Store the estimator with pickle or joblib instead."
+)
 _LINEAR = ("solver", "kept", "coefficients", "loo_residuals", "error", "root", "noise", "x", "bootstrap_seed", "pulls")
 _COMPRESSIVE = (*_LINEAR, "seed", "scatter", "design", "y", "deviations")
 
@@ -61,20 +70,30 @@ def from_record(record: Record, inputs: Inputs, device: torch.device) -> Model:
 
 
 @to_record.register
-def _write_process(model: ChaosProcess) -> Record:
+def _write_process(model: Process) -> Record:
+    evidence = model.evidence
+    if not isinstance(evidence.gram, SeriesGram):
+        raise TypeError(_OWN_KERNEL)
+    settings = evidence.settings
     return {
         "kind": "process",
-        **_evidence_fields(model.evidence),
-        "derivatives": _write_derivatives(model.evidence.derivatives),
-        **_attributes(model, "free", "seed", "integrate"),
+        **_attributes(evidence, "x", "y", "weights"),
+        "settings": {
+            "prior": "adaptive" if evidence.gram.is_adaptive else "geometric",
+            "isotropic": evidence.gram.prior.isotropic,
+            "noise": 0.0 if settings.nugget == 0 else settings.noise,
+            **_attributes(settings, "objective", "variance"),
+        },
+        "derivatives": _write_derivatives(evidence.derivatives),
+        **_attributes(model, "free", "seed", "integrate", "banded"),
     }
 
 
 def _read_process(record: Record, context: _Context) -> ChaosProcess:
-    settings = Settings(**record["settings"])
-    derivatives = _read_derivatives(record)
-    evidence = Evidence(context.inputs, record["x"], record["y"], record["weights"], settings, derivatives)
-    return ChaosProcess(evidence, record["free"].cpu(), record["y"], record["seed"], record["integrate"])
+    rows = Rows(record["x"], record["y"], record["weights"], _read_derivatives(record))
+    evidence = ChaosOptions(**record["settings"]).evidence(context.inputs, rows)
+    banded = record.get("banded", False)  # Before version 3, bands took the hyperparameters as known.
+    return ChaosProcess(evidence, record["free"].cpu(), rows.y, record["seed"], record["integrate"], banded)
 
 
 @to_record.register
@@ -114,21 +133,43 @@ def _read_components(record: Record, context: _Context) -> Components:
 
 @to_record.register
 def _write_kriging(model: Kriging) -> Record:
+    evidence = model.evidence
+    if not isinstance(evidence.gram, GermGram):
+        raise TypeError(_OWN_KERNEL)
+    kernel = evidence.gram.kernel
     return {
         "kind": "kriging",
-        **_evidence_fields(model.evidence),
+        **_attributes(evidence, "x", "y", "weights"),
+        "settings": {
+            "isotropic": kernel.pooled_prior.isotropic,
+            "lengths": None if evidence.gram.size else kernel.lengthscale[0],
+            **_attributes(evidence.settings, "objective", "nugget"),
+        },
         "trend": _indices(model.trend),
-        "kernel": _attributes(model.evidence.kernel, "correlation", "separable"),
-        **_attributes(model, "free", "seed", "variance"),
+        "kernel": _attributes(kernel, "correlation", "separable"),
+        "free": model.free + _length_offsets(evidence),
+        "variance": model.total_variance,
+        **_attributes(model, "seed", "banded"),
     }
 
 
 def _read_kriging(record: Record, context: _Context) -> Kriging:
-    kernel = KrigingKernel(context.inputs, **record["kernel"]).to(record["x"])
-    settings = KrigingSettings(**record["settings"])
-    evidence = KrigingEvidence(kernel, record["x"], record["y"], record["weights"], settings)
-    trend = context.basis(record["trend"])
-    return Kriging(evidence, record["free"].cpu(), trend, record["y"], record["seed"], record["variance"])
+    options = record["settings"]
+    kernel = KrigingKernel.pooled(
+        context.inputs, **record["kernel"], isotropic=options["isotropic"], lengths=options["lengths"]
+    )
+    settings = Settings(options["objective"], options["objective"], options["nugget"])
+    evidence = Evidence(GermGram(kernel, record["x"]), record["y"], record["weights"], settings)
+    evidence = evidence.with_trend(PCEMean(context.basis(record["trend"])))
+    free = record["free"].cpu() - _length_offsets(evidence)
+    banded = record.get("banded", False)
+    return Kriging(evidence, free, record["y"], record["seed"], banded, banded, record["variance"])
+
+
+def _length_offsets(evidence: Evidence) -> Tensor:
+    """The file holds about the log of each length, where the kernel's raw value is the logit of its share."""
+    offsets = [math.log(LONGEST)] * evidence.gram.size + [0.0] * evidence.noise.size
+    return torch.tensor(offsets, dtype=torch.float64)
 
 
 @to_record.register
@@ -219,10 +260,6 @@ def _attributes(source: object, *names: str) -> Record:
 
 def _indices(basis: Basis) -> Tensor:
     return basis.indices.to(torch.int16)
-
-
-def _evidence_fields(evidence: Evidence | KrigingEvidence) -> Record:
-    return {**_attributes(evidence, "x", "y", "weights"), "settings": dataclasses.asdict(evidence.settings)}
 
 
 def _write_derivatives(derivatives: Derivatives | None) -> Record | None:

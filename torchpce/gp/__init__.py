@@ -1,22 +1,8 @@
-"""Gaussian processes: GPyTorch kernels and models, and posteriors over expansion coefficients.
+"""Gaussian processes: GPyTorch kernels and means, the one path that fits them, and their posteriors."""
 
-The GPyTorch modules load on first use, because fitting does not need them.
-"""
+from torchpce.gp.adaptive_kernel import AdaptivePCEKernel
+from torchpce.gp.kernels import HermiteKernel, LegendreKernel, PCEKernel
+from torchpce.gp.kriging_kernel import KrigingKernel
+from torchpce.gp.pce_mean import PCEMean
 
-import importlib
-from typing import Any
-
-_HOMES = {
-    "AdaptivePCEKernel": "adaptive_kernel",
-    "HermiteKernel": "kernels",
-    "KrigingKernel": "kriging_kernel",
-    "LegendreKernel": "kernels",
-    "PCEKernel": "kernels",
-    "PCEMean": "kriging_kernel",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'torchpce.gp' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"torchpce.gp.{_HOMES[name]}"), name)
+__all__ = ["AdaptivePCEKernel", "HermiteKernel", "KrigingKernel", "LegendreKernel", "PCEKernel", "PCEMean"]

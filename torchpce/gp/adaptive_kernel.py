@@ -1,18 +1,18 @@
 """``AdaptivePCEKernel``: the kernel of ``PCEGPR``'s default prior."""
 
-from typing import Any
+import math
+from typing import Any, Self
 
 import torch
-from gpytorch.constraints import Positive
+from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
-from torch import Tensor
 
 from torchpce.core.errors import check_count
 from torchpce.expansion.basis import PolynomialTable
-from torchpce.gp.chaos_kernel import Hyperparameter
-from torchpce.gp.kernels import PCEKernel
-from torchpce.gp.series import series_kernel, series_table
-from torchpce.gp.spectrum import degree_features, degree_weights, spectrum_from_logs
+from torchpce.gp.hyperparameters import Hyperparameter, log_scale, up_to, varying_count
+from torchpce.gp.kernels import MAX_RHO, PCEKernel
+from torchpce.gp.pooled_prior import Pooled, Sparse
+from torchpce.gp.spectrum import LogLinearSeries, Spectrum, degree_weights
 from torchpce.inputs import Inputs
 
 
@@ -26,6 +26,7 @@ class AdaptivePCEKernel(PCEKernel):
         inputs: The inputs.
         degree: Where each input's series ends.
         parity_prior, decay_prior, additive_prior: Priors on those hyperparameters.
+        additive_constraint: By default positive.
         options: As for ``PCEKernel``.
     """
 
@@ -41,22 +42,53 @@ class AdaptivePCEKernel(PCEKernel):
         parity_prior: Prior | None = None,
         decay_prior: Prior | None = None,
         additive_prior: Prior | None = None,
+        additive_constraint: Interval | None = None,
         **options: Any,
     ) -> None:
         super().__init__(inputs, amplitude=True, **options)
         self.degree = check_count("degree", degree)
         self.polynomials = PolynomialTable(self.inputs, degree)
-        self._add("parity", 0.0, parity_prior, None)
-        self._add("decay", 0.0, decay_prior, None)
-        self._add("additive", -2.0, additive_prior, Positive())
+        self._add("parity", 0.0, parity_prior)
+        self._add("decay", 0.0, decay_prior)
+        self._add("additive", -2.0, additive_prior, Positive() if additive_constraint is None else additive_constraint)
 
-    def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
-    ) -> Tensor:
-        if last_dim_is_batch:
-            raise ValueError("AdaptivePCEKernel is not a product over inputs, so last_dim_is_batch can't apply.")
-        values = (self.rho.log(), self.amplitude.log(), self.parity, self.decay, self.additive.log())
-        logs = torch.cat([self._by_input(value, x1) for value in values], dim=-2).mT
-        weights = degree_weights(self.inputs, self.degree).to(x1)
-        spectrum = spectrum_from_logs(weights, degree_features(weights, adaptive=True), logs)
-        return series_kernel(series_table(self.polynomials, x1), series_table(self.polynomials, x2), spectrum, diag)
+    @classmethod
+    def pooled(cls, inputs: Inputs | Any, *, isotropic: bool = False, degree: int = 32) -> Self:
+        """The kernel of a default ``PCEGPR``, with the prior that pools its hyperparameters across the inputs."""
+        kernel = cls(
+            inputs,
+            degree,
+            isotropic=isotropic,
+            rho_constraint=up_to(MAX_RHO),
+            amplitude_constraint=log_scale(),
+            additive_constraint=log_scale(),
+        )
+        typical_amplitude = min(0.5, 2 / varying_count(kernel.inputs))
+        priors: dict[str, Pooled | Sparse] = {
+            "rho": Pooled(-1.4, 3.0, spread=1.0),
+            "amplitude": Pooled(math.log(typical_amplitude), 5.0, spread=3.0),
+            "parity": Sparse(0.5),  # Symmetry is each input's own affair.
+            "decay": Pooled(0.0, 1.0),
+            "additive": Pooled(-2.5, 3.0, spread=1.0),
+        }
+        return kernel._pool(priors, isotropic)
+
+    def series(self, degree: int) -> LogLinearSeries:
+        """The family of its spectra up to a degree, with the parameters log ρ, log amplitude, parity and decay."""
+        k = torch.arange(1, degree + 1, dtype=torch.float64)
+        features = torch.stack([k - 1, torch.ones_like(k), 0.5 - k % 2, -k.log()])
+        return LogLinearSeries(degree_weights(self.inputs, degree), features)
+
+    def spectrum(self) -> Spectrum:
+        """The prior variances of the polynomial coefficients."""
+        rows = [self.rho.log(), self.amplitude.log(), self.parity, self.decay, self.additive.log()]
+        logs = torch.cat(torch.broadcast_tensors(*rows), dim=-2)
+        return self.series(self.degree).spectrum(logs.expand(*logs.shape[:-1], len(self.inputs)).mT)
+
+    def _polynomials(self, degree: int, device: torch.device) -> PolynomialTable:
+        return self.polynomials if degree <= self.degree else super()._polynomials(degree, device)
+
+
+def resolvable_degree(inputs: Inputs, rows: int) -> int:
+    """A degree at which to end the series, beyond any that so many values could resolve."""
+    return min(256, max(32, 2 * rows // varying_count(inputs)))

@@ -12,35 +12,10 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from torchpce.core.memory import chunks
+from torchpce.gp.hyperparameters import Hyperparameter, PooledKernel
 
 
-class Hyperparameter:
-    """The constrained value ``name`` of the parameter ``raw_name``. Its methods serve as a prior's closures."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name, self.raw = name, f"raw_{name}"
-
-    def __get__(self, kernel: Any, owner: type | None = None) -> Any:
-        return self if kernel is None else self.get(kernel)
-
-    def __set__(self, kernel: Any, value: Any) -> None:
-        self.set(kernel, value)
-
-    def get(self, kernel: Any) -> Tensor | None:
-        raw, constraint = getattr(kernel, self.raw, None), getattr(kernel, f"{self.raw}_constraint", None)
-        return raw if raw is None or constraint is None else constraint.transform(raw)
-
-    def set(self, kernel: Any, value: Any) -> None:
-        if not hasattr(kernel, self.raw):
-            raise ValueError(f"This kernel has no {self.name}. Build it with {self.name}=True.")
-        raw, constraint = getattr(kernel, self.raw), getattr(kernel, f"{self.raw}_constraint", None)
-        value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
-        if constraint is not None and not constraint.check(value):
-            raise ValueError(f"{self.name} must satisfy {constraint}; got {value.tolist()}.")
-        kernel.initialize(**{self.raw: value if constraint is None else constraint.inverse_transform(value)})
-
-
-class ChaosKernel(Kernel):
+class ChaosKernel(PooledKernel):
     """A product over inputs of ``Σ_k λ_k ψ_k(x) ψ_k(x')``, whose weights ``λ_k`` fall as ``ρ^k``.
 
     Args:
@@ -79,17 +54,6 @@ class ChaosKernel(Kernel):
         if amplitude or amplitude_prior is not None or amplitude_constraint is not None:
             constraint = Positive() if amplitude_constraint is None else amplitude_constraint
             self._add("amplitude", -1.0, amplitude_prior, constraint)
-
-    def _add(self, name: str, raw: float, prior: Prior | None, constraint: Interval | None) -> None:
-        shape = (*self.batch_shape, 1, self.ard_num_dims or 1)
-        self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.full(shape, raw)))
-        if constraint is not None:
-            self.register_constraint(f"raw_{name}", constraint)
-        if prior is not None:
-            if not isinstance(prior, Prior):
-                raise TypeError(f"{name}_prior must be a GPyTorch prior; got {type(prior).__name__}.")
-            accessor = getattr(type(self), name)
-            self.register_prior(f"{name}_prior", prior, accessor.get, accessor.set)
 
     def _sums(self, x1: Tensor, x2: Tensor, rho: Tensor, column: int, diag: bool) -> Tensor:
         """``Σ_k ρ^k ...`` for inputs like this one: ``(..., n, 1)`` points to ``(..., n1, n2)``, or its diagonal."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +11,10 @@ from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.truncated import TruncatedProcess
 from torchpce.polynomials.indices import unique_indices
 
-Process = ChaosProcess | TruncatedProcess
+SeriesProcess = ChaosProcess | TruncatedProcess
 # Components get their own hyperparameters until this share of the variance is left.
-_LEFT, _MOST_OWN = 1e-4, 8
+_LEFT = 1e-4
+_MOST_OWN = 8
 _MOST_TERMS = 8192
 
 
@@ -26,14 +26,18 @@ def principal_directions(y: Tensor, own: int | None) -> list[Tensor]:
     _, values, directions = torch.linalg.svd(y.detach(), full_matrices=False)
     rank = int((values > 1e-10 * values[0]).sum())
     left = values.square().flip(0).cumsum(dim=0).flip(0)
-    own = min(rank, min(_MOST_OWN, int((left > _LEFT * left[0]).sum())) if own is None else own)
-    return [directions[k : k + 1] for k in range(own)] + ([directions[own:rank]] if own < rank else [])
+    if own is None:
+        own = min(_MOST_OWN, int((left > _LEFT * left[0]).sum()))
+    groups = [directions[k : k + 1] for k in range(min(own, rank))]
+    if own < rank:
+        groups.append(directions[own:rank])
+    return groups
 
 
 class Components:
     """The outputs ``Σ_k process_k @ loadings_k``, for independent processes and ``(count, m)`` loadings."""
 
-    def __init__(self, processes: Sequence[Process], loadings: Sequence[Tensor]) -> None:
+    def __init__(self, processes: Sequence[SeriesProcess], loadings: Sequence[Tensor]) -> None:
         self.processes, self.loadings = processes, torch.cat(list(loadings))
 
     @property
@@ -71,14 +75,15 @@ class Components:
         indices = unique_indices(torch.cat([basis.indices.cpu() for basis in bases])[ranks])[0]
         most = max(_MOST_TERMS, *map(len, bases)) if isinstance(self.processes[0], ChaosProcess) else None
         basis = Basis(bases[0].inputs, indices=indices[:most]).to(self.loadings.device)
-        parts: list[Any] = [process.posterior(basis, self.loadings.shape[1]) for process in self.processes]
+        parts = [process.posterior(basis, self.loadings.shape[1]) for process in self.processes]
         mean, variance = self._mix([p.mean for p in parts]), self._mix([p.variance for p in parts], squared=True)
-        remainder = partial(self._remainder, [part.remainder for part in parts])
-        return Posterior(basis, mean, partial(self._draws, [part.draws for part in parts]), variance, remainder)
+        remainder = partial(self._remainder, [part.remainder for part in parts if part.remainder])
+        draws = partial(self._draws, [part.draws for part in parts if part.draws])
+        return Posterior(basis, mean, draws, variance, remainder)
 
     def _draws(self, sources: Sequence[Callable[[], Iterator[Draws]]]) -> Iterator[Draws]:
         for batches in zip(*(source() for source in sources), strict=True):
-            remainder = partial(self._remainder, [batch.remainder for batch in batches])
+            remainder = partial(self._remainder, [batch.remainder for batch in batches if batch.remainder])
             yield Draws(self._mix([batch.coefficients for batch in batches]), remainder)
 
     def _remainder(self, remainders: Sequence[Callable[[Tensor], Tensor]], masks: Tensor) -> Tensor:

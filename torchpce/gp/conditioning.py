@@ -11,7 +11,8 @@ from torchpce.core.linalg import EPSILON
 class Conditioned:
     """One factorisation, and everything that follows from it, for several outputs at once.
 
-    The covariance of an output is its own total variance times ``matrix``.
+    The covariance of an output is its own total variance times ``matrix``. Apart from the losses, all of it takes a
+    batch of matrices too.
 
     Args:
         matrix: ``(n, n)`` kernel matrix of the runs, with any nugget.
@@ -20,10 +21,11 @@ class Conditioned:
     """
 
     def __init__(self, matrix: Tensor, y: Tensor, trend: Tensor | None = None) -> None:
-        self.y, self.trend = y, trend
+        self.y = y
+        self.trend = trend
         self.factor, failed = torch.linalg.cholesky_ex(matrix)
-        self.failed = bool(failed) or not bool(self.factor.diagonal().sum().isfinite())
-        self.freedom = len(y) - (0 if trend is None else trend.shape[1])
+        self.failed = bool(failed.any() | ~self.factor.diagonal(dim1=-2, dim2=-1).sum().isfinite())
+        self.freedom = y.shape[-2] - (0 if trend is None else trend.shape[1])
 
     def whiten(self, columns: Tensor) -> Tensor:
         """``L⁻¹ columns``."""
@@ -35,17 +37,21 @@ class Conditioned:
         assert self.trend is not None
         return torch.linalg.qr(self.whiten(self.trend))
 
+    def off_trend(self, white: Tensor) -> Tensor:
+        """The part of whitened columns that the trend can't explain."""
+        if self.trend is None:
+            return white
+        q, _ = self.trend_factors
+        return white - q @ (q.mT @ white)
+
     def solve(self, y: Tensor) -> Tensor:
         """``(n, m)`` kernel coefficients of outputs ``y``: ``K⁻¹ (y - trend β)``."""
-        white = self.whiten(y)
-        if self.trend is not None:
-            white = white - self.trend_factors[0] @ (self.trend_factors[0].T @ white)
-        return torch.linalg.solve_triangular(self.factor.T, white, upper=True)
+        return torch.linalg.solve_triangular(self.factor.mT, self.off_trend(self.whiten(y)), upper=True)
 
     def trend_coefficients(self, y: Tensor) -> Tensor:
         """``(p, m)`` generalised least-squares coefficients β."""
         q, r = self.trend_factors
-        return torch.linalg.solve_triangular(r, q.T @ self.whiten(y), upper=True)
+        return torch.linalg.solve_triangular(r, q.mT @ self.whiten(y), upper=True)
 
     def variance(self, prior: Tensor, cross: Tensor, trend: Tensor | None = None) -> Tensor:
         """``(k,)`` posterior variances of quantities, relative to the total variance.
@@ -55,21 +61,21 @@ class Conditioned:
             cross: ``(n, k)`` their covariances with the runs.
             trend: ``(p, k)`` their values for each trend function.
         """
-        white, excess = self._explained(cross, trend)
-        return (prior - white.square().sum(dim=0) + excess.square().sum(dim=0)).clamp_min(0)
+        white, excess = self.explained(cross, trend)
+        return (prior - white.square().sum(dim=-2) + excess.square().sum(dim=-2)).clamp_min(0)
 
     def covariance(self, prior: Tensor, cross: Tensor, trend: Tensor | None = None) -> Tensor:
         """The same for ``(k, k)`` covariances."""
-        white, excess = self._explained(cross, trend)
-        return prior - white.T @ white + excess.T @ excess
+        white, excess = self.explained(cross, trend)
+        return prior - white.mT @ white + excess.mT @ excess
 
-    def _explained(self, cross: Tensor, trend: Tensor | None) -> tuple[Tensor, Tensor]:
+    def explained(self, cross: Tensor, trend: Tensor | None) -> tuple[Tensor, Tensor]:
         """Roots of what the runs explain, and of what the trend's uncertainty adds."""
         white = self.whiten(cross)
         if trend is None:
-            return white, torch.zeros_like(white[:1])
+            return white, torch.zeros_like(white[..., :1, :])
         q, r = self.trend_factors
-        return white, torch.linalg.solve_triangular(r.T, trend, upper=False) - q.T @ white
+        return white, torch.linalg.solve_triangular(r.mT, trend, upper=False) - q.mT @ white
 
     @cached_property
     def weights(self) -> Tensor:
@@ -82,19 +88,19 @@ class Conditioned:
         inverse = torch.cholesky_inverse(self.factor)
         if self.trend is None:
             return inverse
-        back = torch.linalg.solve_triangular(self.factor.T, self.trend_factors[0], upper=True)
-        return inverse - back @ back.T
+        back = torch.linalg.solve_triangular(self.factor.mT, self.trend_factors[0], upper=True)
+        return inverse - back @ back.mT
 
     @cached_property
     def loo_residuals(self) -> Tensor:
         """``(n, m)`` each run's residual when it is left out (Dubrule 1983)."""
-        return self.weights / self.precision.diagonal()[:, None]
+        return self.weights / self.precision.diagonal(dim1=-2, dim2=-1)[..., None]
 
     def total_variance(self, estimate: str) -> Tensor:
         """``(m,)`` by likelihood (``"ml"``, eq. 24) or leave-one-out (``"loo"``, eq. 26)."""
         if estimate == "loo":
-            return (self.weights * self.loo_residuals).mean(dim=0).clamp_min(1e-300)
-        return ((self.weights * self.y).sum(dim=0) / self.freedom).clamp_min(1e-300)
+            return (self.weights * self.loo_residuals).mean(dim=-2).clamp_min(1e-300)
+        return ((self.weights * self.y).sum(dim=-2) / self.freedom).clamp_min(1e-300)
 
     def likelihood_loss(self, variance: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Negative log likelihood for one output on average, and its ``(n, n)`` derivative in the matrix.

@@ -1,35 +1,80 @@
-"""Fitted processes as GPyTorch models on physical inputs and outputs."""
+"""Fitted processes as GPyTorch models on physical inputs and outputs, built from the fit's own kernel and mean."""
 
-import copy
-from typing import Any
+from typing import Any, Self
 
 import gpytorch
 import torch
-from gpytorch.constraints import Interval, Positive
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from torchpce.gp.adaptive_kernel import AdaptivePCEKernel
-from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.conditioning import jitter
-from torchpce.gp.kernels import PCEKernel
+from torchpce.gp.hyperparameters import log_scale
 from torchpce.gp.kriging import Kriging
-from torchpce.gp.kriging_kernel import PCEMean
+from torchpce.gp.process import Process
+
+
+class Normal(MultivariateNormal):
+    """GPyTorch's distribution, without its floor of 1e-10 under a variance, which small units fall below."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.expand(self.mean.shape).clamp_min(0)
 
 
 class ExactModel(gpytorch.models.ExactGP):
-    """An exact GP that factorises at every size. By default GPyTorch turns iterative above 800 runs."""
+    """An exact GP that factorises at every size. By default GPyTorch turns iterative above 800 runs.
 
-    def __init__(self, x: Tensor, y: Tensor, likelihood: Any, mean: Any, kernel: Any) -> None:
+    Attributes:
+        bands: The fit's posterior covariance, where that has the uncertainty of a trend or of the hyperparameters
+            too. Training the model, or giving it other runs, drops it.
+    """
+
+    def __init__(self, x: Tensor, y: Tensor, likelihood: Any, mean: Mean, kernel: Kernel) -> None:
         super().__init__(x, y, likelihood)
-        self.mean_module, self.covar_module = mean, kernel
+        self.mean_module = mean
+        self.covar_module = kernel
+        self.bands: _Bands | None = None
 
-    def forward(self, x: Tensor) -> Any:
-        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+    def forward(self, x: Tensor) -> Normal:
+        return Normal(self.mean_module(x), self.covar_module(x))
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: Any, **kwargs: Any) -> Normal:
         with gpytorch.settings.fast_computations(False, False, False), gpytorch.settings.fast_pred_var(False):
-            return super().__call__(*args, **kwargs)
+            if self.bands is None or gpytorch.settings.prior_mode.on() or not self._is_as_fitted(self.bands):
+                return super().__call__(*args, **kwargs)
+            with gpytorch.settings.skip_posterior_variances():
+                return Normal(super().__call__(*args, **kwargs).mean, self.bands(*args))
+
+    def train(self, mode: bool = True) -> Self:
+        if mode:
+            self.bands = None
+        return super().train(mode)
+
+    def _is_as_fitted(self, bands: "_Bands") -> bool:
+        return self.train_inputs is not None and self.train_inputs[0].equal(bands.process.evidence.x)
+
+
+class _Bands(Kernel):
+    """The posterior covariance of one output of a process. As a kernel it is lazy, so that its diagonal is cheap."""
+
+    def __init__(self, process: Process, column: int, scale: Tensor) -> None:
+        super().__init__()
+        self.process = process
+        self.column = column
+        self.register_buffer("factor", scale**2, persistent=False)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if x1.ndim > 2:
+            return torch.stack([self.forward(left, right, diag) for left, right in zip(x1, x2, strict=True)])
+        left = x1.to(self.process.evidence.x)
+        right = x2.to(self.process.evidence.x)
+        covariance = self.process.predict(left, True)[1] if diag else self.process.covariance(left, right)
+        assert covariance is not None
+        return covariance[..., self.column].to(x1) * self.factor
 
 
 class RunNoise(gpytorch.likelihoods.noise_models.Noise):
@@ -40,16 +85,46 @@ class RunNoise(gpytorch.likelihoods.noise_models.Noise):
 
     def __init__(self, x: Tensor, at_runs: Tensor, noise: Tensor) -> None:
         super().__init__()
-        for name, value in (("x", x), ("at_runs", at_runs), ("noise", noise.reshape(1))):
-            self.register_buffer(name, value.detach().clone())
+        self.register_buffer("x", x.detach().clone())
+        self.register_buffer("at_runs", at_runs.detach().clone())
+        self.register_buffer("noise", noise.detach().reshape(1).clone())
 
-    def forward(self, *params: Any, shape: torch.Size, **kwargs: Any) -> Any:
-        points = params[0][0] if params and isinstance(params[0], (list, tuple)) else (*params, None)[0]
-        known = points is not None and points.shape[-2:] == self.x.shape and bool((points == self.x).all())
-        return DiagLinearOperator((self.at_runs if known else self.noise).expand(shape))
+    def forward(self, *params: Any, shape: torch.Size, **kwargs: Any) -> DiagLinearOperator:
+        points = params[0] if params else None
+        if isinstance(points, (list, tuple)):
+            points = points[0]
+        are_runs = points is not None and points.shape[-2:] == self.x.shape and bool((points == self.x).all())
+        return DiagLinearOperator((self.at_runs if are_runs else self.noise).expand(shape))
 
 
-def exact_model(x: Tensor, y: Tensor, mean: Any, kernel: Any, variance: Tensor, noise: RunNoise) -> ExactModel:
+def process_model(process: Process, column: int, shift: Tensor, scale: Tensor) -> ExactModel:
+    """The GPyTorch model of ``shift + scale *`` one output of a process."""
+    evidence = process.evidence
+    kernel = evidence.gram.kernel_at(evidence.split(process.free).kernel)
+    mean = process.physical_mean(shift, scale) if isinstance(process, Kriging) else _constant_mean(shift)
+    variance = (process.total_variance[column] * scale**2).clamp_min(1e-280)
+    at_runs = process.state.noise.rows + jitter(process.state.matrix)
+    noise = RunNoise(evidence.x, variance * at_runs, process.noise[column] * scale**2)
+    model = _exact_model(evidence.x, shift + scale * evidence.y[:, column], mean, kernel, variance, noise)
+    if process.banded or evidence.mean is not None:
+        model.bands = _Bands(process, column, scale)
+    return model
+
+
+def constant_model(x: Tensor, level: Tensor) -> ExactModel:
+    """The GPyTorch model of an output that never varies."""
+    variance = x.new_tensor(1e-100)
+    noise = RunNoise(x, variance.expand(len(x)), variance)
+    kernel = gpytorch.kernels.ConstantKernel()
+    return _exact_model(x, level.expand(len(x)), _constant_mean(level), kernel, variance, noise)
+
+
+def model_list(models: list[ExactModel]) -> gpytorch.models.IndependentModelList:
+    """One model for each output. Call it with the points once for each, or take one of ``.models``."""
+    return gpytorch.models.IndependentModelList(*models).eval()
+
+
+def _exact_model(x: Tensor, y: Tensor, mean: Mean, kernel: Kernel, variance: Tensor, noise: RunNoise) -> ExactModel:
     """A model in evaluation mode, with ``kernel`` scaled by ``variance``."""
     scaled = gpytorch.kernels.ScaleKernel(kernel, outputscale_constraint=log_scale()).to(x)
     scaled.outputscale = variance.detach()
@@ -58,56 +133,7 @@ def exact_model(x: Tensor, y: Tensor, mean: Any, kernel: Any, variance: Tensor, 
     return ExactModel(x, y.detach(), likelihood, mean, scaled).eval()
 
 
-def log_scale() -> Positive:
-    """Positivity through the logarithm, which spans the many decades of physical units."""
-    return Positive(transform=torch.exp, inv_transform=torch.log)
-
-
-def chaos_model(process: ChaosProcess, column: int, shift: Tensor, scale: Tensor) -> ExactModel:
-    """The GPyTorch model of ``shift + scale *`` one output of a process."""
-    evidence, state = process.evidence, process.state
-    options = {"rho_constraint": Interval(0.0, 1.0), "isotropic": evidence.settings.isotropic}
-    if evidence.settings.prior == "adaptive":
-        kernel: PCEKernel = AdaptivePCEKernel(evidence.inputs, state.spectrum.degree, **options)
-    else:
-        kernel = PCEKernel(evidence.inputs, **options)
-    kernel = kernel.to(evidence.x)
-    for name, values in process.hyperparameters.items():
-        setattr(kernel, name, values[None, : kernel.ard_num_dims or 1])
-    variance = (process.total_variance[column] * scale**2).clamp_min(1e-280)
-    at_runs = state.nugget / evidence.weights + jitter(state.matrix)
-    noise = RunNoise(evidence.x, variance * at_runs, variance * state.nugget)
-    return exact_model(
-        evidence.x, shift + scale * evidence.y[:, column], _constant_mean(shift), kernel, variance, noise
-    )
-
-
-def kriging_model(model: Kriging, shift: Tensor, scale: Tensor) -> ExactModel:
-    """The GPyTorch model of ``shift + scale *`` a kriging model, with its trend taken as known."""
-    evidence, mean = model.evidence, PCEMean(copy.deepcopy(model.trend))
-    mean.coefficients.data = model.physical_trend(shift, scale)
-    kernel = copy.deepcopy(evidence.kernel)
-    kernel.lengthscale = model.lengths
-    variance = (model.variance[0] * scale[0] ** 2).clamp_min(1e-280)
-    noise = RunNoise(evidence.x, variance * (model.matrix.diagonal() - 1), variance * model.nugget)
-    return exact_model(evidence.x, shift + scale * evidence.y[:, 0], mean, kernel, variance, noise)
-
-
-def constant_model(x: Tensor, level: Tensor) -> ExactModel:
-    """The GPyTorch model of an output that never varies."""
-    variance = x.new_tensor(1e-100)
-    noise = RunNoise(x, variance.expand(len(x)), variance)
-    return exact_model(
-        x, level.expand(len(x)), _constant_mean(level), gpytorch.kernels.ConstantKernel(), variance, noise
-    )
-
-
-def model_list(models: list[ExactModel]) -> Any:
-    """One model for each output. Call it with the points once for each, or take one of ``.models``."""
-    return gpytorch.models.IndependentModelList(*models).eval()
-
-
-def _constant_mean(level: Tensor) -> Any:
+def _constant_mean(level: Tensor) -> Mean:
     mean = gpytorch.means.ConstantMean().to(level)
     mean.constant = level
     return mean

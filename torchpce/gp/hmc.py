@@ -1,6 +1,7 @@
 """Draws of hyperparameters by Hamiltonian Monte Carlo, from the mode and an estimate of the curvature there."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,12 +10,28 @@ from torch import Tensor
 from torchpce.core.optimize import Objective
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
+from torchpce.gp.evidence import Evidence
 
 _WARM_UP = 8
 _LEAPS = 6
 _ACCEPTANCE = 0.7
-# No direction is given a step as if its posterior deviation were above this.
+# No direction is given a step as if its posterior standard deviation were above this.
 _WIDEST = 3.0
+# A path whose energy has grown by this much has diverged.
+_DIVERGED = 100.0
+
+
+class _Position(NamedTuple):
+    x: Tensor
+    loss: float
+    gradient: Tensor
+
+
+def draw_hyperparameters(evidence: Evidence, mode: Tensor, count: int, seed: int) -> list[Tensor]:
+    """``count`` free vectors from their posterior."""
+    rng = np.random.default_rng([seed, 0])
+    with torch.inference_mode(False):
+        return sample_hyperparameters(evidence.loss, mode, evidence.curvature(mode, rng), count, rng)
 
 
 def sample_hyperparameters(
@@ -25,27 +42,33 @@ def sample_hyperparameters(
     Laplace's approximation alone would not do: the loss is flat on one side of a small amplitude and
     steep on the other. Here it only sets the mass matrix, and the step size adapts.
     """
-    values, vectors = torch.linalg.eigh(curvature)
+    values, vectors = torch.linalg.eigh(curvature.nan_to_num(0.0, 0.0, 0.0))
     root = vectors * values.clamp_min(_WIDEST**-2).rsqrt()
-    state = (mode, *objective(mode))
-    step, draws = 0.7 * len(mode) ** -0.25, []
+    position = _Position(mode, *objective(mode))
+    step = 0.7 * len(mode) ** -0.25
+    draws = []
     for iteration in progress(range(_WARM_UP + count), "Drawing hyperparameters"):
-        x, loss, gradient = state
         momentum = normal(rng, len(mode), like=mode)
-        energy, size = loss + float(momentum @ momentum) / 2, step * rng.uniform(0.7, 1.3)
-        gain = -math.inf
-        for _ in range(_LEAPS):
-            momentum = momentum - size / 2 * (gradient @ root)
-            x = x + size * (root @ momentum)
-            loss, gradient = objective(x)
-            momentum = momentum - size / 2 * (gradient @ root)
-            gain = energy - loss - float(momentum @ momentum) / 2
-            if not gain > -100:  # The path has diverged.
-                gain = -math.inf
-                break
-        chance = math.exp(min(gain, 0))
+        proposal, chance = _leapfrog(objective, position, momentum, root, step * rng.uniform(0.7, 1.3))
         if rng.random() < chance:
-            state = x, loss, gradient
+            position = proposal
         step *= math.exp((chance - _ACCEPTANCE) / math.sqrt(1 + iteration))
-        draws.append(state[0])
+        draws.append(position.x)
     return draws[_WARM_UP:]
+
+
+def _leapfrog(
+    objective: Objective, position: _Position, momentum: Tensor, root: Tensor, step: float
+) -> tuple[_Position, float]:
+    """The end of one path, and the probability of accepting it."""
+    energy = position.loss + float(momentum @ momentum) / 2
+    gain = 0.0
+    for _ in range(_LEAPS):
+        momentum = momentum - step / 2 * (position.gradient @ root)
+        x = position.x + step * (root @ momentum)
+        position = _Position(x, *objective(x))
+        momentum = momentum - step / 2 * (position.gradient @ root)
+        gain = energy - position.loss - float(momentum @ momentum) / 2
+        if not gain > -_DIVERGED:
+            return position, 0.0
+    return position, math.exp(min(gain, 0))

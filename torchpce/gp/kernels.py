@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchpce.expansion.basis import PolynomialTable
 from torchpce.gp.chaos_kernel import ChaosKernel
 from torchpce.gp.closed_forms import legendre_sum, mehler
-from torchpce.gp.spectrum import degree_features, degree_weights, spectrum_from_logs
+from torchpce.gp.hyperparameters import up_to
+from torchpce.gp.pooled_prior import Pooled
+from torchpce.gp.series import series_kernel, series_table
+from torchpce.gp.spectrum import LogLinearSeries, Spectrum, degree_weights
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.polynomials import Hermite, Legendre
 
+#: The bound on ρ in a pooled kernel, which is the paper's.
+MAX_RHO = 0.95
 _MOST_DEGREE = 4096
 
 
@@ -40,7 +46,8 @@ class LegendreKernel(ChaosKernel):
 class PCEKernel(ChaosKernel):
     """The product of each input's own kernel, on physical values (Manfredi 2025, eq. 33).
 
-    Normal and uniform germs use the closed forms. Any other family is summed as a series.
+    Normal and uniform germs use the closed forms. Any other family is summed as a series. A subclass that
+    overrides ``spectrum`` is that spectrum's series, and a fit with it still has coefficients.
 
     Args:
         inputs: The inputs, one for each active column.
@@ -63,7 +70,27 @@ class PCEKernel(ChaosKernel):
         if options.pop("ard_num_dims", None) not in (None, len(inputs)):
             raise ValueError(f"ard_num_dims must be the number of inputs, {len(inputs)}, or be left out.")
         super().__init__(None if isotropic else len(inputs), batch_shape, active_dims, **options)
-        self.inputs, self.germ = inputs, inputs.germ_map()
+        self.inputs = inputs
+        self.germ = inputs.germ_map()
+
+    @classmethod
+    def pooled(cls, inputs: Inputs | Any, *, isotropic: bool = False) -> Self:
+        """The kernel of ``PCEGPR(prior="geometric")``, with the prior that pools ρ across the inputs."""
+        kernel = cls(inputs, isotropic=isotropic, rho_constraint=up_to(MAX_RHO))
+        return kernel._pool({"rho": Pooled(-1.4, 3.0, spread=2.0)}, isotropic)
+
+    def series(self, degree: int) -> LogLinearSeries:
+        """The family of its spectra up to a degree: ``λ_k = ρ^k`` (eq. 34, 35), with the parameter log ρ."""
+        degrees = torch.arange(1, degree + 1, dtype=torch.float64)
+        return LogLinearSeries(degree_weights(self.inputs, degree), degrees[None])
+
+    def spectrum(self) -> Spectrum:
+        """The prior variances of the polynomial coefficients, as far as they exceed rounding."""
+        rho = self.rho.expand(*self.rho.shape[:-1], len(self.inputs)).mT
+        spectrum = self.series(_last_degree(rho)).spectrum(rho.log())
+        if self.amplitude is None:
+            return spectrum
+        return Spectrum(spectrum.product * self.amplitude.mT / rho)
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
         # Checked here because an error inside the lazy evaluation would erase active_dims.
@@ -74,7 +101,17 @@ class PCEKernel(ChaosKernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
-        return super().forward(self.germ(x1), self.germ(x2), diag, last_dim_is_batch)
+        if type(self).spectrum is PCEKernel.spectrum:
+            return super().forward(self.germ(x1), self.germ(x2), diag, last_dim_is_batch)
+        if last_dim_is_batch:
+            raise ValueError(f"{type(self).__name__} is not a product over inputs, so last_dim_is_batch can't apply.")
+        spectrum = self.spectrum()
+        polynomials = self._polynomials(spectrum.degree, x1.device)
+        spectrum = spectrum.to(x1.dtype)
+        return series_kernel(series_table(polynomials, x1), series_table(polynomials, x2), spectrum, diag)
+
+    def _polynomials(self, degree: int, device: torch.device) -> PolynomialTable:
+        return PolynomialTable(self.inputs, degree).to(device)
 
     def _alike(self, d: int) -> list[list[int]]:
         groups: dict[Any, list[int]] = {}
@@ -86,10 +123,15 @@ class PCEKernel(ChaosKernel):
         family = self.inputs.families[column]
         if isinstance(family, (Hermite, Legendre)):
             return (mehler if isinstance(family, Hermite) else legendre_sum)(x1, x2 if diag else x2.mT, rho)
-        # The margin below rounding allows for polynomials that are large in a tail.
-        needed = math.ceil(math.log(1e-22) / math.log(min(max(float(rho.detach().max()), 1e-3), 1 - 1e-9)))
-        degree = min(needed, _MOST_DEGREE, family.max_degree)
-        weights = degree_weights(self.inputs, degree)[column].to(rho)
-        spectrum = spectrum_from_logs(weights, degree_features(weights, adaptive=False), rho.log()).product
-        left, right = (family(x[..., 0], degree)[..., 1:] for x in (x1, x2))
-        return 1 + ((left * spectrum * right).sum(dim=-1, keepdim=True) if diag else left * spectrum @ right.mT)
+        degree = min(_last_degree(rho), family.max_degree)
+        series = self.series(degree)
+        variances = LogLinearSeries(series.weights[column], series.features).spectrum(rho.log()).product
+        left = family(x1[..., 0], degree)[..., 1:] * variances
+        right = family(x2[..., 0], degree)[..., 1:]
+        return 1 + ((left * right).sum(dim=-1, keepdim=True) if diag else left @ right.mT)
+
+
+def _last_degree(rho: Tensor) -> int:
+    """Where ``ρ^k`` is far below rounding. The margin allows for polynomials that are large in a tail."""
+    largest = min(max(float(rho.detach().max()), 1e-3), 1 - 1e-9)
+    return min(math.ceil(math.log(1e-22) / math.log(largest)), _MOST_DEGREE)

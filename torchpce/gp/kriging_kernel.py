@@ -1,44 +1,26 @@
-"""PC-Kriging's two GPyTorch modules: a polynomial mean, and a stationary kernel on the germ."""
+"""``KrigingKernel``: the stationary kernel of PC-Kriging."""
 
-from typing import Any
+import math
+from collections.abc import Mapping
+from typing import Any, Self
 
 import gpytorch
 import torch
 from gpytorch.constraints import Positive
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpce.core.errors import check_choice
-from torchpce.expansion import Basis
+from torchpce.gp.germ_kernel import GermKernel
+from torchpce.gp.hyperparameters import log_scale, up_to, varying_count
+from torchpce.gp.pooled_prior import KNOWN_SPREAD, Pooled
 from torchpce.inputs import Inputs
-from torchpce.inputs.inputs import as_inputs
 
 #: Each family's Matérn smoothness.
 CORRELATIONS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5, "gaussian": None}
-
-
-class PCEMean(gpytorch.means.Mean):
-    """A polynomial chaos expansion of the physical inputs as the mean of a Gaussian process.
-
-    Its ``coefficients``, ``(*batch_shape, terms)``, start at 0 and train with the model's other parameters. Like any
-    GPyTorch mean it adds no uncertainty of its own; ``PCKriging`` does.
-
-    Args:
-        inputs: The inputs, or a ``Basis``.
-        degree, truncation: As for ``Basis``. The degree is 1 by default.
-        batch_shape: The shape of a batch of means.
-    """
-
-    def __init__(
-        self, inputs: Inputs | Basis | Any, degree: Any = None, *, batch_shape: Any = (), **truncation: Any
-    ) -> None:
-        super().__init__()
-        degree = 1 if degree is None and "indices" not in truncation else degree
-        self.basis = inputs if isinstance(inputs, Basis) else Basis(inputs, degree, **truncation)
-        self.batch_shape = torch.Size(batch_shape)
-        self.coefficients = nn.Parameter(self.basis.table.a.new_zeros(*self.batch_shape, len(self.basis)))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return (self.basis(x) @ self.coefficients[..., None])[..., 0].to(x.dtype)
+#: At greater lengths the rough part of a Matérn kernel sinks below rounding, and the model stops interpolating.
+LONGEST = 100.0
+# Lengths to start from, over the root of the number of inputs.
+_STARTS = (0.1, 0.3, 1.0, 3.0, 10.0)
 
 
 class _ExactDistances:
@@ -57,7 +39,7 @@ class _Gaussian(_ExactDistances, gpytorch.kernels.RBFKernel):
     pass
 
 
-class KrigingKernel(gpytorch.kernels.Kernel):
+class KrigingKernel(GermKernel):
     """One of GPyTorch's stationary kernels on physical inputs. Lengths are in standard deviations of the germ.
 
     Args:
@@ -70,20 +52,36 @@ class KrigingKernel(gpytorch.kernels.Kernel):
     has_lengthscale = True
 
     def __init__(self, inputs: Inputs | Any, correlation: str = "matern52", separable: bool = False, **options: Any):
-        self.inputs = as_inputs(inputs)
-        super().__init__(**({"ard_num_dims": len(self.inputs)} | options))
+        super().__init__(inputs, **options)
         nu = CORRELATIONS[check_choice("correlation", correlation, CORRELATIONS)]
         self.correlation = correlation
         plain = {"lengthscale_constraint": Positive(transform=None)}
         self.unit = _Gaussian(**plain) if nu is None else _Matern(nu, **plain)
         self.unit.raw_lengthscale.requires_grad_(False).fill_(1)
-        self.germ, self.separable = self.inputs.germ_map(), separable and nu is not None
-        spreads = [family.spread for family in self.inputs.families]
-        self.register_buffer("spreads", torch.tensor(spreads, dtype=torch.float64), persistent=False)
+        self.separable = separable and nu is not None
 
-    def standardise(self, x: Tensor) -> Tensor:
-        """Physical values as their germ, over its standard deviation."""
-        return self.germ(x) / self.spreads.to(x)
+    @classmethod
+    def pooled(
+        cls,
+        inputs: Inputs | Any,
+        correlation: str = "matern52",
+        separable: bool = False,
+        *,
+        isotropic: bool = False,
+        lengths: Tensor | None = None,
+    ) -> Self:
+        """The kernel of ``PCKriging``, with a weak normal prior on the log lengths, or with ``(d,)`` fixed ones."""
+        if lengths is not None:
+            kernel = cls(inputs, correlation, separable, lengthscale_constraint=log_scale())._pool({})
+            kernel.lengthscale = lengths.cpu()
+            return kernel.requires_grad_(False)
+        kernel = cls(inputs, correlation, separable, lengthscale_constraint=up_to(LONGEST))
+        typical_length = math.sqrt(varying_count(kernel.inputs))
+        prior = Pooled(math.log(typical_length / LONGEST), 2.5, spread=1.5, freedom=KNOWN_SPREAD)
+        return kernel._pool({"lengthscale": prior}, isotropic)
+
+    def starts(self) -> list[Tensor]:
+        return [self.pooled_prior.centre + math.log(length) for length in _STARTS]
 
     def correlate(self, u1: Tensor, u2: Tensor) -> Tensor:
         """``(..., n1, n2)`` correlations of points in units of the lengths."""
@@ -94,8 +92,9 @@ class KrigingKernel(gpytorch.kernels.Kernel):
             product = product * self.unit.forward(u1[..., i : i + 1], u2[..., i : i + 1])
         return product
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        u1, u2 = (self.standardise(x) / self.lengthscale for x in (x1, x2))
+    def evaluate(self, values: Mapping[str, Tensor], u1: Tensor, u2: Tensor, diag: bool = False) -> Tensor:
+        left = u1 / values["lengthscale"]
+        right = left if u2 is u1 else u2 / values["lengthscale"]
         if diag:
-            return self.correlate(u1 - u2, torch.zeros_like(u1[..., :1, :]))[..., 0]
-        return self.correlate(u1, u2)
+            return self.correlate(left - right, torch.zeros_like(left[..., :1, :]))[..., 0]
+        return self.correlate(left, right)

@@ -59,7 +59,8 @@ class CrossKernel:
         return left[..., : self._top, :].flatten(-3, -2).mT
 
     def _product(self, left: Tensor) -> Tensor:
-        kernel, size = self._weighted.new_ones(()), left[..., 0, 0, :].numel() * self._weighted.shape[-1]
+        kernel = self._weighted.new_ones(())
+        size = left[..., 0, 0, :].numel() * self._weighted[..., 0, 0, :].numel()
         for part in chunks(left.shape[-3], size, budget=2**15):
             top = max(self._degrees[part])
             sums = left[..., part, :top, :].mT @ self._weighted[..., part, :top, :]

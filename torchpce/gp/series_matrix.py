@@ -1,4 +1,4 @@
-"""``SeriesGram``: the kernel matrix of the runs, with derivatives in the spectrum taken by hand.
+"""``SeriesMatrix``: the kernel matrix of the runs, with derivatives in the spectrum taken by hand.
 
 Autograd would keep a matrix for each input. Here each input's factor is divided out of the product. The work goes by
 strips of the lower triangle, a few inputs at a time, so that it is halved and stays in the cache.
@@ -19,7 +19,7 @@ _KEPT = 2**21
 _STRIP = 64
 
 
-class SeriesGram:
+class SeriesMatrix:
     """The ``matrix`` of a ``(d, degrees, n)`` table.
 
     Args:

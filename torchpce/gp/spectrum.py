@@ -39,9 +39,9 @@ class Spectrum:
         """``(..., d, degrees)`` variances of the terms in one input."""
         return self.product if self.additive is None else self.product + self.additive
 
-    def to(self, device: torch.device | str) -> "Spectrum":
-        """The same on a device."""
-        return Spectrum(self.product.to(device), None if self.additive is None else self.additive.to(device))
+    def to(self, target: torch.device | torch.dtype | str) -> "Spectrum":
+        """The same on a device, or in a precision."""
+        return Spectrum(self.product.to(target), None if self.additive is None else self.additive.to(target))
 
     def degrees(self, negligible: float = 0.0) -> list[int]:
         """Each input's last degree whose variance is neither lost in rounding nor ``negligible``; at least 1."""
@@ -53,6 +53,13 @@ class Spectrum:
         """Without the degrees that no input needs."""
         degree = max(self.degrees(negligible))
         return Spectrum(self.product[..., :degree], None if self.additive is None else self.additive[..., :degree])
+
+    def plus(self, other: "Spectrum", factor: float) -> "Spectrum":
+        """The sum with a multiple of another, entry by entry."""
+        product = self.product.add(other.product, alpha=factor)
+        if self.additive is None or other.additive is None:
+            return Spectrum(product)
+        return Spectrum(product, self.additive.add(other.additive, alpha=factor))
 
     def variance(self, masks: Tensor | None = None) -> Tensor:
         """Summed variance of the non-constant terms; by ``(groups, d)`` masks, of those within each group."""
@@ -118,6 +125,32 @@ class Spectrum:
         return unique_indices(torch.cat([singles, torch.stack(columns[::-1], dim=1)]))[0]
 
 
+@dataclass(frozen=True)
+class LogLinearSeries:
+    """A family of spectra in which ``log λ`` is linear in a few parameters of each input.
+
+    Attributes:
+        weights: ``(d, degrees)`` fixed factors of λ.
+        features: ``(parameters, degrees)`` the slopes of ``log λ``.
+    """
+
+    weights: Tensor
+    features: Tensor
+
+    @property
+    def degree(self) -> int:
+        """Where the series ends."""
+        return self.weights.shape[-1]
+
+    def spectrum(self, logs: Tensor) -> Spectrum:
+        """That of ``(..., d, parameters)``. One more parameter than ``features`` has is ``log(μ / λ)``."""
+        count = len(self.features)
+        product = self.weights.to(logs) * (logs[..., :count] @ self.features.to(logs)).exp()
+        if logs.shape[-1] == count:
+            return Spectrum(product)
+        return Spectrum(product, product * logs[..., -1:].exp())
+
+
 def degree_weights(inputs: Inputs, degree: int) -> Tensor:
     """``(d, degree)`` fixed factors of λ: 0 past a family's end, and ``1 / (2k + 1)`` for a bounded germ.
 
@@ -130,19 +163,3 @@ def degree_weights(inputs: Inputs, degree: int) -> Tensor:
     ]
     weights = torch.where(torch.tensor(bounded)[:, None], 1 / (2 * k + 1), 1.0)
     return weights * (k <= torch.tensor(inputs.max_degrees)[:, None])
-
-
-def degree_features(weights: Tensor, adaptive: bool) -> Tensor:
-    """``(parameters, degrees)``: ``log λ`` is linear in the parameters, with these slopes.
-
-    The paper's ``λ_k = ρ^k`` (eq. 34, 35) has log ρ alone. The adaptive
-    ``λ_k = amplitude ρ^(k-1) exp((-1)^k parity / 2) k^(-decay)`` has log ρ, log amplitude, parity and decay.
-    """
-    k = torch.arange(1, weights.shape[-1] + 1, dtype=torch.float64)
-    return torch.stack([k - 1, torch.ones_like(k), 0.5 - k % 2, -k.log()] if adaptive else [k]).to(weights)
-
-
-def spectrum_from_logs(weights: Tensor, features: Tensor, logs: Tensor) -> Spectrum:
-    """The spectrum of ``(..., d, parameters)``. One more parameter than ``features`` has is ``log(μ / λ)``."""
-    product = weights * (logs[..., : len(features)] @ features).exp()
-    return Spectrum(product, product * logs[..., -1:].exp() if logs.shape[-1] > len(features) else None)

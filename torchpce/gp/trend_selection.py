@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,9 @@ from torch import Tensor
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis
 from torchpce.gp.conditioning import Conditioned
-from torchpce.gp.kriging import KrigingEvidence
+from torchpce.gp.evidence import Evidence, State
+from torchpce.gp.pce_mean import PCEMean
+from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.spectrum import SCALE_FREEDOM
 from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.regression import Solution
@@ -22,40 +25,49 @@ _MOST_TRIED = 24
 
 @dataclass(frozen=True)
 class Trend:
-    """A trend with its process, its error, and the process variance that the folds call for."""
+    """An evidence with its trend, its best free vector, its error, and the process variance that the folds call for."""
 
-    basis: Basis
-    evidence: KrigingEvidence
+    evidence: Evidence
     free: Tensor
     error: float
     variance: Tensor | None
 
 
-def choose_trend(
-    evidences: Sequence[KrigingEvidence], search: Search, found: Found, optimal: bool, by_folds: bool
-) -> Trend:
+class _FoldDesign(NamedTuple):
+    """A fold's rows, and the design matrix of its own ranking at all runs."""
+
+    kept: Tensor
+    held: Tensor
+    design: Tensor
+
+
+def choose_trend(evidences: Sequence[Evidence], search: Search, found: Found, optimal: bool, by_folds: bool) -> Trend:
     """The best of the kernels with all of the ranking or, if ``optimal``, with its best leading part."""
     x = evidences[0].x
     ranked = _ranked(found.basis, found.solution, len(x))
-    design, folds = ranked(x), _fold_designs(search, found, x) if by_folds else []
-    sizes = range(1, len(ranked) + 1) if optimal else [len(ranked)]
-    if len(sizes) > _MOST_TRIED:
-        sizes = sorted({round(size) for size in np.geomspace(1, len(ranked), _MOST_TRIED)})
+    folds = _fold_designs(search, found, x) if by_folds else []
+    sizes = _trend_sizes(len(ranked)) if optimal else [len(ranked)]
+    means = [PCEMean(Basis(ranked.inputs, indices=ranked.indices.cpu()[:size]).to(x.device)) for size in sizes]
     tried = []
-    for evidence in evidences:
+    for plain in evidences:
         free = None
-        for size in progress(sizes, "Trends"):
-            free = evidence.fit(design[:, :size], free)  # Each fit starts where the last one ended.
-            matrix, y = evidence.matrix(free), evidence.y
+        for mean in progress(means, "Trends"):
+            evidence = plain.with_trend(mean)
+            free = best_hyperparameters(evidence, start=free).x  # Each fit starts where the last one ended.
+            state = evidence.state(free)
+            variance = None
             if folds:
-                error, variance = _held_out(matrix, y, folds, size / len(ranked))
+                error, variance = _held_out(state, folds, len(mean.basis) / len(ranked))
             else:
-                error, variance = float(Conditioned(matrix, y, design[:, :size]).loo_residuals.square().mean()), None
-            tried.append((math.inf if math.isnan(error) else error, size, evidence, free, variance))
-    error, size, evidence, free, variance = min(tried, key=lambda each: each[0])
-    return Trend(
-        Basis(ranked.inputs, indices=ranked.indices.cpu()[:size]).to(x.device), evidence, free, error, variance
-    )
+                error = float(state.conditioned.loo_residuals.square().mean())
+            tried.append(Trend(evidence, free, math.inf if math.isnan(error) else error, variance))
+    return min(tried, key=lambda trend: trend.error)
+
+
+def _trend_sizes(longest: int) -> list[int]:
+    if longest <= _MOST_TRIED:
+        return list(range(1, longest + 1))
+    return sorted({round(size) for size in np.geomspace(1, longest, _MOST_TRIED)})
 
 
 def _ranked(basis: Basis, solution: Solution, runs: int) -> Basis:
@@ -64,27 +76,29 @@ def _ranked(basis: Basis, solution: Solution, runs: int) -> Basis:
     return Basis(basis.inputs, indices=basis.indices.cpu()[order]).to(basis.rows.device)
 
 
-def _fold_designs(search: Search, found: Found, x: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """Each fold's rows, and the design matrix of its own ranking."""
+def _fold_designs(search: Search, found: Found, x: Tensor) -> list[_FoldDesign]:
     trial = search.trial_of(found)
     return [
-        (kept, held, _ranked(basis, solution, len(kept))(x))
+        _FoldDesign(kept, held, _ranked(basis, solution, len(kept))(x))
         for (kept, held), basis, solution in zip(search.folds, trial.bases, trial.result.solutions, strict=True)
     ]
 
 
-def _held_out(
-    matrix: Tensor, y: Tensor, folds: list[tuple[Tensor, Tensor, Tensor]], share: float
-) -> tuple[float, Tensor]:
+def _held_out(state: State, folds: list[_FoldDesign], share: float) -> tuple[float, Tensor]:
     """The error on the folds, each with this share of its ranking, and the variance that standardises it."""
-    squares, relative = [], []
+    matrix = state.matrix
+    y = state.conditioned.y
+    squares = []
+    relative_variances = []
     for kept, held, design in folds:
         trend = design[:, : max(1, round(share * design.shape[1]))]
-        conditioned, cross = Conditioned(matrix[kept][:, kept], y[kept], trend[kept]), matrix[kept][:, held]
+        conditioned = Conditioned(matrix[kept][:, kept], y[kept], trend[kept])
+        cross = matrix[kept][:, held]
         predicted = trend[held] @ conditioned.trend_coefficients(y[kept]) + cross.T @ conditioned.weights
         squares.append((y[held] - predicted)[:, 0].square())
-        relative.append(conditioned.variance(matrix.diagonal()[held], cross, trend[held].T).clamp_min(1e-15))
+        relative_variances.append(conditioned.variance(matrix.diagonal()[held], cross, trend[held].T))
     errors = torch.cat(squares)
+    standardised = errors / torch.cat(relative_variances).clamp_min(1e-15)
     # Errors have heavy tails, which a few runs miss: take the variance of Student's t at this scale.
-    variance = (errors / torch.cat(relative)).mean() * SCALE_FREEDOM / (SCALE_FREEDOM - 2)
+    variance = standardised.mean() * SCALE_FREEDOM / (SCALE_FREEDOM - 2)
     return float(errors.mean()), variance[None].clamp_min(1e-300)

@@ -53,9 +53,14 @@ class TruncatedProcess:
         terms: int,
         derivatives: Derivatives | None = None,
     ) -> None:
-        self.pilot, self.x, self.y, self.weights, self.terms = pilot, x, y, weights, terms
-        self.hyperparameters, self.total_variance = pilot.hyperparameters, pilot.total_variance
-        self.spectrum, self.derivatives = pilot.state.spectrum, derivatives
+        self.pilot = pilot
+        self.x = x
+        self.y = y
+        self.weights = weights
+        self.terms = terms
+        self.derivatives = derivatives
+        self.spectrum = pilot.spectrum
+        self.total_variance = pilot.total_variance
         self._weight = weights[: len(x)].mean()
 
     @cached_property
@@ -96,8 +101,11 @@ class TruncatedProcess:
 
     def posterior(self, basis: Basis | None = None, width: int | None = None) -> Posterior:
         """The posterior of the coefficients of ``basis``, as for ``ChaosProcess``."""
-        basis, scatter = self.basis if basis is None else basis, self.solved.scatter
-        (mean, root, _), rng = self._on(basis), np.random.default_rng([self.pilot.seed, 2])
+        if basis is None:
+            basis = self.basis
+        scatter = self.solved.scatter
+        mean, root, _ = self._on(basis)
+        rng = np.random.default_rng([self.pilot.seed, 2])
         deviations = normal(rng, DRAWS, root.shape[1], like=root) @ root.T
         # Any share of the scatter may be terms left out, and not noise.
         shares = torch.from_numpy(rng.random((DRAWS, 1))).to(root)
@@ -134,7 +142,7 @@ class TruncatedProcess:
         """The weights, with those of derivatives scaled by how exact the pilot found them beside the values."""
         if self.derivatives is None:
             return self.weights
-        nuggets, left = self.pilot.state.nuggets.tolist(), self._beyond * self._weight
+        nuggets, left = self.pilot.state.noise.nuggets.tolist(), self._beyond * self._weight
         trust = (nuggets[0] + left) / (nuggets[-1] + _DERIVATIVE_SPREAD * left)
         return torch.cat([self.weights[: len(self.x)], trust * self.weights[len(self.x) :]])
 

@@ -38,7 +38,7 @@ _REACH = 5.5
 
 
 @dataclass(frozen=True)
-class _Projection:
+class Projection:
     """A basis, its weighted fit, and ``(m,)`` each output's relative error on the points that check it."""
 
     basis: Basis
@@ -74,17 +74,15 @@ def project_module(
     n = check_count("points", points, _POINTS_PER_TERM * (2 * len(inputs) + 1))
     check_memory(4 * n * n / _POINTS_PER_TERM, f"A projection on {n:,} points", "Use fewer points.")
 
-    fit_points, fit_weights = _widened_sample(inputs, n, rng)
-    check_points, check_weights = _widened_sample(inputs, n // 4, rng)
+    fit_points, fit_weights = widened_sample(inputs, n, rng)
+    check_points, check_weights = widened_sample(inputs, n // 4, rng)
     x = torch.cat([fit_points, check_points])
     with evaluating(module) as call, torch.set_grad_enabled(differentiable):
         y = torch.cat([call(batch) for batch in x.split(_BATCH)])
     columns = _checked_columns(x, y)
 
     roots = torch.cat([fit_weights, check_weights]).sqrt().to(y.device)[:, None]
-    level = columns.median(dim=0).values.detach()
-    standardised = _standardised((columns - level).detach(), roots)
-    best = _best_projection(inputs, x.to(y.device), roots, standardised, n, tolerance)
+    best = best_projection(inputs, x.to(y.device), roots, columns, n, tolerance)
     error = float(best.errors.max())
     if error > max(_POOR, tolerance):
         warn(
@@ -92,6 +90,7 @@ def project_module(
             "Raise points; a jump or a fast oscillation needs very many.",
             FitWarning,
         )
+    level = columns.median(dim=0).values.detach()
     about_level = best.fit.coefficients((columns[:n] - level) * roots[:n])
     coefficients = about_level + torch.where(best.basis.is_constant[:, None], level, 0.0)
     return Expansion(best.basis, coefficients.reshape(-1, *y.shape[1:]))
@@ -140,7 +139,7 @@ def _standardised(columns: Tensor, roots: Tensor) -> Tensor:
     return centred / std.clamp_min(1e-300)
 
 
-def _widened_sample(inputs: Inputs, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def widened_sample(inputs: Inputs, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """Points of which half reach further into open tails, where high degrees would run wild, and their weights."""
     levels = unit_sample(count, len(inputs), "sobol", rng)
     scores = torch.from_numpy(scipy.special.ndtri(levels))
@@ -156,17 +155,19 @@ def _widened_sample(inputs: Inputs, count: int, rng: np.random.Generator) -> tup
     return inputs.from_scores(scores.clamp(-_REACH, _REACH)), weights
 
 
-def _best_projection(inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int, tolerance: float) -> _Projection:
+def best_projection(inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int, tolerance: float) -> Projection:
     """Grow a basis while that helps.
 
     Args:
         inputs: The inputs.
         x: ``(points, d)``.
         roots: ``(points, 1)`` the roots of their weights.
-        y: ``(points, m)`` standardised outputs.
+        y: ``(points, m)`` outputs.
         n: The first ``n`` points are fitted, and the rest check the fit.
         tolerance: The error that is small enough.
     """
+    y = y.detach()
+    y = _standardised(y - y.median(dim=0).values, roots)
     most_terms = n // _POINTS_PER_TERM
     indices = Basis(inputs, 1).indices
     best = None
@@ -177,7 +178,7 @@ def _best_projection(inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int
         coefficients = fit.coefficients(y[:n])
         residuals = basis(x[n:]) @ coefficients * roots[n:] - y[n:]
         errors = residuals.square().mean(dim=0)
-        current = _Projection(basis, fit, errors)
+        current = Projection(basis, fit, errors)
 
         is_progress = best is None or errors.sum() < 0.85 * best.errors.sum()
         misses = 0 if is_progress else misses + 1
@@ -196,7 +197,7 @@ def _best_projection(inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int
     return best
 
 
-def _grown_indices(projection: _Projection, coefficients: Tensor, most_terms: int) -> Tensor:
+def _grown_indices(projection: Projection, coefficients: Tensor, most_terms: int) -> Tensor:
     """The terms whose ``(terms, m)`` coefficients stand clear of their errors, and their neighbours."""
     basis = projection.basis
     squares = coefficients.square().sum(dim=1)

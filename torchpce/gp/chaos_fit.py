@@ -1,0 +1,123 @@
+"""PCE-GPR from its options: the kernel, the evidence, and the process that is exact or, for many runs, truncated."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchpce.core.errors import TooLargeError
+from torchpce.core.memory import check_memory
+from torchpce.expansion.derivatives import Derivatives
+from torchpce.gp.adaptive_kernel import AdaptivePCEKernel, resolvable_degree
+from torchpce.gp.chaos_process import ChaosProcess
+from torchpce.gp.evidence import Evidence, Settings
+from torchpce.gp.gram import Gram
+from torchpce.gp.kernels import PCEKernel
+from torchpce.gp.module_gram import ModuleGram
+from torchpce.gp.process import Process
+from torchpce.gp.search import best_hyperparameters
+from torchpce.gp.series_gram import SeriesGram
+from torchpce.gp.truncated import TruncatedProcess
+from torchpce.inputs import Inputs
+
+# With many runs, this many set the hyperparameters, or ten for each input.
+_PILOT_RUNS = 500
+
+
+class Rows(NamedTuple):
+    """``(n, d)`` runs, ``(rows, m)`` values and then derivatives, their ``(rows,)`` weights, and what those are."""
+
+    x: Tensor
+    y: Tensor
+    weights: Tensor
+    derivatives: Derivatives | None
+
+
+class Fitted(NamedTuple):
+    """A process, and the loss at its hyperparameters."""
+
+    process: Process | TruncatedProcess
+    loss: float
+
+
+@dataclass(frozen=True)
+class ChaosOptions:
+    """The checked options of ``PCEGPR``. ``noise`` is a variance in the units of the rows, or ``None`` to learn it."""
+
+    prior: str = "adaptive"
+    objective: str = "ml"
+    isotropic: bool = False
+    noise: float | None = None
+    variance: str = "ml"
+    kernel: Kernel | None = None
+    integrate: bool = True
+    max_exact_rows: int = 1000
+    max_terms: int = 2000
+
+    @property
+    def settings(self) -> Settings:
+        """What shapes the loss."""
+        if self.noise == 0:
+            return Settings(self.objective, self.variance, nugget=0.0)
+        return Settings(self.objective, self.variance, noise=self.noise)
+
+    @property
+    def is_bayesian(self) -> bool:
+        """Whether the best hyperparameters are the mode of a posterior that is also drawn from."""
+        has_prior = self.prior == "adaptive" or self.kernel is not None
+        return self.integrate and has_prior and self.objective == "ml"
+
+    def gram(self, inputs: Inputs, rows: Rows) -> Gram:
+        """The kernel at the runs."""
+        if self.kernel is not None:
+            return ModuleGram(self.kernel, inputs, rows.x)
+        kernel: PCEKernel
+        if self.prior == "adaptive":
+            degree = resolvable_degree(inputs, len(rows.y))
+            kernel = AdaptivePCEKernel.pooled(inputs, isotropic=self.isotropic, degree=degree)
+        else:
+            kernel = PCEKernel.pooled(inputs, isotropic=self.isotropic)
+        return SeriesGram(kernel, rows.x, rows.derivatives)
+
+    def evidence(self, inputs: Inputs, rows: Rows) -> Evidence:
+        """The loss over the hyperparameters."""
+        return Evidence(self.gram(inputs, rows), rows.y, rows.weights, self.settings, rows.derivatives)
+
+
+def fit_process(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -> Fitted:
+    """The process of outputs that share hyperparameters."""
+    if len(rows.y) <= options.max_exact_rows:
+        check_memory(12 * len(rows.y) ** 2, f"PCEGPR on {len(rows.x):,} runs", "Lower max_exact_runs.")
+        return _fit_exact(inputs, rows, options, seed)
+    check_memory(6 * options.max_terms**2, f"PCEGPR with {options.max_terms:,} terms", "Lower max_terms.")
+    pilot, loss = _fit_exact(inputs, _pilot_rows(rows, options.max_exact_rows, seed), options, seed)
+    if not isinstance(pilot, ChaosProcess):
+        raise TooLargeError(
+            f"This covar_module is no polynomial series, so it can't be truncated, and {len(rows.x):,} runs are more "
+            f"than max_exact_runs={options.max_exact_rows:,}. Raise that, or use the built-in kernel."
+        )
+    return Fitted(TruncatedProcess(pilot, rows.x, rows.y, rows.weights, options.max_terms, rows.derivatives), loss)
+
+
+def _fit_exact(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -> Fitted:
+    evidence = options.evidence(inputs, rows)
+    best = best_hyperparameters(evidence)
+    has_spectrum = evidence.gram.spectrum(evidence.split(best.x).kernel) is not None
+    kind = ChaosProcess if has_spectrum else Process
+    return Fitted(kind(evidence, best.x, rows.y, seed, options.integrate, options.is_bayesian), best.loss)
+
+
+def _pilot_rows(rows: Rows, most: int, seed: int) -> Rows:
+    """Some runs at random. With derivatives, a third of the rows are values."""
+    run_count, input_count = rows.x.shape
+    count = min(most, max(_PILOT_RUNS, 10 * input_count))
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(run_count)).to(rows.y.device)
+    if rows.derivatives is None:
+        runs = order[:count]
+        return Rows(rows.x[runs], rows.y[runs], rows.weights[runs], None)
+    runs = order[: max(count // 3, 2)]
+    derivatives, places = rows.derivatives.select(runs, run_count, most=count - len(runs))
+    return Rows(rows.x[runs], rows.y[places], rows.weights[places], derivatives)

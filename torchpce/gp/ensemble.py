@@ -1,0 +1,112 @@
+"""``Ensemble``: a Gaussian process at several values of its hyperparameters, predicted as one batch."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpce.core.chunked import in_chunks
+from torchpce.gp.conditioning import Conditioned
+from torchpce.gp.evidence import Evidence, State
+
+
+class Prepared(NamedTuple):
+    """``k`` points as the kernel takes them, and the roots that ``Conditioned.explained`` gives for them."""
+
+    points: Tensor
+    white: Tensor
+    excess: Tensor
+
+
+class Ensemble:
+    """``s`` states of one evidence. Predictions are differentiable in the points and in ``y``.
+
+    Args:
+        evidence: The runs and the options.
+        states: The process at each value of the hyperparameters.
+        y: ``(rows, m)`` the outputs of ``evidence``, with their autograd history.
+        total_variances: ``(s, m)`` the factors on the kernel.
+    """
+
+    def __init__(self, evidence: Evidence, states: Sequence[State], y: Tensor, total_variances: Tensor) -> None:
+        self.evidence = evidence
+        self.y = y
+        self.total_variances = total_variances
+        self.frees = torch.stack([state.free for state in states])
+        self._kernels = evidence.gram.fixed(evidence.split(self.frees).kernel)
+        self._nuggets = y.new_tensor([state.nugget for state in states])
+        self._slopes = torch.stack([state.noise.slopes for state in states])
+        matrices = torch.stack([state.matrix for state in states])
+        targets = torch.stack([state.conditioned.y for state in states])
+        self._conditioned = Conditioned(matrices, targets, evidence.trend)
+        self._coefficients = self._solve(targets)
+
+    def __len__(self) -> int:
+        return len(self.frees)
+
+    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
+        """``(k, s, m)`` means (Manfredi 2025, eq. 38) and, on request, variances (eq. 20) at ``(k, d)`` points."""
+        coefficients = self._coefficients
+        if self.y.requires_grad:
+            coefficients = self._solve(torch.stack([self.evidence.targets(free, self.y) for free in self.frees]))
+        if not variance:
+            return in_chunks(self._means, x, self._kernels.width, coefficients), None
+        both = in_chunks(self._means_and_variances, x, self._kernels.width, coefficients)
+        return both[..., :-1], both[..., -1:] * self.total_variances
+
+    def noise(self, x: Tensor | None = None) -> Tensor:
+        """The noise variance of a run of weight 1: ``(s, m)`` in general, or ``(k, s, m)`` at ``(k, d)`` points."""
+        typical = self._nuggets[:, None] * self.total_variances
+        if x is None:
+            return typical
+        if self.evidence.noise_features is None:
+            return typical.expand(len(x), -1, -1)
+        return typical * (self.evidence.noise_features(x) @ self._slopes.T).exp()[..., None]
+
+    def prepare(self, x: Tensor) -> Prepared:
+        """``(k, d)`` points, for ``relative_covariance``."""
+        points = self._kernels.prepare(x)
+        return Prepared(points, *self._conditioned.explained(self._kernels.cross(points).mT, self._trend(x)))
+
+    def relative_covariance(self, left: Prepared, right: Prepared) -> Tensor:
+        """``(s, k1, k2)`` posterior covariances, over the total variance."""
+        prior = self._kernels.between(left.points, right.points)
+        return prior - left.white.mT @ right.white + left.excess.mT @ right.excess
+
+    def covariance(self, x: Tensor, other: Tensor) -> Tensor:
+        """``(s, k1, k2, m)`` posterior covariances between two sets of points."""
+        left = self.prepare(x)
+        right = left if other is x else self.prepare(other)
+        return self.relative_covariance(left, right)[..., None] * self.total_variances[:, None, None]
+
+    def _solve(self, targets: Tensor) -> Tensor:
+        """``(s, rows + p, m)`` the kernel's coefficients, above those of any trend."""
+        weights = self._conditioned.solve(targets)
+        if self.evidence.trend is None:
+            return weights
+        return torch.cat([weights, self._conditioned.trend_coefficients(targets)], dim=1)
+
+    def _trend(self, x: Tensor) -> Tensor | None:
+        """``(p, k)`` the trend's functions."""
+        return None if self.evidence.mean is None else self.evidence.mean.design(x).T
+
+    def _means(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        rows = len(self.y)
+        means = self._kernels.times(self._kernels.prepare(x), coefficients[:, :rows])
+        trend = self._trend(x)
+        if trend is not None:
+            means = means + trend.T @ coefficients[:, rows:]
+        return means.transpose(0, 1)
+
+    def _means_and_variances(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """``(k, s, m + 1)`` the means, and then the variance over the total one."""
+        rows = len(self.y)
+        points = self._kernels.prepare(x)
+        cross = self._kernels.cross(points)
+        means = cross @ coefficients[:, :rows]
+        trend = self._trend(x)
+        if trend is not None:
+            means = means + trend.T @ coefficients[:, rows:]
+        relative = self._conditioned.variance(self._kernels.between(points, points, True), cross.mT, trend)
+        return torch.cat([means, relative[..., None]], dim=-1).transpose(0, 1)
