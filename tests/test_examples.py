@@ -86,6 +86,13 @@ def test_network_stochastic(run):
     assert run("network_stochastic", "--steps=400")["error"] < 0.015
 
 
+def test_torch_lbfgs_reaches_the_optimum_of_fit(run):
+    names = run("stochastic_lbfgs")
+    by_fit, by_torch = (names[key].log_prob(names["X"], names["y"]).sum().item() for key in ("fitted", "trained"))
+    assert by_fit == pytest.approx(by_torch, abs=0.05)
+    torch.testing.assert_close(names["fitted"].coefficients, names["trained"].coefficients, atol=2e-3, rtol=0)
+
+
 def test_gradients_cut_the_error_on_the_borehole_tenfold(run):
     assert all(after < before / 10 for before, after in run("gradients")["errors"].values())
 

@@ -32,7 +32,7 @@ def model(blank):
     return clone(blank).fit(X, y + 4 * X[:, 0])
 
 
-def test_moments_and_law_match_sampling(model):
+def test_moments_and_distribution_match_sampling(model):
     y = model.sample(STOCK.inputs.sample(200_000, random_state=1).numpy(), random_state=0)
     moments, law = model.moments(), model.distribution()
     assert (moments.mean.value, moments.variance.value) == pytest.approx((y.mean(), y.var()), rel=0.01)
@@ -78,15 +78,20 @@ def test_survives_pickling_and_is_differentiable(model):
 
 @pytest.mark.parametrize(("kind", "limit"), [(tp.StochasticPCE, 0.007), (tp.GLaM, 0.02)])
 def test_adaptive_fit_of_brownian_motion(kind, limit):
-    """One design can be unlucky in its error and in its interval, so five are judged together."""
-    points, errors, held = STOCK.inputs.sample(40, random_state=5), [], 0
+    """One design can be unlucky. Of five, three must be accurate, and four intervals must hold the exact mean."""
+    points = STOCK.inputs.sample(40, random_state=5)
+    accurate = 0
+    held = 0
     for seed in range(5):
         X = STOCK.inputs.sample(1600, random_state=seed).numpy()
         model = kind(STOCK.inputs).fit(X, STOCK(X, random_state=seed))
-        errors.append(tp.wasserstein_error(model.conditional(points), STOCK.conditional(points)))
+        if accurate < 3:
+            accurate += tp.wasserstein_error(model.conditional(points), STOCK.conditional(points)) < limit
         mean = model.moments().mean
         held += mean.low < (np.exp(0.1) - 1) / 0.1 < mean.high
-    assert np.median(errors) < limit
+        if accurate >= 3 and held >= 4:
+            break  # The other designs can't change the outcome.
+    assert accurate >= 3
     assert held >= 4
 
 
@@ -137,6 +142,16 @@ def test_given_sigma():
     assert (model.sigma_, model.latent_) == (pytest.approx(0.1), "uniform")
 
 
+def test_the_search_takes_its_likelihood_from_the_module(monkeypatch):
+    """A module whose likelihood sees doubled residuals must give a model of twice the scatter."""
+    X, y = runs(STOCK, 400)
+    model = tp.StochasticPCE(STOCK.inputs, degree=1, latent="normal", sigma=0.1, folds=2)
+    _, std = model.fit(X, y).predict(X[:1], return_std=True)
+    built_in = tp.StochasticExpansion.batch_likelihood
+    monkeypatch.setattr(tp.StochasticExpansion, "batch_likelihood", lambda self, x, y, w: built_in(self, x, 2 * y, w))
+    assert model.fit(X, y).predict(X[:1], return_std=True)[1] == pytest.approx(2 * std, rel=0.05)
+
+
 def test_on_a_device(blank, device):
     X, y = map(torch.tensor, runs(STOCK, 24))
     small = (
@@ -165,7 +180,7 @@ def test_outbreak_matches_an_event_by_event_simulation():
 
 
 @pytest.mark.parametrize("problem", [STOCK, tp.problems.bimodal()], ids=lambda problem: problem.name)
-def test_simulators_follow_their_laws(problem):
+def test_simulators_follow_their_distributions(problem):
     X, y = map(torch.tensor, runs(problem, 5000))
     assert scipy.stats.kstest(problem.conditional(X).cdf(y), "uniform").pvalue > 0.01
 

@@ -169,7 +169,7 @@ class StochasticEstimator(Estimator):
 
     def _variance(self, of: str) -> Tensor:
         """``(m,)`` the variance of the ``"output"``, its ``"mean"`` or its ``"variance"`` function."""
-        return self._analysis(of).decompose()[1].value
+        return self._analysis(of).decompose().variance.value
 
     @once_per_fit
     def _analysis(self, of: str) -> statistics.Analysis:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpce.core.memory import chunks
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.product import Square
 from torchpce.inputs import Inputs, Marginal, Normal
@@ -126,22 +125,40 @@ class LambdaFunctions:
         inputs_fit = LinearFit(design[:, in_mean])
         own_design = self.basis(points[:, :-1])
         levels = torch.special.ndtr(points[:, -1])
-        outputs = []
-        means = []
-        variances = []
-        for part in chunks(len(self.coefficients), _POINTS):
-            distribution = lambda_distribution(own_design @ self.coefficients[part])
-            mean = distribution.mean.T
-            variance = distribution.variance.T
-            # The mean's own projection is far more exact than one through the scatter about it.
-            scatter = joint_fit.coefficients(distribution.icdf(levels).T - mean)
-            scatter = scatter.masked_fill(in_mean[:, None], 0.0)
-            left_out = (variance.mean(dim=0) - scatter.square().sum(dim=0)).clamp_min(0).sqrt()
-            output = scatter.index_copy(0, in_mean.nonzero()[:, 0], inputs_fit.coefficients(mean))
-            outputs.append(torch.cat([output, left_out[None]]))
-            means.append(output[in_mean])
-            variances.append(inputs_fit.coefficients(variance))
-        return _Projection(indices, torch.cat(outputs, dim=1), torch.cat(means, dim=1), torch.cat(variances, dim=1))
+        mean, variance, scatter = _values_and_slopes(own_design, self.coefficients[0], levels)
+        # The draws are very close to the mode, so each is the mode's value plus the slopes times its offset.
+        offsets = (self.coefficients - self.coefficients[0]).flatten(1)
+        to_draws = pad(offsets, (1, 0), value=1.0).T
+        # The mean's own projection is far more exact than one through the scatter about it.
+        mean_terms = inputs_fit.coefficients(mean) @ to_draws
+        scatter_terms = (joint_fit.coefficients(scatter) @ to_draws).masked_fill(in_mean[:, None], 0.0)
+        left_out = (variance.mean(dim=0) @ to_draws - scatter_terms.square().sum(dim=0)).clamp_min(0).sqrt()
+        output = scatter_terms.index_copy(0, in_mean.nonzero()[:, 0], mean_terms)
+        variance_terms = inputs_fit.coefficients(variance) @ to_draws
+        return _Projection(indices, torch.cat([output, left_out[None]]), mean_terms, variance_terms)
+
+
+@torch.inference_mode(False)  # Also enables gradients.
+def _values_and_slopes(design: Tensor, coefficients: Tensor, levels: Tensor) -> list[Tensor]:
+    """A lambda model's mean, its variance, and its quantiles less the mean.
+
+    Args:
+        design: ``(n, terms)``.
+        coefficients: ``(terms, 4)``.
+        levels: ``(n,)`` the probability of each point's quantile.
+
+    Returns:
+        For each of the three, ``(n, 1 + 4 terms)``: the values, then their slopes in the flattened coefficients.
+    """
+    lambdas = (design @ coefficients).requires_grad_()
+    distribution = lambda_distribution(lambdas)
+    mean = distribution.mean
+    results = []
+    for values in (mean, distribution.variance, distribution.icdf(levels) - mean):
+        (in_lambdas,) = torch.autograd.grad(values.sum(), lambdas, retain_graph=True)
+        slopes = (design[:, :, None] * in_lambdas[:, None]).flatten(1)
+        results.append(torch.cat([values.detach()[:, None], slopes], dim=1))
+    return results
 
 
 def _extended_inputs(inputs: Inputs, added: dict[str, Marginal]) -> Inputs:

@@ -14,7 +14,7 @@ from torchpce.core.optimize import Evaluation, minimize_batch
 from torchpce.expansion import Basis
 from torchpce.polynomials.indices import unique_indices
 from torchpce.stochastic.functions import LambdaFunctions
-from torchpce.stochastic.modules import LambdaExpansion, lambda_distribution
+from torchpce.stochastic.modules import LambdaExpansion
 from torchpce.stochastic.response import Response, ScatteredOutput, laplace_draws
 
 # The shapes that are closest to a normal distribution, and its standard deviation at λ2 = 1.
@@ -76,6 +76,7 @@ class _LambdaPosterior:
         self.y = output.y
         self.weights = output.weights
         self.basis = Basis(inputs, indices=indices).to(x.device)
+        self.module = LambdaExpansion(self.basis, start.to(x)).requires_grad_(False)
         self.design = self.basis(x)
         self.rows = free.nonzero()[:, 0].to(x.device)
         self.columns = free.nonzero()[:, 1].to(x.device)
@@ -95,11 +96,9 @@ class _LambdaPosterior:
     def _by_run(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The runs' ``(n,)`` log densities, and their ``(n, free)`` gradients."""
         table = values.new_zeros(4 * len(self.basis)).index_copy(0, self.places, values).view(-1, 4)
-        with torch.enable_grad():
-            lambdas = (self.design @ table).requires_grad_()
-            log_densities = lambda_distribution(lambdas).soft_log_prob(self.y)
-            (slopes,) = torch.autograd.grad(log_densities.sum(), lambdas)
-        return log_densities.detach(), self.design[:, self.rows] * slopes[:, self.columns]
+        self.module.expansion.coefficients.copy_(table)
+        log_densities, slopes = self.module.soft_log_prob_and_slopes(self.design, self.y)
+        return log_densities, self.design[:, self.rows] * slopes[:, self.columns]
 
     def _loss(self, batch: Tensor) -> Evaluation:
         """The negative log posterior and its gradient, for a batch of 1."""

@@ -1,4 +1,7 @@
-"""The likelihood of a stochastic expansion on several sets of runs at once, and its maximum at a given σ."""
+"""What ``StochasticExpansion.batch_likelihood`` gives, and its maximum at a given σ.
+
+It is the module's ``log_prob`` on several sets of runs at once, with a cached design and derivatives in closed form.
+"""
 
 import dataclasses
 import math
@@ -49,15 +52,6 @@ class Likelihood:
     weights: Tensor
     layout: Layout
     latent: str
-
-    @classmethod
-    def of(cls, layout: Layout, latent: str, x: Tensor, y: Tensor, weights: Tensor) -> "Likelihood":
-        """On all runs. Single precision halves the time, and its rounding is far below the quadrature's error."""
-
-        def batch_of_one(values: Tensor) -> Tensor:
-            return values[None].float().contiguous()
-
-        return cls(batch_of_one(layout.basis(x).T), batch_of_one(y), batch_of_one(weights), layout, latent)
 
     def on(self, sets: Sequence[Tensor]) -> "Likelihood":
         """A batch with these rows of a batch of 1."""

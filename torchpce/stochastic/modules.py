@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from torchpce.expansion import Basis, Expansion
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.polynomials import as_indices, total_degree_indices
+from torchpce.stochastic.autograd_fit import AutogradFit
 from torchpce.stochastic.generalized_lambda import GeneralizedLambda
 from torchpce.stochastic.latent import check_latent
 from torchpce.stochastic.layout import Layout, is_latent_slope
@@ -29,7 +31,8 @@ _MOST_SHAPE = 0.9
 class StochasticExpansion(nn.Module):
     """``Y = Σ_α c_α Ψ_α(x, Z) + σ ε`` (Zhu and Sudret 2022): maps ``(..., d)`` physical values to ``Y``'s distribution.
 
-    σ is a buffer: trained with the coefficients, it would fall to 0.
+    σ is a buffer: trained with the coefficients, it would fall to 0. A subclass changes the model by overriding
+    ``forward`` or ``log_prob``, and ``fit`` follows it.
 
     Args:
         inputs: The inputs.
@@ -86,8 +89,33 @@ class StochasticExpansion(nn.Module):
         """Each run's log likelihood."""
         return self(x).log_prob(y)
 
+    def batch_likelihood(self, x: Tensor, y: Tensor, weights: Tensor) -> Likelihood:
+        """``log_prob`` on fixed runs, for batches of coefficients and any σ, with its derivatives in closed form.
+
+        It works in single precision, which halves the time and rounds far below the quadrature's error.
+
+        Args:
+            x: ``(n, d)`` points.
+            y, weights: ``(n,)`` outputs, and factors on their log likelihoods.
+        """
+        if self._is_customised:
+            raise TypeError(
+                f"batch_likelihood holds for the built-in model only, which this {type(self).__name__} changes. "
+                "Use log_prob or fit."
+            )
+
+        def batch_of_one(values: Tensor) -> Tensor:
+            return values[None].float().contiguous()
+
+        design = self.layout.basis(x).T
+        return Likelihood(batch_of_one(design), batch_of_one(y), batch_of_one(weights), self.layout, self.latent)
+
     def fit(self, x: ArrayLike, y: ArrayLike, random_state: RandomState = 0) -> Self:
-        """Maximise the likelihood by L-BFGS, from a least-squares mean and down a path of σ (algorithm 1)."""
+        """Maximise ``log_prob`` by L-BFGS, from a least-squares mean and down a path of σ (algorithm 1).
+
+        The coefficients have a weak normal prior. If a subclass or a forward hook changes the model, autograd takes
+        the place of ``batch_likelihood``, and any further parameters that need a gradient are trained too.
+        """
         points = self.layout.basis.as_points(x).detach()
         outputs = as_tensor(y, "y", points.device).detach()
         if points.ndim != 2 or outputs.shape != points.shape[:1] or not (points.sum() + outputs.sum()).isfinite():
@@ -97,13 +125,33 @@ class StochasticExpansion(nn.Module):
         mean_design = torch.where(self.layout.degrees == 0, design, 0.0)
         mean = least_squares(mean_design, outputs[:, None])[:, 0]
         residuals = outputs - mean_design @ mean
-        scale = max(float(residuals.square().mean().sqrt()), float(self.sigma))
-        likelihood = Likelihood.of(self.layout, self.latent, points, residuals / scale, torch.ones_like(outputs))
-        found = first_guess(likelihood, self.indices.cpu(), make_rng(random_state), maximise)[None]
-        for sigma in path_to(float(self.sigma) / scale):
-            found, _ = maximise(likelihood, found, sigma, weak_precision(self.indices))
-        self.coefficients.data.copy_(mean + scale * found[0])
+        scatter = max(float(residuals.square().mean().sqrt()), float(self.sigma))
+        rng = make_rng(random_state)
+        if self._is_customised:
+            with torch.inference_mode(False):  # Also enables gradients. The copies are tensors that autograd can keep.
+                AutogradFit(self, self.indices.cpu(), points.clone(), outputs.clone()).run(mean, scatter, rng)
+        else:
+            step = self._best_step(points, residuals / scatter, float(self.sigma) / scatter, rng)
+            self.coefficients.data.copy_(mean + scatter * step)
         return self
+
+    def _best_step(self, x: Tensor, residuals: Tensor, sigma: float, rng: np.random.Generator) -> Tensor:
+        """``(terms,)`` the built-in model's best coefficients for the mean's residuals, in units of their scatter."""
+        likelihood = self.batch_likelihood(x, residuals, torch.ones_like(residuals))
+        precision = weak_precision(self.indices)
+        found = first_guess(likelihood, self.indices.cpu(), rng, maximise)[None]
+        for each in path_to(sigma):
+            found, _ = maximise(likelihood, found, each, precision)
+        return found[0]
+
+    @property
+    def _is_customised(self) -> bool:
+        """Whether ``log_prob`` may differ from the built-in model's."""
+        overridden = any(
+            getattr(getattr(self, name), "__func__", None) is not getattr(StochasticExpansion, name)
+            for name in ("forward", "log_prob")
+        )
+        return overridden or bool(self._forward_hooks or self._forward_pre_hooks)
 
     def __repr__(self) -> str:
         sizes = f"inputs={len(self.inputs)}, terms={len(self.coefficients)}"
@@ -151,6 +199,19 @@ class LambdaExpansion(nn.Module):
     def log_prob(self, x: ArrayLike, y: ArrayLike) -> Tensor:
         """Each run's log likelihood."""
         return self(x).log_prob(y)
+
+    def soft_log_prob(self, x: ArrayLike, y: ArrayLike) -> Tensor:
+        """What a fit maximises on ``(n,)`` runs: ``log_prob``, but finite beyond a tail probability of 1e-6."""
+        distribution = self(x)
+        return distribution.soft_log_prob(as_tensor(y, "y").to(distribution.parameters))
+
+    def soft_log_prob_and_slopes(self, design: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """``soft_log_prob`` from a cached ``(n, terms)`` design, and its ``(n, 4)`` slopes in the four expansions."""
+        with torch.enable_grad():
+            values = (design @ self.expansion.coefficients.detach()).requires_grad_()
+            log_densities = lambda_distribution(values).soft_log_prob(y)
+            (slopes,) = torch.autograd.grad(log_densities.sum(), values)
+        return log_densities.detach(), slopes
 
 
 def lambda_distribution(values: Tensor) -> GeneralizedLambda:

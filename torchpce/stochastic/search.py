@@ -18,8 +18,9 @@ from torchpce.inputs import Inputs
 from torchpce.polynomials import count_terms, total_degree_indices
 from torchpce.polynomials.indices import unique_indices
 from torchpce.solvers.candidates import Space
-from torchpce.stochastic.layout import Layout, is_latent
+from torchpce.stochastic.layout import is_latent
 from torchpce.stochastic.likelihood import Likelihood, maximise
+from torchpce.stochastic.modules import StochasticExpansion
 from torchpce.stochastic.warm_start import SIGMAS, Optimiser, first_guess, path_to, weak_precision
 
 _RUNS_PER_TERM = 6
@@ -51,7 +52,7 @@ class Candidate:
 
     Attributes:
         indices: ``(terms, d + 1)`` with the latent degree last.
-        likelihood: On all runs.
+        likelihood: That of the terms' module, on all runs.
         coefficients: ``(folds, terms)`` each fold's solution.
         score: The held-out log likelihood.
     """
@@ -174,8 +175,8 @@ class LatentSearch:
         for known in self.candidates:
             if known.likelihood.latent == latent and torch.equal(known.indices, indices):
                 return known
-        layout = Layout(self.inputs, indices).to(self.x.device)
-        likelihood = Likelihood.of(layout, latent, self.x, self.y, self.weights)
+        module = StochasticExpansion(self.inputs, indices=indices, latent=latent, sigma=SIGMAS[0]).to(self.x.device)
+        likelihood = module.batch_likelihood(self.x, self.y, self.weights)
         candidate = self._best_along_path(likelihood, indices, smaller)
         self.candidates.append(candidate)
         return candidate

@@ -14,6 +14,8 @@ from torchpce.stochastic.layout import is_latent, is_latent_slope
 from torchpce.stochastic.likelihood import Likelihood
 
 SIGMAS = (0.7, 0.55, 0.42, 0.3, 0.2, 0.14, 0.1)
+#: The σ at which the starting points are compared.
+FIRST_SIGMA = SIGMAS[1]
 #: Takes the arguments of ``maximise``, and gives its results.
 Optimiser = Callable[[Likelihood, Tensor, float, Tensor], tuple[Tensor, Tensor]]
 
@@ -27,15 +29,20 @@ def path_to(sigma: float) -> list[float]:
     return [*larger, sigma]
 
 
-def first_guess(likelihood: Likelihood, indices: Tensor, rng: np.random.Generator, optimiser: Optimiser) -> Tensor:
-    """The best of a few starts. The first rises with the latent variable, and the others are random."""
-    precision = weak_precision(indices).to(likelihood.y.device)
+def starting_points(indices: Tensor, rng: np.random.Generator, device: torch.device) -> Tensor:
+    """``(starts, terms)`` coefficients. The first start rises with the latent variable, and the others are random."""
+    precision = weak_precision(indices).to(device)
     draws = normal(rng, _STARTS, len(indices), like=precision) * precision.rsqrt()
-    starts = torch.where(is_latent(indices).to(draws.device), draws, 0.0)
+    starts = torch.where(is_latent(indices).to(device), draws, 0.0)
     rising = is_latent_slope(indices).to(precision)
     starts[0] = starts[0] + 10 * rising * starts[0].norm()
-    starts = _START_NORM * starts / starts.norm(dim=1, keepdim=True).clamp_min(1e-300)
-    solutions, losses = optimiser(likelihood, starts, SIGMAS[1], precision)
+    return _START_NORM * starts / starts.norm(dim=1, keepdim=True).clamp_min(1e-300)
+
+
+def first_guess(likelihood: Likelihood, indices: Tensor, rng: np.random.Generator, optimiser: Optimiser) -> Tensor:
+    """``(terms,)`` the best solution from the starting points."""
+    starts = starting_points(indices, rng, likelihood.y.device)
+    solutions, losses = optimiser(likelihood, starts, FIRST_SIGMA, weak_precision(indices).to(starts))
     return solutions[int(losses.argmin())]
 
 
