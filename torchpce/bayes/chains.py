@@ -1,11 +1,9 @@
-"""Running Pyro's samplers without touching global state, and judging their chains."""
+"""Running NUTS, and judging its chains."""
 
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import pyro
 import torch
 from pyro import infer
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
@@ -13,18 +11,8 @@ from torch import Tensor
 
 from torchpce.core.progress import progress
 
-# Pyro's handlers are one stack for the whole process.
+# Pyro turns its validation off for the process during a chain, and two that overlapped could leave it off.
 _ONE_AT_A_TIME = threading.RLock()
-
-
-@contextmanager
-def isolated(seed: int, device: torch.device) -> Iterator[None]:
-    """Pyro's parameters and torch's generators are global: work on private ones."""
-    devices = [device.index or 0] if device.type == "cuda" else []
-    with _ONE_AT_A_TIME, torch.random.fork_rng(devices), pyro.get_param_store().scope(), torch.enable_grad():
-        for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in devices)):
-            generator.manual_seed(seed)
-        yield
 
 
 @dataclass(frozen=True)
@@ -43,7 +31,8 @@ def run_chain(
     sampler = infer.MCMC(
         kernel, draws, warm_up, initial_params=start, disable_progbar=True, hook_fn=lambda *_: next(ticks, None)
     )
-    sampler.run(*arguments)
+    with _ONE_AT_A_TIME:
+        sampler.run(*arguments)
     divergences = sampler.diagnostics()["divergences"]["chain 0"]
     return Chain(sampler.get_samples(), len(divergences))
 

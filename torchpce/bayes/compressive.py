@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.bayes.inference import InferenceDiagnostics, fit_svi, run_nuts
+from torchpce.bayes.guides import PosteriorGuide, latent_sites
+from torchpce.bayes.inference import InferenceDiagnostics, fit_svi, run_nuts, start_near
 from torchpce.bayes.models import HorseshoeModel, LaplaceModel, SparseRegression
 from torchpce.core.linalg import psd_root
 from torchpce.core.random import normal, variance_ratios
@@ -16,9 +17,12 @@ from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.posterior import DRAWS
 from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.linear_model import LinearModel
+from torchpce.solvers.regression import Solution
 
 # The collapsed likelihood loses its digits below this share of the outputs' variance.
 _LEAST_NOISE = 1e-11
+# So SVI and NUTS stop short of an exact fit, by less than this.
+_NEGLIGIBLE_ERROR = 1e-8
 # The error that no active term explains is put on about this many terms, among so many of the simplest left out.
 _HIDDEN_TERMS = 5
 _HIDING_PLACES = 256
@@ -32,6 +36,8 @@ class CompressiveModel(LinearModel):
         scatter: The noise variance of a weighted row.
         deviations: ``(draws, terms)`` draws of the coefficients about their mean.
         diagnostics: Those of SVI or NUTS, if one ran.
+        site_centres: The centre of each of the Pyro model's sites but the coefficients. Early files have none.
+        site_spreads: The standard deviations of those sites' logarithms, if SVI or NUTS ran.
     """
 
     def __init__(self, search: Search, found: Found, y: Tensor, seed: int) -> None:
@@ -46,14 +52,18 @@ class CompressiveModel(LinearModel):
         inflation = variance_ratios(freedom, DRAWS, self.y).sqrt()[:, None]
         scores = normal(self._rng, DRAWS, self.root.shape[1], like=self.y)
         self.deviations = scores @ self.root.T * inflation
+        self.site_centres = _fast_laplace_sites(found.solution, self.kept)
+        self.site_spreads: dict[str, Tensor] = {}
 
-    def pyro_model(self, prior: str | SparseRegression, learn_noise: bool = False) -> SparseRegression:
+    def pyro_model(self, prior: str | SparseRegression, screen: bool, shared_rate: bool) -> SparseRegression:
         """The Pyro model for a prior's name, or the user's own."""
         if not isinstance(prior, str):
             return copy.copy(prior)
-        kind = LaplaceModel if prior == "laplace" else HorseshoeModel
         # Terms that were picked for fitting these runs would make the noise look smaller than it is.
-        return kind(noise=None if learn_noise else max(self.scatter, _LEAST_NOISE))
+        noise = max(self.scatter, _LEAST_NOISE) if screen else None
+        if prior == "laplace":
+            return LaplaceModel(noise=noise, shared_rate=shared_rate)
+        return HorseshoeModel(noise=noise)
 
     def sample(
         self,
@@ -75,6 +85,7 @@ class CompressiveModel(LinearModel):
         run = fit_svi if method == "svi" else run_nuts
         inferred = run(model, self.design, self.y, start, seed=self.seed, **options)
         self.diagnostics = inferred.diagnostics
+        self._summarise_sites(model, inferred.sites)
 
         mean_map, draws = inferred.coefficients(self.design, self.y, DRAWS, self._rng)
         mean = mean_map @ self.y
@@ -90,6 +101,31 @@ class CompressiveModel(LinearModel):
         variances = self.root.square().sum(dim=1, keepdim=True)
         return Posterior(self.basis, self.coefficients, self._draws, variances)
 
+    def guide(self, model: SparseRegression) -> PosteriorGuide:
+        """The posterior as a guide for the fit's Pyro model."""
+        mean = self.coefficients.detach()[:, 0]
+        centres = self._start(model, mean) | self.site_centres
+        sites = latent_sites(model, self.design, self.y, centres)
+        return PosteriorGuide(sites, self.site_spreads, None if model.collapsed else mean, self.root)
+
+    def departure_from(self, solution: Solution) -> float:
+        """The mean squared difference from FastLaplace's expansion at new points, over that one's error on the folds.
+
+        The terms are orthonormal, so the coefficients give it exactly. If it is large, so is this model's error.
+        """
+        difference = self.coefficients.detach()[:, 0] - solution.coefficients[self.kept]
+        return float(difference.square().sum()) / max(float(self.error), _NEGLIGIBLE_ERROR)
+
+    def _summarise_sites(self, model: SparseRegression, draws: dict[str, Tensor]) -> None:
+        """Keep the mean and the standard deviation of each site's unconstrained draws."""
+        self.site_centres = {}
+        self.site_spreads = {}
+        first_draw = {name: values[0] for name, values in draws.items()}
+        for site in latent_sites(model, self.design, self.y, first_draw):
+            unconstrained = site.transform.inv(draws[site.name])
+            self.site_centres[site.name] = site.transform(unconstrained.mean(dim=0))
+            self.site_spreads[site.name] = unconstrained.std(dim=0).clamp_min(1e-6)  # A chain may never have moved.
+
     def _screened_terms(self) -> Tensor:
         """A mask of the candidates: FastLaplace's terms, and as many of the simplest others as the runs can bear."""
         active = int(self.kept.sum())
@@ -99,12 +135,7 @@ class CompressiveModel(LinearModel):
 
     def _start(self, model: SparseRegression, coefficients: Tensor) -> dict[str, Tensor]:
         """Values of the model's sites that suit these ``(terms,)`` coefficients."""
-        runs = len(self.y)
-        noise = self.y.new_tensor(model.noise or max(self.scatter, _LEAST_NOISE))
-        variances = coefficients.square() + noise / runs
-        if model.intercept is not None:
-            variances = variances[1:]
-        return model.start(variances, runs, noise) | {"precision": 1 / noise}
+        return start_near(model, coefficients, len(self.y), max(self.scatter, _LEAST_NOISE))
 
     def _draws(self) -> Iterator[Draws]:
         """The runs can't tell how much of the scatter is noise and how much is missing terms, so any share may be."""
@@ -125,6 +156,14 @@ class CompressiveModel(LinearModel):
         places = (~self.kept).nonzero()[:, 0]
         degrees = self.candidates.degrees.sum(dim=1)[places]
         return places[degrees.argsort(stable=True)[:count]]
+
+
+def _fast_laplace_sites(solution: Solution, kept: Tensor) -> dict[str, Tensor]:
+    """FastLaplace's γ and λ, as values of the sites of ``LaplaceModel``. The constant term has no γ."""
+    if solution.ridge is None or solution.noise is None or kept.sum() < 2:
+        return {}
+    gamma = solution.noise / solution.ridge[kept][1:]
+    return {"gamma": gamma, "rate": 2 * max(len(gamma) - 1, 1) / gamma.sum()}
 
 
 def _hidden_variance(hidden: Basis, variances: Tensor, masks: Tensor) -> Tensor:

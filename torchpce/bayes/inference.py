@@ -1,6 +1,5 @@
 """SVI and NUTS on a collapsed model. Given its variances, the coefficients are normal, and are drawn exactly."""
 
-import copy
 from dataclasses import dataclass
 from typing import TypedDict, cast
 
@@ -8,17 +7,21 @@ import numpy as np
 import pyro
 import torch
 from pyro import infer, poutine
-from pyro.infer.autoguide import AutoNormal, init_to_value
+from pyro.infer.autoguide import init_to_value
 from torch import Tensor
 
-from torchpce.bayes.chains import chain_diagnostics, isolated, pooled_sites, run_chain
-from torchpce.bayes.models import SparseRegression
+from torchpce.bayes.chains import chain_diagnostics, pooled_sites, run_chain
+from torchpce.bayes.guides import MeanFieldGuide, latent_sites
+from torchpce.bayes.isolation import isolated
+from torchpce.bayes.models import SparseRegression, collapsed_copy
 from torchpce.core.arrays import FloatArray
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
 from torchpce.solvers.least_squares import LinearFit
 
 _SVI_DRAWS = 128
+# Without a start, the noise starts at this share of the outputs' variance.
+_FIRST_NOISE = 1e-3
 
 
 class InferenceDiagnostics(TypedDict, total=False):
@@ -74,16 +77,19 @@ def fit_svi(
     steps: int = 500,
     seed: int = 0,
 ) -> Inferred:
-    """A mean-field normal guide on the logarithms of the sites, from the ``start`` values of some of them."""
-    model = _collapsed(model)
-    with isolated(seed, design.device):
-        guide = AutoNormal(model, init_loc_fn=init_to_value(values=start or {}), init_scale=0.3)
+    """A mean-field normal guide on the logarithms of the sites, from the ``start`` values of some of them.
+
+    With no ``start``, it starts from ridge regression.
+    """
+    model = collapsed_copy(model)
+    guide = MeanFieldGuide(latent_sites(model, design, y, start or _ridge_start(model, design, y)))
+    with isolated(seed):
         optimiser = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.05 ** (1 / steps)})
         svi = infer.SVI(model, guide, optimiser, infer.Trace_ELBO())
         losses = [svi.step(design, y) for _ in progress(range(steps), "SVI")]
         draws = [guide(design, y) for _ in range(_SVI_DRAWS)]
         sites = {name: torch.stack([draw[name].detach() for draw in draws]) for name in draws[0]}
-    return _inferred(model, design, sites, {"loss": np.array(losses)})
+        return _inferred(model, design, sites, {"loss": np.array(losses)})
 
 
 def run_nuts(
@@ -96,23 +102,38 @@ def run_nuts(
     chains: int = 2,
     seed: int = 0,
 ) -> Inferred:
-    """Chains of ``steps`` draws, each after as many steps of warm-up, from the ``start`` values of some sites."""
-    model = _collapsed(model)
+    """Chains of ``steps`` draws, each after as many steps of warm-up, from a ``start`` as for ``fit_svi``."""
+    model = collapsed_copy(model)
+    sites = latent_sites(model, design, y, start or _ridge_start(model, design, y))
+    centres = {site.name: site.centre for site in sites}
     finished = []
-    with isolated(seed, design.device):
+    with isolated(seed):
         for _ in range(chains):
-            kernel = infer.NUTS(model, max_tree_depth=6, init_strategy=init_to_value(values=start or {}))
+            kernel = infer.NUTS(model, max_tree_depth=6, init_strategy=init_to_value(values=centres))
             finished.append(run_chain(kernel, steps, steps, design, y))
-    diagnostics = cast(InferenceDiagnostics, chain_diagnostics(finished))
-    return _inferred(model, design, pooled_sites(finished), diagnostics)
+        diagnostics = cast(InferenceDiagnostics, chain_diagnostics(finished))
+        return _inferred(model, design, pooled_sites(finished), diagnostics)
 
 
-def _collapsed(model: SparseRegression) -> SparseRegression:
-    model = copy.copy(model)
-    model.collapsed = True
-    return model
+def start_near(model: SparseRegression, coefficients: Tensor, runs: int, noise: float) -> dict[str, Tensor]:
+    """Values of a model's sites that suit ``(terms,)`` coefficients, and a noise variance unless it has its own."""
+    noise_variance = coefficients.new_tensor(model.noise or noise)
+    variances = coefficients.square() + noise_variance / runs
+    if model.intercept is not None:
+        variances = variances[1:]
+    return model.start(variances, runs, noise_variance) | {"precision": 1 / noise_variance}
 
 
+@torch.no_grad()
+def _ridge_start(model: SparseRegression, design: Tensor, y: Tensor) -> dict[str, Tensor]:
+    runs, terms = design.shape
+    ridge = design.new_full((terms,), _FIRST_NOISE * terms)
+    coefficients = LinearFit(design, ridge).coefficients(y)
+    variance = float(y.var(correction=0)) or 1.0
+    return start_near(model, coefficients, runs, _FIRST_NOISE * variance)
+
+
+@torch.no_grad()
 def _inferred(
     model: SparseRegression, design: Tensor, sites: dict[str, Tensor], diagnostics: InferenceDiagnostics
 ) -> Inferred:

@@ -12,7 +12,8 @@ from pyro import infer
 from pyro.infer.mcmc.util import initialize_model
 from torch import Tensor
 
-from torchpce.bayes.chains import Chain, chain_diagnostics, isolated, pooled_sites, run_chain
+from torchpce.bayes.chains import Chain, chain_diagnostics, pooled_sites, run_chain
+from torchpce.bayes.isolation import isolated
 from torchpce.core.optimize import Minimum, minimize
 from torchpce.core.random import normal
 from torchpce.inputs import Inputs
@@ -30,6 +31,7 @@ class InverseProblem:
 
     Its sites are ``scores``, the unknown inputs as standard normal scores; ``noise``, if that has a prior; and
     ``measurements``. The surrogate errs alike at the same point, so repeating a measurement does not average that out.
+    Plates and particles add dimensions on the left of every site.
 
     Attributes:
         prior: The distributions of the unknown inputs.
@@ -54,16 +56,32 @@ class InverseProblem:
     def __call__(self) -> Tensor:
         standard_normal = dist.Normal(self.values.new_zeros(len(self.prior)), 1.0)
         scores = pyro.sample("scores", standard_normal.to_event(1))
-        noise = self.noise if isinstance(self.noise, Tensor) else pyro.sample("noise", self.noise)
-        mean, covariance = self.predictive(self.prior.from_scores(scores))
-        noise_by_output = noise.to(mean).expand(len(self.correlation))
-        noise_variances = noise_by_output[self.outputs].square()
-        root = torch.linalg.cholesky_ex(covariance + noise_variances.diag()).L
+        noise_variances = self._noise_by_output()[..., self.outputs].square()
+        unknowns = self.prior.from_scores(scores.reshape(-1, len(self.prior)))
+        mean, covariance = self.predictive(unknowns.reshape(scores.shape))
+        root = torch.linalg.cholesky_ex(covariance + noise_variances.diag_embed()).L
         likelihood = dist.MultivariateNormal(mean, scale_tril=root, validate_args=False)
         return pyro.sample("measurements", likelihood, obs=self.values)
 
     def predictive(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the covariance of the noise-free measurements, at ``(unknowns,)`` physical values."""
+        """The mean and the covariance of the noise-free measurements, at ``(..., unknowns)`` physical values."""
+        if unknowns.ndim <= 1:
+            return self._predictive_at(unknowns)
+        # One call for all of them would also work out the covariances between particles.
+        means, covariances = zip(*map(self.predictive, unknowns), strict=True)
+        return torch.stack(means), torch.stack(covariances)
+
+    def _noise_by_output(self) -> Tensor:
+        """``(..., m)`` the standard deviations of a measurement, sampled if they have a prior."""
+        if isinstance(self.noise, Tensor):
+            noise = torch.atleast_1d(self.noise)
+        else:
+            noise = pyro.sample("noise", self.noise)
+            if not self.noise.shape():
+                noise = noise[..., None]
+        return noise.to(self.values).expand(*noise.shape[:-1], len(self.correlation))
+
+    def _predictive_at(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
         points = self.points.index_copy(1, self.columns, unknowns.expand(len(self.points), -1))
         mean, covariance = self.surrogate(points)
         # The floor keeps rounding in an all but exact surrogate from passing for a correlation above 1.
@@ -86,8 +104,9 @@ def sample_inverse(
     A posterior can be a thousand times narrower than its prior, which NUTS would take long to learn. So each chain
     starts at a mode, in coordinates that the curvature there makes round.
     """
-    with isolated(seed, problem.values.device):
-        potential = _Potential(problem)
+    with isolated(seed) as random:
+        with random:  # The start is a median of draws that bypass pyro.sample.
+            potential = _Potential(problem)
         modes = _modes(potential, np.random.default_rng(seed))
         finished = [_chain_from(modes[k % len(modes)].x, potential, draws) for k in range(chains)]
     return potential.sites(pooled_sites(finished)["free"]), chain_diagnostics(finished)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchpce.bayes.compressive import CompressiveModel
+from torchpce.bayes.guides import PosteriorGuide
 from torchpce.bayes.inference import InferenceDiagnostics
-from torchpce.bayes.models import SparseRegression
-from torchpce.core.errors import check_choice, check_count
+from torchpce.bayes.models import LaplaceModel, SparseRegression
+from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.fit import Fit, Part
@@ -20,6 +21,8 @@ from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method
 
 _INFERENCE = {"fast": "FastLaplace", "svi": "SVI", "nuts": "NUTS"}
+# A fit that is further than this from FastLaplace's, in units of that one's error, is most likely the worse of the two.
+_MOST_DEPARTURE = 5.0
 
 
 class BayesianPCE(Surrogate):
@@ -32,7 +35,7 @@ class BayesianPCE(Surrogate):
         inference: ``"fast"`` takes the prior variances from FastLaplace. ``"svi"`` and ``"nuts"`` start there and
             integrate over them. ``"auto"`` is ``"fast"`` for the Laplace prior, and ``"svi"`` for any other.
         screen: Whether SVI and NUTS see only FastLaplace's terms and a few more, with the noise that the folds
-            found. If not, they see every candidate and infer the noise.
+            found. If not, they see every candidate and infer the noise, and ``"laplace"`` gives each term its own rate.
         steps: Of SVI (500 by default), or the draws in each of the two NUTS chains (250).
         folds, drop_failed, device, n_jobs: As for ``SparsePCE``.
         random_state: Seeds the folds and the draws.
@@ -96,20 +99,30 @@ class BayesianPCE(Surrogate):
             column = int(output.column[0])
             model = CompressiveModel(output.search, output.found, output.y, seed + column)
             if method != "fast" and len(model.candidates) > 1:
-                pyro_model = model.pyro_model(self.prior, learn_noise=not self.screen)
+                pyro_model = model.pyro_model(self.prior, self.screen, shared_rate=self.screen)
                 model.sample(output.search, output.found, output.y, pyro_model, method, self.screen, **options)
                 name = runs.outputs.of_column(column)
                 warn_of_chains(model.diagnostics, name, 'Raise steps, or compare with inference="svi".')
+                _warn_of_departure(model.departure_from(output.found.solution), method, name, pyro_model)
             return output.part(model)
 
         if method == "fast":  # Too little work to send to other processes.
             return Fit(runs, [fit_output(output) for output in outputs])
         return Fit(runs, self._map(fit_output, outputs, runs))
 
+    def _pyro_model(self, model: CompressiveModel) -> SparseRegression:
+        """The model that was fitted. FastLaplace shares one rate, and so did every fit in an early file."""
+        return model.pyro_model(self.prior, self.screen, shared_rate="tail" not in model.site_centres)
+
     @property
     def model_(self) -> SparseRegression | list[SparseRegression | None] | None:
         """The Pyro model, to call as ``model_(*model_args_)``; for several outputs a list."""
-        return self._each(CompressiveModel, lambda model: model.pyro_model(self.prior, not self.screen))
+        return self._each(CompressiveModel, self._pyro_model)
+
+    @property
+    def guide_(self) -> PosteriorGuide | list[PosteriorGuide | None] | None:
+        """The fit's posterior as a Pyro guide for ``model_``, whatever the inference; for several outputs a list."""
+        return self._each(CompressiveModel, lambda model: model.guide(self._pyro_model(model)))
 
     @property
     def model_args_(self) -> tuple[Tensor, Tensor] | list[tuple[Tensor, Tensor] | None] | None:
@@ -120,3 +133,16 @@ class BayesianPCE(Surrogate):
     def diagnostics_(self) -> InferenceDiagnostics | list[InferenceDiagnostics | None] | None:
         """SVI's ``loss`` at each step, or NUTS's ``r_hat``, ``effective_draws`` and ``divergences``."""
         return self._each(CompressiveModel, lambda model: model.diagnostics)
+
+
+def _warn_of_departure(departure: float, method: str, output: str, model: SparseRegression) -> None:
+    if departure <= _MOST_DEPARTURE:
+        return
+    remedy = "Raise steps, or use the default prior and inference"
+    if isinstance(model, LaplaceModel) and model.shared_rate:
+        remedy = 'Use LaplaceModel(shared_rate=False), or prior="laplace" with inference="fast"'
+    warn(
+        f"The fit of {output} by {_INFERENCE[method]} is probably far worse than FastLaplace's: their mean squared "
+        f"difference is {departure:.3g} times FastLaplace's error on the folds. {remedy}; cv_error() compares them.",
+        FitWarning,
+    )
