@@ -29,6 +29,8 @@ PARTS = {
     "sparse-solvers": ("sparse.solvers", 3),
     "sparse-default": ("sparse.default", 3),
     "sparse-bayesian": ("sparse.bayesian", 10),
+    "sparse-pyro": ("sparse.pyro_alone", 5),
+    "sparse-nuts": ("sparse.nuts_alone", 2),
     "kriging-accuracy": ("kriging.accuracy", 10),
     "kriging-openturns": ("kriging.openturns", 1),
     "stochastic-accuracy": ("stochastic.accuracy", 5),

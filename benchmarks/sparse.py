@@ -4,6 +4,7 @@ from argparse import Namespace
 from functools import partial
 
 import numpy as np
+import torch
 from scipy.stats import rankdata
 
 import torchpce as tp
@@ -112,3 +113,44 @@ def bayesian(options: Namespace) -> None:
             inside = [np.mean(((each.low <= truth) & (truth <= each.high))[truth > 0.01]) for each in totals]
             results.append([case.error(mean), seconds, held, *inside])
         row(name, n, *np.median(results, axis=0)[:2].tolist(), *(f"{v:.0%}" for v in np.mean(results, axis=0)[2:]))
+
+
+def pyro_alone(options: Namespace) -> None:
+    """SVI on the Laplace model, with every candidate and unknown noise: its error over FastLaplace's."""
+    header("Model", "Design", "Terms", "FastLaplace's error", "SVI", "Time (s)", "From ridge", "One rate")
+    for name in ("borehole", "ishigami"):
+        for seed in range(options.repeats):
+            case = split(name, 60, seed)
+            fast = _bayesian_error(case)
+            model, seconds = timed(tp.BayesianPCE(case.inputs, inference="svi", screen=False).fit, case.X, case.y)
+            basis = model.expansion_.basis
+            svi = case.error(model.predict(case.X_test))
+            from_ridge = _error_from_ridge(case, basis)
+            one_rate = _bayesian_error(case, prior=tp.bayes.LaplaceModel(), screen=False)
+            row(name, seed, len(basis), fast, svi / fast, seconds, from_ridge / fast, one_rate / fast)
+
+
+def nuts_alone(options: Namespace) -> None:
+    """NUTS on the same model, with two chains of 100 draws: its error over FastLaplace's."""
+    header("Model", "Design", "NUTS", "Time (s)", "r_hat", "Divergences")
+    for name in ("borehole", "ishigami"):
+        for seed in range(options.repeats):
+            case = split(name, 60, seed)
+            model = tp.BayesianPCE(case.inputs, inference="nuts", screen=False, steps=100)
+            _, seconds = timed(model.fit, case.X, case.y)
+            ratio = case.error(model.predict(case.X_test)) / _bayesian_error(case)
+            row(name, seed, ratio, seconds, model.diagnostics_["r_hat"], model.diagnostics_["divergences"])
+
+
+def _bayesian_error(case: Split, **settings: object) -> float:
+    return case.error(tp.BayesianPCE(case.inputs, **settings).fit(case.X, case.y).predict(case.X_test))
+
+
+def _error_from_ridge(case: Split, basis: tp.Basis) -> float:
+    """Of SVI that knows nothing of FastLaplace's coefficients or noise."""
+    design = basis(torch.from_numpy(case.X))
+    y = torch.from_numpy((case.y - case.y.mean()) / case.y.std())
+    inferred = tp.bayes.fit_svi(tp.bayes.LaplaceModel(shared_rate=False), design, y)
+    mean_map, _ = inferred.coefficients(design, y, 128, np.random.default_rng(0))
+    standardised = basis(torch.from_numpy(case.X_test)) @ (mean_map @ y)
+    return case.error(case.y.mean() + case.y.std() * standardised.numpy())

@@ -104,6 +104,12 @@ def test_calibration_matches_the_posterior_on_the_simulator(run):
     assert found.std == pytest.approx(names["exact_std"], rel=0.2)
 
 
+def test_pyro_program_finds_the_offsets(run):
+    names = run("pyro_program", "--steps=200")
+    torch.testing.assert_close(names["offsets"].mean(dim=0), names["true_offsets"], atol=0.05, rtol=0)
+    assert names["offsets"].std(dim=0).max() < 0.05
+
+
 def test_model_selection(run):
     names = run("model_selection", "--threads")
     assert names["search"].best_params_["sparsepce__degree"] > 1

@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyro
@@ -6,9 +7,12 @@ import pytest
 import scipy.stats
 import torch
 from pyro import poutine
+from pyro.infer import Predictive
 from pyro.infer.autoguide import AutoNormal, init_to_value
 
+import torchpce as tp
 from torchpce import bayes, solvers
+from torchpce.bayes.lomax import Lomax
 
 
 def data(n=30, terms=8, seed=0):
@@ -94,3 +98,52 @@ def test_inference_leaves_global_state_alone():
     assert torch.equal(state, torch.get_rng_state())
     assert torch.equal(first.variances, second.variances)
     assert first.variances.dtype == torch.float64
+
+
+def test_the_lomax_distribution_matches_scipy():
+    ours = Lomax(torch.tensor(0.3).double(), torch.tensor(0.7).double())
+    theirs = scipy.stats.lomax(0.7, scale=0.3)
+    values = torch.logspace(-8, 8, 9, dtype=torch.float64)
+    np.testing.assert_allclose(ours.log_prob(values), theirs.logpdf(values))
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        assert scipy.stats.kstest(ours.sample((2000,)), theirs.cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize("terms", [4, 40])
+@pytest.mark.parametrize("collapsed", [False, True])
+@pytest.mark.parametrize("noise", [None, 0.04])
+@pytest.mark.parametrize(
+    "kind", [bayes.LaplaceModel, partial(bayes.LaplaceModel, shared_rate=False), bayes.HorseshoeModel]
+)
+def test_plates_give_the_densities_of_a_loop(kind, noise, collapsed, terms):
+    design, y = data(terms=terms)
+    model = kind(noise=noise, collapsed=collapsed)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        assert Predictive(model, num_samples=5, parallel=True)(design)["y"].shape == (5, 30)
+        with pyro.plate("outer", 2, dim=-2), pyro.plate("inner", 3, dim=-1):
+            prior = poutine.trace(model).get_trace(design, y)
+            sites = {name: 0.5 + torch.rand_like(site["value"]) for name, site in prior.iter_stochastic_nodes()}
+            trace = poutine.trace(poutine.condition(model, sites)).get_trace(design, y)
+    trace.compute_log_prob()
+    together = sum(trace.nodes[name]["log_prob"] for name in [*sites, "y"])
+    assert together.shape == (2, 3)
+    for index in np.ndindex(2, 3):
+        alone = log_density(model, {name: values[index] for name, values in sites.items()}, design, y)
+        torch.testing.assert_close(together[index], alone)
+
+
+def test_svi_alone_is_near_fast_laplace_and_one_rate_gives_a_warning():
+    problem = tp.problems.ishigami()
+    X = problem.inputs.sample(60, random_state=0)
+    fresh = problem.inputs.sample(2000, "mc", random_state=1)
+
+    def error(**options):
+        model = tp.BayesianPCE(problem.inputs, **options).fit(X, problem(X))
+        return float((model.predict(fresh) - problem(fresh)).square().mean())
+
+    fast = error()
+    assert error(inference="svi", screen=False) < 3 * fast
+    with pytest.warns(tp.FitWarning, match="shared_rate=False"):
+        assert error(prior=bayes.LaplaceModel(), screen=False, steps=50) > 10 * fast

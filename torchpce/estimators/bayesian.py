@@ -13,6 +13,7 @@ from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.fit import Fit, Part
+from torchpce.fitting.model_file import Unsaved
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.summary import warn_of_chains
 from torchpce.fitting.term_selection import Searched, search_outputs
@@ -122,6 +123,8 @@ class BayesianPCE(Surrogate):
     @property
     def guide_(self) -> PosteriorGuide | list[PosteriorGuide | None] | None:
         """The fit's posterior as a Pyro guide for ``model_``, whatever the inference; for several outputs a list."""
+        if isinstance(self.prior, Unsaved):
+            return self._each(CompressiveModel, lambda _: self.prior)  # A call says how to give the prior again.
         return self._each(CompressiveModel, lambda model: model.guide(self._pyro_model(model)))
 
     @property

@@ -187,12 +187,16 @@ def _write_compressive(model: CompressiveModel) -> Record:
         "kind": "compressive",
         "candidates": _indices(model.candidates),
         "diagnostics": {name: np.asarray(value).tolist() for name, value in model.diagnostics.items()},
-        **_attributes(model, *_COMPRESSIVE),
+        **_attributes(model, *_COMPRESSIVE, "site_centres", "site_spreads"),
     }
 
 
 def _read_compressive(record: Record, context: _Context) -> CompressiveModel:
-    return _linear_without_fitting(CompressiveModel, (*_COMPRESSIVE, "diagnostics"), record, context)
+    model = _linear_without_fitting(CompressiveModel, (*_COMPRESSIVE, "diagnostics"), record, context)
+    # A file may lack these, and its guide then takes its sites from the coefficients.
+    model.site_centres = record.get("site_centres", {})
+    model.site_spreads = record.get("site_spreads", {})
+    return model
 
 
 @to_record.register
