@@ -30,7 +30,7 @@ PARTS = {
     "sparse-default": ("sparse.default", 3),
     "sparse-bayesian": ("sparse.bayesian", 10),
     "sparse-pyro": ("sparse.pyro_alone", 5),
-    "sparse-nuts": ("sparse.nuts_alone", 2),
+    "sparse-nuts": ("sparse.nuts_alone", 1),
     "kriging-accuracy": ("kriging.accuracy", 10),
     "kriging-openturns": ("kriging.openturns", 1),
     "stochastic-accuracy": ("stochastic.accuracy", 5),

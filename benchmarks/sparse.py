@@ -117,29 +117,28 @@ def bayesian(options: Namespace) -> None:
 
 def pyro_alone(options: Namespace) -> None:
     """SVI on the Laplace model, with every candidate and unknown noise: its error over FastLaplace's."""
-    header("Model", "Design", "Terms", "FastLaplace's error", "SVI", "Time (s)", "From ridge", "One rate")
+    header("Model", "Design", "Terms", "FastLaplace's error", "SVI", "From ridge", "One rate")
     for name in ("borehole", "ishigami"):
         for seed in range(options.repeats):
             case = split(name, 60, seed)
             fast = _bayesian_error(case)
-            model, seconds = timed(tp.BayesianPCE(case.inputs, inference="svi", screen=False).fit, case.X, case.y)
+            model = tp.BayesianPCE(case.inputs, inference="svi", screen=False).fit(case.X, case.y)
             basis = model.expansion_.basis
             svi = case.error(model.predict(case.X_test))
             from_ridge = _error_from_ridge(case, basis)
             one_rate = _bayesian_error(case, prior=tp.bayes.LaplaceModel(), screen=False)
-            row(name, seed, len(basis), fast, svi / fast, seconds, from_ridge / fast, one_rate / fast)
+            row(name, seed, len(basis), fast, svi / fast, from_ridge / fast, one_rate / fast)
 
 
 def nuts_alone(options: Namespace) -> None:
     """NUTS on the same model, with two chains of 100 draws: its error over FastLaplace's."""
-    header("Model", "Design", "NUTS", "Time (s)", "r_hat", "Divergences")
+    header("Model", "Design", "NUTS", "r_hat", "Divergences")
     for name in ("borehole", "ishigami"):
         for seed in range(options.repeats):
             case = split(name, 60, seed)
-            model = tp.BayesianPCE(case.inputs, inference="nuts", screen=False, steps=100)
-            _, seconds = timed(model.fit, case.X, case.y)
+            model = tp.BayesianPCE(case.inputs, inference="nuts", screen=False, steps=100).fit(case.X, case.y)
             ratio = case.error(model.predict(case.X_test)) / _bayesian_error(case)
-            row(name, seed, ratio, seconds, model.diagnostics_["r_hat"], model.diagnostics_["divergences"])
+            row(name, seed, ratio, model.diagnostics_["r_hat"], model.diagnostics_["divergences"])
 
 
 def _bayesian_error(case: Split, **settings: object) -> float:
