@@ -1,6 +1,7 @@
 """``BayesianPCE``: Bayesian compressive sensing, with intervals on everything."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -124,7 +125,8 @@ class BayesianPCE(Surrogate):
     def guide_(self) -> PosteriorGuide | list[PosteriorGuide | None] | None:
         """The fit's posterior as a Pyro guide for ``model_``, whatever the inference; for several outputs a list."""
         if isinstance(self.prior, Unsaved):
-            return self._each(CompressiveModel, lambda _: self.prior)  # A call says how to give the prior again.
+            stand_in = cast(PosteriorGuide, self.prior)  # A call says how to give the prior again.
+            return self._each(CompressiveModel, lambda _: stand_in)
         return self._each(CompressiveModel, lambda model: model.guide(self._pyro_model(model)))
 
     @property
