@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, NamedTuple, cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchpce.core.outputs import Outputs, as_columns
 from torchpce.expansion import Basis, Expansion, Posterior
 from torchpce.expansion.posterior import DRAWS
 from torchpce.statistics.partial_variance import PartialVariances, Remainder
+from torchpce.statistics.sampled_output import DrawnExpansion, FunctionOutput, PolynomialOutput, SampledOutput
 
 #: The kind of array that a statistic gives: that of an ``Analysis``, and tensors for a plain ``Expansion``.
 Array = TypeVar("Array", bound=Result, default=Tensor)
@@ -61,13 +63,6 @@ class ThinnedDraws(NamedTuple):
     """``(count, terms, m)`` draws of the coefficients, if any, and the ``(count, m)`` variance that they leave out."""
 
     coefficients: Tensor | None
-    hidden_variance: Tensor
-
-
-class DrawnExpansion(NamedTuple):
-    """One output with a column for its mean and for each thinned draw, and the variance that each leaves out."""
-
-    expansion: Expansion
     hidden_variance: Tensor
 
 
@@ -216,9 +211,27 @@ class Analysis(Generic[Array_co]):
         self._thinned_by_part[place] = ThinnedDraws(joined[:, :-1], joined[:, -1])
         return self._thinned_by_part[place]
 
+    def sampled(self, output: str | int | None) -> SampledOutput:
+        """One real output, for a statistic that evaluates it at points."""
+        return self.sampled_column(*self._locate(output))
+
+    def sampled_column(self, place: int, column: int = 0) -> SampledOutput:
+        """The same for a column of a part. It is the part's function, if that has one."""
+        part = self.parts[place]
+        polynomial = self._expansion(place, column)
+        if part.function is None:
+            return PolynomialOutput(polynomial, partial(self._drawn_expansion, place, column))
+        variance = polynomial.variance().detach()
+        if part.remainder is not None:
+            all_inputs = torch.ones(1, len(self.inputs), dtype=torch.bool, device=self.device)
+            variance = variance + part.remainder(all_inputs).detach().sum()
+        return FunctionOutput(part.function, polynomial, variance, self.thinned_count)
+
     def expansion(self, output: str | int | None) -> Expansion:
         """One output's expected coefficients, in their autograd graph."""
-        place, column = self._locate(output)
+        return self._expansion(*self._locate(output))
+
+    def _expansion(self, place: int, column: int) -> Expansion:
         basis = self.parts[place].basis
         coefficients = self.parts[place].mean[:, column]
         if len(basis) > _PRUNE_ABOVE and not coefficients.requires_grad:  # Terms that hold nothing only cost time.
@@ -227,9 +240,7 @@ class Analysis(Generic[Array_co]):
             coefficients = coefficients[kept]
         return Expansion(basis, coefficients).requires_grad_(coefficients.requires_grad)
 
-    def drawn_expansion(self, output: str | int | None) -> DrawnExpansion:
-        """One output with a column for its mean and for each thinned draw, and the variance that each leaves out."""
-        place, column = self._locate(output)
+    def _drawn_expansion(self, place: int, column: int) -> DrawnExpansion:
         part = self.parts[place]
         thinned = self.thinned(place)
         coefficients = part.mean[None, :, column].detach()

@@ -14,12 +14,13 @@ from torchpce.core.estimate import FIELDS, Estimate
 from torchpce.core.random import normal
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis, Array
-from torchpce.statistics.quasi_monte_carlo import quasi_points
+from torchpce.statistics.sampled_output import even_quantiles
 
 if TYPE_CHECKING:
     import pandas
 
 _POINTS = 2**15
+_COSTLY_POINTS = 6144
 _FEWEST_BINS = 2048
 _MOST_BINS = 8 * _FEWEST_BINS
 
@@ -64,11 +65,13 @@ def density(
     analysis = Analysis.of(expansion)
     level = check_level(level)
     rng = np.random.default_rng(0)
-    drawn, hidden_variance = analysis.drawn_expansion(output)
-    samples = drawn(quasi_points(drawn.basis, _POINTS)).T  # The mean's row, then one for each draw.
-    samples = samples + hidden_variance.sqrt()[:, None] * normal(rng, _POINTS, like=samples)
+    sampled = analysis.sampled(output)
+    count = _COSTLY_POINTS if sampled.is_costly else _POINTS
+    points = sampled.points(count)
+    samples = sampled.with_draws(points.x).T  # The mean's row, then one for each draw.
+    samples = samples + sampled.hidden_variance.sqrt()[:, None] * normal(rng, count, like=samples)
 
-    ordered = samples[0].sort().values
+    ordered = even_quantiles(samples[0], points.weights, count)
     bandwidth = _silverman_bandwidth(ordered)
     if y is None:
         start = _sample_quantile(ordered, 2e-4) - 4 * bandwidth
@@ -78,6 +81,7 @@ def density(
 
     weights = torch.from_numpy(rng.exponential(size=samples.shape)).to(samples)
     weights[0] = 1
+    weights = weights * points.weights
     weights = weights / weights.sum(dim=1, keepdim=True)
     densities = _kernel_densities(samples, weights, grid, bandwidth)
     draws = densities[1:] if len(densities) > 1 else None

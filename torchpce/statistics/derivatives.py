@@ -1,6 +1,7 @@
 """Derivative-based global sensitivity measures (DGSM), by autograd at quasi-random points."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic
 
@@ -12,10 +13,11 @@ from torchpce.core.arrays import Array_co
 from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate, format_estimates, join_frames
 from torchpce.core.progress import progress
-from torchpce.expansion import Basis, Expansion
-from torchpce.inputs import Marginal, Uniform
+from torchpce.expansion import Expansion
+from torchpce.inputs import Inputs, Marginal, Uniform
 from torchpce.statistics.analysis import Analysis, Array, Sampled
 from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_scores, sampling_errors
+from torchpce.statistics.sampled_output import PolynomialOutput, SampledOutput
 
 if TYPE_CHECKING:
     import pandas
@@ -23,6 +25,12 @@ if TYPE_CHECKING:
 _POINTS = 2**11
 _POINTS_FOR_DRAWS = 2**9
 _DRAWS = 64
+# For a costly function: the points of a replicate, and the evaluations and the fewest points for the draws.
+_COSTLY_POINTS = 2**9
+_COSTLY_EVALUATIONS_FOR_DRAWS = 2**12
+_FEWEST_POINTS = 32
+# The step of a finite difference, in normal scores.
+_STEP = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +59,7 @@ def derivative_measures(expansion: Expansion | Analysis[Array], level: float = 0
     analysis = Analysis.of(expansion)
     level = check_level(level)
     places = progress(range(len(analysis.outputs.names)), "Outputs")
-    measures = Sampled.stack([_measures_of_output(analysis, place) for place in places])
+    measures = Sampled.stack([_measures_of_output(analysis.sampled(place)) for place in places])
 
     def estimate(row: int) -> Estimate[Array]:
         measure = measures.map(lambda array: array[..., row, :, :])
@@ -60,34 +68,68 @@ def derivative_measures(expansion: Expansion | Analysis[Array], level: float = 0
     return DerivativeMeasures(mean_square=estimate(0), mean_absolute=estimate(1), bound=estimate(2))
 
 
-def _measures_of_output(analysis: Analysis, output: int) -> Sampled:
+def _measures_of_output(output: SampledOutput) -> Sampled:
     """``(3, d)`` measures, with draws for the error of sampling and for any posterior."""
-    drawn = analysis.drawn_expansion(output).expansion
-    basis = drawn.basis
-    coefficients = drawn.coefficients.detach()
-    mean = coefficients[:, 0]
-    replicates = torch.stack([_measures(basis, mean, _POINTS, seed) for seed in range(REPLICATES)])
+    inputs = output.polynomial.inputs
+    count = _COSTLY_POINTS if output.is_costly else _POINTS
+    variance = output.variance.detach()
+    replicates = torch.stack([_by_autograd(output.mean, inputs, variance, count, seed) for seed in range(REPLICATES)])
     value = replicates.mean(dim=0)
     errors = sampling_errors(replicates, _DRAWS, np.random.default_rng(0))
-    draw_count = coefficients.shape[1] - 1
+    draw_count = len(output.hidden_variance) - 1
     if draw_count:
-        columns = np.linspace(1, draw_count, _DRAWS).astype(int).tolist()
-        of_mean = _measures(basis, mean, _POINTS_FOR_DRAWS, 0)
-        of_draws = torch.stack([_measures(basis, coefficients[:, column], _POINTS_FOR_DRAWS, 0) for column in columns])
-        errors = errors + of_draws - of_mean
+        columns = [0, *np.linspace(1, draw_count, _DRAWS).astype(int).tolist()]
+        if isinstance(output, PolynomialOutput):
+            by_column = _of_polynomials(output.drawn.expansion, columns)
+        else:
+            by_column = _by_differences(output, columns)
+        errors = errors + by_column[1:] - by_column[0]
     return Sampled(value, (value + errors).clamp_min(0))
 
 
-def _measures(basis: Basis, coefficients: Tensor, count: int, seed: int) -> Tensor:
-    """``(3, d)`` mean square, mean size and bound, for ``(terms,)`` coefficients at ``count`` points."""
-    inputs = basis.inputs
-    expansion = Expansion(basis, coefficients)
+def _of_polynomials(drawn: Expansion, columns: list[int]) -> Tensor:
+    """``(columns, 3, d)`` the measures of some of an expansion's outputs."""
+    measures = []
+    for column in columns:
+        expansion = Expansion(drawn.basis, drawn.coefficients[:, column].detach())
+        measures.append(_by_autograd(expansion, drawn.inputs, expansion.variance().detach(), _POINTS_FOR_DRAWS, 0))
+    return torch.stack(measures)
+
+
+def _by_autograd(
+    function: Callable[[Tensor], Tensor], inputs: Inputs, variance: Tensor, count: int, seed: int
+) -> Tensor:
+    """``(3, d)`` the measures of a function with this variance, at ``count`` points."""
     with torch.inference_mode(False), torch.enable_grad():
-        scores = quasi_scores(count, len(inputs), seed, coefficients.device).requires_grad_()
+        scores = quasi_scores(count, len(inputs), seed, variance.device).requires_grad_()
         # The zeros keep the graph whole where the inputs are discrete or the output is constant.
         x = inputs.from_scores(scores) + 0 * scores
-        y_sum = expansion(x).sum() + 0 * x.sum()
+        y_sum = function(x).sum() + 0 * x.sum()
         slopes, slopes_in_scores = torch.autograd.grad(y_sum, (x, scores))
+    return _measures(inputs, slopes, slopes_in_scores, variance)
+
+
+@torch.no_grad()
+def _by_differences(output: SampledOutput, columns: list[int]) -> Tensor:
+    """``(columns, 3, d)`` the measures of some columns of ``with_draws``. Autograd would need a pass for each."""
+    inputs = output.polynomial.inputs
+    d = len(inputs)
+    affordable = max(_COSTLY_EVALUATIONS_FOR_DRAWS // (d + 1), _FEWEST_POINTS)
+    scores = quasi_scores(2 ** int(math.log2(affordable)), d, 0, output.variance.device)
+    each_input = torch.eye(d).to(scores)
+    x = inputs.from_scores(scores)
+    steps = inputs.from_scores(scores[:, None] + _STEP * each_input).diagonal(dim1=1, dim2=2) - x
+    moved = x[:, None] + steps[..., None] * each_input
+    y = output.with_draws(x)[:, columns]
+    y_moved = output.with_draws(moved.flatten(0, 1))[:, columns].unflatten(0, (len(x), d))
+    rises = (y_moved - y[:, None]).movedim(2, 0)
+    slopes = torch.where(steps != 0, rises / steps, 0.0)
+    variances = output.variance * y.var(dim=0) / y[:, 0].var()
+    return torch.stack([_measures(inputs, slopes[j], rises[j] / _STEP, variances[j]) for j in range(len(columns))])
+
+
+def _measures(inputs: Inputs, slopes: Tensor, slopes_in_scores: Tensor, variance: Tensor) -> Tensor:
+    """``(3, d)`` mean square, mean size and bound, from ``(n, d)`` slopes in physical units and in normal scores."""
     mean_square = slopes.square().mean(dim=0)
     mean_absolute = slopes.abs().mean(dim=0)
 
@@ -95,13 +137,13 @@ def _measures(basis: Basis, coefficients: Tensor, count: int, seed: int) -> Tens
     widths = mean_square.new_tensor([_uniform_width(marginal) for marginal in inputs.marginals])
     general_bound = slopes_in_scores.square().mean(dim=0)
     uniform_bound = mean_square * (widths / math.pi) ** 2
-    bound = torch.where(widths.isnan(), general_bound, uniform_bound) / expansion.variance().detach()
+    bound = torch.where(widths.isnan(), general_bound, uniform_bound) / variance
     if inputs.correlated:
         bound = torch.full_like(bound, math.nan)
 
     has_steps = [marginal.is_discrete and not marginal.is_constant for marginal in inputs.marginals]
     measures = torch.stack([mean_square, mean_absolute, bound])
-    return torch.where(torch.tensor(has_steps, device=x.device), math.nan, measures)
+    return torch.where(torch.tensor(has_steps, device=slopes.device), math.nan, measures)
 
 
 def _uniform_width(marginal: Marginal) -> float:

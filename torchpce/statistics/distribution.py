@@ -33,7 +33,7 @@ def distribution(
     check_choice("moments", moments, MOMENT_METHODS)
     if moments != "sampling" and method != "fractional":
         raise ValueError('moments applies to method="fractional" only.')
-    surrogate = Analysis.of(expansion).expansion(output)
+    surrogate = Analysis.of(expansion).sampled(output)
     sample = OutputSample.of(surrogate, exact_shape=method != "sampling")
     if method == "sampling":
         return SampledLaw(sample.y)

@@ -12,10 +12,11 @@ from torchpce.core.linalg import least_squares
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis, Array
 from torchpce.statistics.higher_moments import shape_of
-from torchpce.statistics.quasi_monte_carlo import quasi_points
+from torchpce.statistics.sampled_output import SampledOutput, even_quantiles
 
 MOMENT_METHODS = ("sampling", "holder")
 _MOST_POINTS = 2**18
+_COSTLY_POINTS = 2**14
 
 
 class OutputSample:
@@ -23,7 +24,7 @@ class OutputSample:
 
     Attributes:
         y: ``(n,)`` the values.
-        mean, std: Exact.
+        mean, std: Exact for a polynomial.
         shape: ``(2,)`` skewness and kurtosis: the exact ones if they are near the sample's, else the sample's.
     """
 
@@ -41,12 +42,17 @@ class OutputSample:
                 self.shape = shape
 
     @classmethod
-    def of(cls, expansion: Expansion, exact_shape: bool = True) -> "OutputSample":
-        """For an expansion of one output, in its autograd graph. Without ``exact_shape``, the shape is the sample's."""
+    def of(cls, output: SampledOutput, exact_shape: bool = True) -> "OutputSample":
+        """In the output's autograd graph. Without ``exact_shape``, the shape is the sample's."""
+        if output.is_costly:
+            points = output.points(_COSTLY_POINTS)
+            y = even_quantiles(output.mean(points.x), points.weights, _MOST_POINTS)
+            return cls(y, y.mean(), y.std(correction=0))
+        expansion = output.polynomial
         basis = expansion.basis
         shape = shape_of(basis, expansion.coefficients[:, None]).value[:, 0] if exact_shape else None
         affordable = 2 ** int(math.log2(2**25 / len(basis.inputs)))
-        y = expansion(quasi_points(basis, min(_MOST_POINTS, affordable)))
+        y = output.mean(output.points(min(_MOST_POINTS, affordable)).x)
         return cls(y, expansion.mean(), expansion.std(), shape)
 
     @property
@@ -95,18 +101,18 @@ def fractional_moments(expansion: Expansion | Analysis[Array], orders: ArrayLike
     method = check_choice("method", method, MOMENT_METHODS)
     given = as_vector(orders, "orders", analysis.device)
     columns = [
-        _moments_of_output(analysis.expansion(place), given.reshape(-1), method, name)
+        _moments_of_output(analysis.sampled(place), given.reshape(-1), method, name)
         for place, name in enumerate(analysis.outputs.names)
     ]
     moments = torch.stack(columns, dim=-1).reshape(*given.shape, len(columns))
     return analysis.outputs.result(moments)
 
 
-def _moments_of_output(expansion: Expansion, orders: Tensor, method: str, name: str) -> Tensor:
+def _moments_of_output(output: SampledOutput, orders: Tensor, method: str, name: str) -> Tensor:
     """``E|Y|^r`` for ``(k,)`` orders."""
-    if not expansion.variance() > 0:
-        return expansion.mean().abs() ** orders
-    sample = OutputSample.of(expansion)
+    if not output.variance > 0:
+        return output.polynomial.mean().abs() ** orders
+    sample = OutputSample.of(output)
     sizes = sample.y.abs()
     signed = bool(sample.y.min() < 0 < sample.y.max())
     if orders.min() < 0:

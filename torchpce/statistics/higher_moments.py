@@ -1,5 +1,7 @@
 """Skewness and kurtosis: exact from the square of the expansion, or by quasi-Monte Carlo where that is too large.
 
+Those of a function that the expansion only approximates are sampled.
+
 A *shape* here is a ``(2, m)`` tensor: the skewness of each output, above its kurtosis.
 """
 
@@ -14,9 +16,12 @@ from torchpce.expansion import Basis, Expansion
 from torchpce.expansion.product import Square
 from torchpce.statistics.analysis import Analysis, Sampled, mean_beside_draws
 from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_points, sampling_errors
+from torchpce.statistics.sampled_output import SampledOutput
 
 _POINTS = 2**14
 _POINTS_FOR_DRAWS = 2**13
+_COSTLY_POINTS = 2**11
+_COSTLY_POINTS_FOR_DRAWS = 2**12
 _MOST_LEADING_TERMS = 300
 _COLUMNS_AT_ONCE = 512
 # A fitted polynomial whose kurtosis is this many times the sampled one owes it to tails that no run has seen.
@@ -44,21 +49,53 @@ def shape_moments(analysis: Analysis) -> Sampled:
     """``(2, m)`` skewness and kurtosis, with draws for the posterior and for any error of sampling."""
     if analysis.outputs.complex:
         raise ValueError("Skewness and kurtosis need real outputs. Fit the magnitude, or the two parts.")
-    values = []
-    draws = []
+    shapes = []
     for place, part in enumerate(analysis.parts):
-        drawn = analysis.thinned(place).coefficients
-        shape = shape_of(part.basis, part.mean, fitted=drawn is not None)
-        varies = (part.mean != 0)[~part.basis.is_constant].any(dim=0)
-        value = torch.where(varies, shape.value, torch.nan)
-        errors = []
-        if drawn is not None:
-            errors.append(analysis.magnify * _posterior_errors(part.basis, part.mean, drawn))
-        if shape.replicates is not None:
-            errors.append(sampling_errors(shape.replicates, analysis.thinned_count, np.random.default_rng(0)))
-        values.append(value)
-        draws.append(sum(errors, start=value.detach()) if errors else None)
-    return analysis.join(values, draws)
+        if part.function is None:
+            shapes.append(_polynomial_shape(analysis, place))
+        else:
+            shapes.append(_function_shape(analysis.sampled_column(place), analysis.thinned_count))
+    return analysis.join([shape.value for shape in shapes], [shape.draws for shape in shapes])
+
+
+def _polynomial_shape(analysis: Analysis, place: int) -> Sampled:
+    """The shape of the outputs of one part."""
+    part = analysis.parts[place]
+    drawn = analysis.thinned(place).coefficients
+    shape = shape_of(part.basis, part.mean, fitted=drawn is not None)
+    varies = (part.mean != 0)[~part.basis.is_constant].any(dim=0)
+    value = torch.where(varies, shape.value, torch.nan)
+    errors = []
+    if drawn is not None:
+        errors.append(analysis.magnify * _posterior_errors(part.basis, part.mean, drawn))
+    if shape.replicates is not None:
+        errors.append(sampling_errors(shape.replicates, analysis.thinned_count, np.random.default_rng(0)))
+    return Sampled(value, sum(errors, start=value.detach()) if errors else None)
+
+
+def _function_shape(output: SampledOutput, draw_count: int) -> Sampled:
+    """The shape of one costly output."""
+    samples = [output.points(_COSTLY_POINTS, seed) for seed in range(REPLICATES)]
+    y = output.mean(torch.stack([sample.x for sample in samples]))[..., None]
+    weights = torch.stack([sample.weights for sample in samples])
+    # A small sample has too little kurtosis, so the replicates are pooled, and their scatter gives only the error.
+    value = _weighted_shape(y.flatten(0, 1), weights.flatten() / REPLICATES)
+    with torch.no_grad():
+        replicates = torch.stack([_weighted_shape(y[seed], weights[seed]) for seed in range(REPLICATES)])
+        points = output.points(_COSTLY_POINTS_FOR_DRAWS)
+        by_draw = _weighted_shape(output.with_draws(points.x), points.weights).T[..., None]
+        errors = sampling_errors(replicates, draw_count, np.random.default_rng(0))
+        draws = value + errors + by_draw[1:] - by_draw[0]
+        draws[:, 1].clamp_(min=1)
+    return Sampled(value, draws)
+
+
+def _weighted_shape(y: Tensor, weights: Tensor) -> Tensor:
+    """The shape of ``(n, m)`` values, with ``(n,)`` weights that sum to 1."""
+    centred = y - weights @ y
+    scaled = centred / centred.detach().abs().amax(dim=0)  # So that no square overflows.
+    scores = scaled / (weights @ scaled.square()).sqrt()
+    return torch.stack([weights @ scores**3, weights @ scores**4])
 
 
 def shape_of(basis: Basis, coefficients: Tensor, fitted: bool = False) -> Shape:

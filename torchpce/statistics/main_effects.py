@@ -1,12 +1,15 @@
 """Main effects: the output's mean given one input."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
 from torchpce.core.arrays import to_numpy
 from torchpce.expansion import Expansion
+from torchpce.inputs import Inputs
 from torchpce.statistics.analysis import Analysis
 from torchpce.statistics.quasi_monte_carlo import quasi_scores
 
@@ -14,6 +17,9 @@ if TYPE_CHECKING:
     import pandas
 
 _POINTS = 512
+# For a costly function: the evaluations for all inputs together, and the fewest points for one value of an input.
+_COSTLY_EVALUATIONS = 28_000
+_FEWEST_POINTS = 8
 
 
 @torch.no_grad()
@@ -24,22 +30,33 @@ def main_effects(
     import pandas
 
     analysis = Analysis.of(expansion)
-    surrogate = analysis.expansion(output)
+    sampled = analysis.sampled(output)
+    polynomial = sampled.polynomial
     joint = analysis.inputs
     places = range(len(joint)) if inputs is None else [joint.index(key) for key in inputs]
     levels = torch.linspace(0.01, 0.99, 41, dtype=torch.float64).to(analysis.device)
-    fixed_scores = torch.special.ndtri(levels)[:, None]
     scores = quasi_scores(_POINTS, len(joint), 0, analysis.device)
+    effects = polynomial.mean() + _centred_effects(polynomial, joint, places, levels, scores)
+    if sampled.is_costly:  # The polynomial is a control variate, so only what it misses is sampled on few points.
+        affordable = max(_COSTLY_EVALUATIONS // max(effects.numel(), 1), _FEWEST_POINTS)
+        few = scores[: 2 ** int(math.log2(affordable))]
+        effects = effects + _centred_effects(lambda x: sampled.mean(x) - polynomial(x), joint, places, levels, few)
+    columns = {joint.names[place]: to_numpy(effect) for place, effect in zip(places, effects, strict=True)}
+    return pandas.DataFrame(columns, index=pandas.Index(to_numpy(levels), name="quantile"))
+
+
+def _centred_effects(
+    function: Callable[[Tensor], Tensor], joint: Inputs, places: Sequence[int], levels: Tensor, scores: Tensor
+) -> Tensor:
+    """``(places, levels)`` a function's mean given each input at each quantile, less its mean, on ``(n, d)`` scores."""
+    fixed_scores = torch.special.ndtri(levels)[:, None]
     factor = torch.eye(len(joint)) if joint.factor is None else joint.factor
     factor = factor.to(scores)
-    # What these points get wrong about the mean, they get about as wrong about a conditional mean.
-    correction = surrogate.mean() - surrogate(joint.from_scores(scores)).mean()
-
-    columns = {}
-    for place in places:
+    effects = scores.new_empty(len(places), len(levels))
+    for row, place in enumerate(places):
         # An input's own score lies along one unit direction of the independent ones.
         direction = factor[place]
         moves = fixed_scores - scores @ direction
-        y = surrogate(joint.from_scores(scores + moves[..., None] * direction))
-        columns[joint.names[place]] = to_numpy(y.mean(dim=1) + correction)
-    return pandas.DataFrame(columns, index=pandas.Index(to_numpy(levels), name="quantile"))
+        effects[row] = function(joint.from_scores(scores + moves[..., None] * direction)).mean(dim=1)
+    # What these points get wrong about the mean, they get about as wrong about a conditional mean.
+    return effects - function(joint.from_scores(scores)).mean()

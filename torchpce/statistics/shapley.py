@@ -1,6 +1,7 @@
 """Shapley effects: the variance split among the physical inputs, each interaction and correlation shared fairly."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torchpce.inputs import Inputs
 from torchpce.statistics.analysis import Analysis, Array, Sampled, mean_beside_draws
 from torchpce.statistics.partial_variance import Remainder
 from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_scores, sampling_errors
+from torchpce.statistics.sampled_output import SampledOutput
 from torchpce.statistics.sobol import share, warn_if_constant
 
 # The most multiplications, and the most inputs, for the exact sum over all subsets of correlated inputs.
@@ -22,6 +24,7 @@ _MOST_WORK = 2e10
 _MOST_ENUMERATED = 10
 _PERMUTATIONS = 1024
 _POINTS_PER_PERMUTATION = 16
+_COSTLY_EVALUATIONS = 24_000
 
 
 def shapley(expansion: Expansion | Analysis[Array], level: float = 0.95, *, normalize: bool = True) -> Estimate[Array]:
@@ -117,11 +120,13 @@ def _sampled_effects(analysis: Analysis) -> Sampled:
     for place, part in enumerate(analysis.parts):
         drawn = analysis.thinned(place).coefficients
         seeds = progress(range(REPLICATES), "Shapley effects")
-        replicates = torch.stack([_permutation_effects(part.basis, part.mean, _PERMUTATIONS, seed) for seed in seeds])
+        replicates = torch.stack([_polynomial_effects(part.basis, part.mean, _PERMUTATIONS, seed) for seed in seeds])
+        if part.function is not None:
+            replicates = _with_function(replicates, analysis.sampled_column(place))
         value = replicates.mean(dim=0).clamp_min(0)
         errors = sampling_errors(replicates, analysis.thinned_count, np.random.default_rng(0))
         if drawn is not None:
-            by_column = _permutation_effects(part.basis, mean_beside_draws(part.mean, drawn), _PERMUTATIONS // 4, 0)
+            by_column = _polynomial_effects(part.basis, mean_beside_draws(part.mean, drawn), _PERMUTATIONS // 4, 0)
             by_draw = by_column.unflatten(1, (len(drawn) + 1, -1)).movedim(1, 0)
             errors = errors + by_draw[1:] - by_draw[0]
         values.append(value)
@@ -129,23 +134,44 @@ def _sampled_effects(analysis: Analysis) -> Sampled:
     return analysis.join(values, draws).map(analysis.outputs.add)
 
 
-def _permutation_effects(basis: Basis, coefficients: Tensor, count: int, seed: int) -> Tensor:
+def _with_function(replicates: Tensor, output: SampledOutput) -> Tensor:
+    """``(replicates, d, 1)`` effects of a costly function, with those of its polynomial as a control variate."""
+    inputs = output.polynomial.inputs
+    evaluations_per_pair = 2 * REPLICATES * _POINTS_PER_PERMUTATION * (len(inputs) + 1)
+    count = 2 * max(_COSTLY_EVALUATIONS // evaluations_per_pair, 1)
+
+    def both(x: Tensor) -> Tensor:
+        return torch.stack([output.mean(x), output.polynomial(x)], dim=-1)
+
+    few = torch.stack(
+        [_permutation_effects(both, inputs, replicates.device, count, seed) for seed in range(REPLICATES)]
+    )
+    effects = replicates + few[..., :1] - few[..., 1:]
+    return effects * output.variance / effects.mean(dim=0).sum().clamp_min(1e-300)
+
+
+def _polynomial_effects(basis: Basis, coefficients: Tensor, count: int, seed: int) -> Tensor:
+    """``(d, m)`` sampled effects that sum to the exact variance."""
+    expansion = Expansion(basis, coefficients)
+    effects = _permutation_effects(expansion, basis.inputs, coefficients.device, count, seed)
+    return effects * expansion.variance() / effects.sum(dim=0).clamp_min(1e-300)
+
+
+def _permutation_effects(
+    function: Callable[[Tensor], Tensor], inputs: Inputs, device: torch.device, count: int, seed: int
+) -> Tensor:
     """``(d, m)`` effects, from random orders in which the inputs are fixed (Song, Nelson and Staum 2016).
 
     Two points that share the first ``k`` inputs differ, in the mean square, by twice what those leave unexplained.
     """
-    inputs = basis.inputs
     d = len(inputs)
-    device = coefficients.device
-    expansion = Expansion(basis, coefficients)
-
     forward = torch.from_numpy(np.random.default_rng(seed).random((count // 2, d)).argsort(axis=1))
     permutations = torch.cat([forward, forward.flip(1)])
     places = permutations.argsort(dim=1)
     mixing = _mixing_matrices(inputs, permutations, places).to(device)
 
     def evaluate(ordered_scores: Tensor) -> Tensor:
-        return expansion(inputs.from_scores(ordered_scores @ mixing.mT))
+        return function(inputs.from_scores(ordered_scores @ mixing.mT))
 
     scores = quasi_scores(count * _POINTS_PER_PERMUTATION, 2 * d, seed, device).view(count, -1, 2 * d)
     base = scores[..., :d]
@@ -158,8 +184,7 @@ def _permutation_effects(basis: Basis, coefficients: Tensor, count: int, seed: i
     unexplained.append(torch.zeros_like(y[:, 0]))
 
     gains = -torch.stack(unexplained, dim=1).diff(dim=1)
-    effects = gains.gather(1, places.to(device)[..., None].expand_as(gains)).mean(dim=0)
-    return effects * expansion.variance() / effects.sum(dim=0).clamp_min(1e-300)
+    return gains.gather(1, places.to(device)[..., None].expand_as(gains)).mean(dim=0)
 
 
 def _mixing_matrices(inputs: Inputs, permutations: Tensor, places: Tensor) -> Tensor:

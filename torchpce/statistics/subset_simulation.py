@@ -9,16 +9,19 @@ from torch import Tensor
 
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
-from torchpce.statistics.analysis import Analysis, DrawnExpansion
 from torchpce.statistics.output_distributions import interpolate
 from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_scores
+from torchpce.statistics.sampled_output import SampledOutput
 
 # Each level keeps one sample in this many. Eighteen levels reach a probability of 5e-17.
-_THINNING = 8
-_MOST_LEVELS = 18
+THINNING = 8
+MOST_LEVELS = 18
 _POINTS_FOR_DRAWS = 512
-_FIRST_STEP = 0.6
+FIRST_STEP = 0.6
 _TARGET_ACCEPTANCE = 0.4
+
+#: Whether to stop, given a value and the probability of exceeding it.
+StoppingRule = Callable[[float, float], bool]
 
 
 @dataclass(frozen=True)
@@ -62,15 +65,24 @@ class TailSamples:
 
 
 @dataclass(frozen=True)
-class _Population:
-    """``(replicates, n, d + 1)`` normal scores and their ``(replicates, n)`` outputs. The last score breaks ties."""
+class Population:
+    """The samples of one level.
+
+    Attributes:
+        scores: ``(replicates, n, d + 1)`` normal scores. The last one breaks ties, which discrete inputs bring.
+        y: ``(replicates, n)`` what the levels climb.
+        values: ``(replicates, n, columns)`` anything else that is known at the samples.
+    """
 
     scores: Tensor
     y: Tensor
+    values: Tensor
 
-    def descending(self) -> "_Population":
-        y, order = self.y.sort(dim=1, descending=True)
-        return _Population(self.scores.gather(1, order[..., None].expand_as(self.scores)), y)
+    def take(self, places: Tensor) -> "Population":
+        """The samples at ``(replicates, count)`` places."""
+        scores = self.scores.gather(1, places[..., None].expand(-1, -1, self.scores.shape[-1]))
+        values = self.values.gather(1, places[..., None].expand(-1, -1, self.values.shape[-1]))
+        return Population(scores, self.y.gather(1, places), values)
 
 
 @dataclass(frozen=True)
@@ -88,76 +100,78 @@ class _Stratum:
     thinned_scores: Tensor
 
 
-def subset_simulation(
-    analysis: Analysis, output: int, sign: float, is_far_enough: Callable[[float, float], bool]
-) -> TailSamples:
+def subset_simulation(output: SampledOutput, sign: float, is_far_enough: StoppingRule) -> TailSamples:
     """Samples of ``sign * y`` that go level by level into its upper tail.
 
     Args:
-        analysis: The surrogate.
-        output: The place of the output ``y``.
+        output: The output ``y``.
         sign: 1 for the upper tail of ``y``, and -1 for the lower.
         is_far_enough: Whether to stop, given a value and the probability of exceeding it.
     """
-    mean = analysis.expansion(output)
-    drawn = analysis.drawn_expansion(output)
+    mean = output.polynomial
+    device = mean.coefficients.device
     inputs = mean.inputs
     rng = np.random.default_rng(0)
     work_per_point = len(mean.basis) + 10 * len(inputs)
     count = 2 ** int(np.clip(np.log2(2**23 / work_per_point), 11, 14))
-    seed_count = count // _THINNING
+    seed_count = count // THINNING
     stride = count // _POINTS_FOR_DRAWS
     jitter = 1e-9 * float(mean.std())
 
-    def evaluate(scores: Tensor) -> Tensor:
-        """The last score breaks ties, which discrete inputs bring."""
-        return sign * mean(inputs.from_scores(scores[..., :-1])) + jitter * scores[..., -1]
+    def evaluate(scores: Tensor) -> Population:
+        y = sign * output.mean(inputs.from_scores(scores[..., :-1]))
+        return Population(scores, y + jitter * scores[..., -1], y[..., None])
 
-    scores = torch.stack([quasi_scores(count, len(inputs) + 1, seed, analysis.device) for seed in range(REPLICATES)])
-    population = _Population(scores, evaluate(scores))
+    population = evaluate(
+        torch.stack([quasi_scores(count, len(inputs) + 1, seed, device) for seed in range(REPLICATES)])
+    )
     probability = 1.0
-    step = _FIRST_STEP
+    step = FIRST_STEP
     strata = []
-    for depth in progress(range(_MOST_LEVELS + 1), "Levels"):
-        population = population.descending()
+    for depth in progress(range(MOST_LEVELS + 1), "Levels"):
+        order = population.y.argsort(dim=1, descending=True)
+        population = population.take(order)
         lowest_cut = float(population.y[:, seed_count].min())
-        is_last = depth == _MOST_LEVELS or jitter == 0 or is_far_enough(lowest_cut, probability / _THINNING)
+        is_last = depth == MOST_LEVELS or jitter == 0 or is_far_enough(lowest_cut, probability / THINNING)
 
         start = 0 if is_last else seed_count
-        y = population.y - jitter * population.scores[..., -1]
         thinned_scores = population.scores[:, start + stride // 2 :: stride].clone()
-        strata.append(_Stratum(y[:, start:], probability / count, thinned_scores))
+        strata.append(_Stratum(population.values[:, start:, 0], probability / count, thinned_scores))
         if is_last:
             break
-        population, step = _next_level(evaluate, population, seed_count, step, rng)
-        probability /= _THINNING
-    return TailSamples(_replicate_samples(strata), _posterior_samples(strata, stride, drawn, sign))
+        seeds = population.take(torch.arange(seed_count, device=device).expand(REPLICATES, -1))
+        population, step = next_level(evaluate, seeds, population.y[:, seed_count : seed_count + 1], step, rng)
+        probability /= THINNING
+    return TailSamples(_replicate_samples(strata), _posterior_samples(strata, stride, output, sign))
 
 
-def _next_level(
-    evaluate: Callable[[Tensor], Tensor], level: _Population, seed_count: int, step: float, rng: np.random.Generator
-) -> tuple[_Population, float]:
-    """Chains that start at the top of a descending level and stay above the rest, and their adapted step.
+def next_level(
+    evaluate: Callable[[Tensor], Population], seeds: Population, cut: Tensor, step: float, rng: np.random.Generator
+) -> tuple[Population, float]:
+    """Chains that start at the seeds and stay above a ``(replicates, 1)`` cut, and their adapted step.
 
     The moves keep the normal distribution in any dimension (Papaioannou et al. 2015).
     """
-    scores = level.scores[:, :seed_count]
-    y = level.y[:, :seed_count]
-    cut = level.y[:, seed_count : seed_count + 1]
-    chain_scores = []
-    chain_y = []
-    for _ in range(_THINNING):
-        noise = normal(rng, *scores.shape, like=scores)
-        trial_scores = (1 - step**2) ** 0.5 * scores + step * noise
-        trial_y = evaluate(trial_scores)
-        accepted = trial_y > cut
-        scores = torch.where(accepted[..., None], trial_scores, scores)
-        y = torch.where(accepted, trial_y, y)
-        chain_scores.append(scores)
-        chain_y.append(y)
+    state = seeds
+    states = []
+    for _ in range(THINNING):
+        noise = normal(rng, *state.scores.shape, like=state.scores)
+        trial = evaluate((1 - step**2) ** 0.5 * state.scores + step * noise)
+        accepted = trial.y > cut
+        state = Population(
+            scores=torch.where(accepted[..., None], trial.scores, state.scores),
+            y=torch.where(accepted, trial.y, state.y),
+            values=torch.where(accepted[..., None], trial.values, state.values),
+        )
+        states.append(state)
         acceptance = float(accepted.double().mean())
         step = min(1.0, step * float(np.exp(acceptance - _TARGET_ACCEPTANCE)))
-    return _Population(torch.cat(chain_scores, dim=1), torch.cat(chain_y, dim=1)), step
+    level = Population(
+        scores=torch.cat([state.scores for state in states], dim=1),
+        y=torch.cat([state.y for state in states], dim=1),
+        values=torch.cat([state.values for state in states], dim=1),
+    )
+    return level, step
 
 
 def _replicate_samples(strata: list[_Stratum]) -> WeightedSamples:
@@ -166,12 +180,12 @@ def _replicate_samples(strata: list[_Stratum]) -> WeightedSamples:
     return WeightedSamples(y, weights)
 
 
-def _posterior_samples(strata: list[_Stratum], stride: int, drawn: DrawnExpansion, sign: float) -> WeightedSamples:
+def _posterior_samples(strata: list[_Stratum], stride: int, output: SampledOutput, sign: float) -> WeightedSamples:
     """The mean and each draw at the thinned points of all replicates together."""
     scores = torch.cat([stratum.thinned_scores.flatten(0, 1) for stratum in strata])
-    x = drawn.expansion.inputs.from_scores(scores[:, :-1])
+    x = output.polynomial.inputs.from_scores(scores[:, :-1])
     # The spare score stands for the terms that the basis leaves out.
-    y = sign * drawn.expansion(x).T + drawn.hidden_variance.sqrt()[:, None] * scores[:, -1]
+    y = sign * output.with_draws(x).T + output.hidden_variance.sqrt()[:, None] * scores[:, -1]
     weights = []
     for stratum in strata:
         count = stratum.thinned_scores.shape[1] * REPLICATES

@@ -15,7 +15,9 @@ from torchpce.core.progress import progress
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis, Array, Sampled
 from torchpce.statistics.quasi_monte_carlo import sampling_errors
-from torchpce.statistics.subset_simulation import subset_simulation
+from torchpce.statistics.sampled_output import SampledOutput
+from torchpce.statistics.screened_simulation import screened_simulation
+from torchpce.statistics.subset_simulation import StoppingRule, TailSamples, subset_simulation
 
 
 def exceedance(
@@ -73,23 +75,34 @@ def quantile(
     return _labelled_estimate(analysis, of_output, given, "probability", level, output)
 
 
+def _simulate(output: SampledOutput, sign: float, is_far_enough: StoppingRule) -> TailSamples:
+    simulation = screened_simulation if output.is_costly else subset_simulation
+    return simulation(output, sign, is_far_enough)
+
+
 def _tail_probabilities(analysis: Analysis, output: int, sign: float, thresholds: Tensor) -> Sampled:
     """``(k,)`` probabilities beyond the thresholds: above them for a ``sign`` of 1, and below for -1."""
     limits = sign * thresholds
     farthest = float(limits.max())
-    samples = subset_simulation(analysis, output, sign, lambda cut, _: cut > farthest)
+    sampled = analysis.sampled(output)
+    samples = _simulate(sampled, sign, lambda cut, _: cut > farthest)
     replicates = samples.replicates.probabilities_above(limits)
     value = replicates.mean(dim=0)
 
     centres = value
+    beyond_mean = torch.zeros_like(value)
     posterior = samples.posterior.probabilities_above(limits)
     if len(posterior) > 1:
         # The draws saw fewer points. The mean, on the same points, shows what those get wrong.
-        correction = torch.where(posterior[0] > 0, value / posterior[0], 1.0)
-        centres = posterior[1:] * correction
+        of_mean = posterior[0]
+        of_draws = posterior[1:]
+        if sampled.is_costly:  # It says nothing of the part of a draw's tail that is larger than its own.
+            beyond_mean = (of_draws - of_mean).clamp_min(0)
+            of_draws = of_draws.minimum(of_mean)
+        centres = of_draws * torch.where(of_mean > 0, value / of_mean, 1.0)
     errors = sampling_errors(replicates, analysis.thinned_count, np.random.default_rng(1))
     relative_errors = (errors / value).nan_to_num(0.0)
-    draws = centres * relative_errors.exp()
+    draws = centres * relative_errors.exp() + beyond_mean
     return Sampled(value, draws.clamp(max=1))
 
 
@@ -99,7 +112,7 @@ def _tail_quantiles(analysis: Analysis, output: int, sign: float, tails: Tensor,
     The simulation goes only as far as the tails that the ``(k,)`` mask ``needed`` marks.
     """
     smallest = float(tails[needed].min())
-    samples = subset_simulation(analysis, output, sign, lambda _, reached: reached < smallest)
+    samples = _simulate(analysis.sampled(output), sign, lambda _, reached: reached < smallest)
     replicates = samples.replicates.upper_quantiles(tails)
     value = replicates.mean(dim=0)
 

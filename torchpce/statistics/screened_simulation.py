@@ -1,0 +1,142 @@
+"""Subset simulation for a costly function, whose polynomial screens many points for the first level.
+
+The mean and the draws get a simulation each. That of the draws climbs their upper envelope, so it finds a tail that
+draws reach and the mean does not.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpce.core.progress import progress
+from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_scores
+from torchpce.statistics.sampled_output import SampledOutput, stratified_ranks
+from torchpce.statistics.subset_simulation import (
+    FIRST_STEP,
+    MOST_LEVELS,
+    THINNING,
+    Population,
+    StoppingRule,
+    TailSamples,
+    WeightedSamples,
+    next_level,
+)
+
+# The envelope at a point is the mean of the highest draws there, one in this many: about 2 standard deviations up.
+_ENVELOPE_SHARE = 16
+_LEVELS_BEFORE_GIVING_UP = 4
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """The sizes of a simulation, for each of its replicates.
+
+    Attributes:
+        candidates: The points that the polynomial ranks.
+        screened: Those at which the function is evaluated.
+        top: The highest of these, whose region the chains explore.
+        chains: The chains of each further level.
+    """
+
+    replicates: int
+    candidates: int
+    screened: int
+    top: int
+    chains: int
+
+
+_FOR_MEAN = _Budget(REPLICATES, candidates=2**14, screened=1024, top=64, chains=32)
+_FOR_DRAWS = _Budget(1, candidates=2**15, screened=3072, top=256, chains=64)
+
+
+def screened_simulation(output: SampledOutput, sign: float, is_far_enough: StoppingRule) -> TailSamples:
+    """As ``subset_simulation``, with about 14,000 evaluations down to a probability of 1%."""
+    inputs = output.polynomial.inputs
+    jitter = 1e-9 * float(output.variance.sqrt())
+
+    def of_mean(scores: Tensor) -> Population:
+        y = sign * output.mean(inputs.from_scores(scores[..., :-1]))
+        return Population(scores, y + jitter * scores[..., -1], y[..., None])
+
+    def of_draws(scores: Tensor) -> Population:
+        values = sign * output.with_draws(inputs.from_scores(scores[0, :, :-1]))[None]
+        envelope = values.topk(1 + values.shape[-1] // _ENVELOPE_SHARE).values.mean(dim=-1)
+        return Population(scores, envelope + jitter * scores[..., -1], values)
+
+    means, mean_weights = _simulate(output, sign, of_mean, _FOR_MEAN, is_far_enough)
+    draws, draw_weights = _simulate(output, sign, of_draws, _FOR_DRAWS, is_far_enough)
+    return TailSamples(WeightedSamples(means[..., 0], mean_weights), WeightedSamples(draws[0].T, draw_weights[0]))
+
+
+def _simulate(
+    output: SampledOutput,
+    sign: float,
+    evaluate: Callable[[Tensor], Population],
+    budget: _Budget,
+    is_far_enough: StoppingRule,
+) -> tuple[Tensor, Tensor]:
+    """``(replicates, n, columns)`` the values that ``evaluate`` carries, and their ``(replicates, n)`` weights."""
+    rng = np.random.default_rng(0)
+    scores, weights = _screened_scores(output, sign, budget, rng)
+    population = evaluate(scores)
+    top = budget.top
+    step = FIRST_STEP
+    cuts = []
+    kept_values = []
+    kept_weights = []
+    for depth in progress(range(MOST_LEVELS + 1), "Levels"):
+        order = population.y.argsort(dim=1, descending=True)
+        population = population.take(order)
+        weights = weights.gather(1, order)
+        cut = population.y[:, top : top + 1]
+        cuts.append(float(cut.min()))
+        reached = weights[:, :top].sum(dim=1, keepdim=True)
+        has_arrived = is_far_enough(cuts[-1], float(reached.max()))
+        is_last = has_arrived or depth == MOST_LEVELS or _is_out_of_reach(cuts, is_far_enough)
+
+        start = 0 if is_last else top
+        kept_values.append(population.values[:, start:])
+        kept_weights.append(weights[:, start:])
+        if is_last:
+            break
+        seeds = population.take(_resampled(weights[:, :top] / reached, budget.chains))
+        population, step = next_level(evaluate, seeds, cut, step, rng)
+        weights = (reached / population.y.shape[1]).expand_as(population.y)
+        top = population.y.shape[1] // THINNING
+    return torch.cat(kept_values, dim=1), torch.cat(kept_weights, dim=1)
+
+
+def _screened_scores(
+    output: SampledOutput, sign: float, budget: _Budget, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """``(replicates, screened, d + 1)`` normal scores, densest in the polynomial's tail, and their weights."""
+    inputs = output.polynomial.inputs
+    device = output.variance.device
+    scores = []
+    weights = []
+    for seed in range(budget.replicates):
+        candidates = quasi_scores(budget.candidates, len(inputs) + 1, seed, device)
+        y = sign * output.polynomial(inputs.from_scores(candidates[:, :-1]))
+        chosen = stratified_ranks(budget.candidates, budget.screened, 4, rng)
+        scores.append(candidates[y.argsort(descending=True)[chosen.ranks.to(device)]])
+        weights.append(chosen.weights.to(device))
+    return torch.stack(scores), torch.stack(weights)
+
+
+def _resampled(shares: Tensor, count: int) -> Tensor:
+    """``(replicates, count)`` places, by systematic resampling of ``(replicates, n)`` shares that sum to 1."""
+    levels = (torch.arange(count).to(shares) + 0.5) / count
+    return torch.searchsorted(shares.cumsum(dim=1), levels.repeat(len(shares), 1))
+
+
+def _is_out_of_reach(cuts: list[float], is_far_enough: StoppingRule) -> bool:
+    """Whether the cuts rise ever more slowly, and all the levels left would not do even at their present pace."""
+    if len(cuts) < _LEVELS_BEFORE_GIVING_UP:
+        return False
+    rises = np.diff(cuts[-_LEVELS_BEFORE_GIVING_UP:])
+    levels_left = MOST_LEVELS + 1 - len(cuts)
+    is_slowing = bool((np.diff(rises) <= 0).all())
+    return is_slowing and not is_far_enough(cuts[-1] + levels_left * float(rises[-1]), 0.0)
