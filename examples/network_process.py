@@ -58,3 +58,8 @@ for name, model in models.items():
     with torch.no_grad():
         errors[name] = float((model.eval()(fresh).mean - simulator(fresh)).square().mean() / y.var())
     print(f"{name}: error {errors[name]:.1e}")
+
+# Any of them has all the statistics, with intervals. These come from joint draws, since a network is no polynomial.
+best = min(errors, key=errors.get)
+sobol = tp.from_gpytorch(models[best], inputs).sobol()
+print(f"\n{best}: Sobol' indices\n{sobol}")

@@ -78,8 +78,14 @@ def test_robust_design(run):
 
 
 def test_network_process(run):
-    alone, *helped = run("network_process", "--steps=100")["errors"].values()
+    names = run("network_process", "--steps=100")
+    alone, *helped = names["errors"].values()
     assert max(helped) < alone / 3
+    # For sin(w·x), the characteristic function of a uniform input gives the total indices.
+    w = np.array([1.5, -1.2, 0.9, 0.8, -0.6, 0.5])
+    once, twice = np.sinc(w / np.pi), np.sinc(2 * w / np.pi)
+    totals = 1 - once**2 * (1 - twice.prod() / twice) / (1 - twice.prod())
+    np.testing.assert_allclose(names["sobol"].total.value, totals, atol=0.02)
 
 
 def test_network_stochastic(run):

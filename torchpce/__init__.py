@@ -22,6 +22,7 @@ _NAMES_BY_MODULE = {
     "core.estimate": ["Estimate"],
     "designs": ["make_design"],
     "estimators": ["AutoPCE", "BayesianPCE", "GLaM", "PCEGPR", "PCKriging", "SparsePCE", "StochasticPCE", "load"],
+    "estimators.gpytorch_model": ["from_gpytorch"],
     "expansion": ["Basis", "Expansion"],
     "gp.adaptive_kernel": ["AdaptivePCEKernel"],
     "gp.kernels": ["HermiteKernel", "LegendreKernel", "PCEKernel"],
@@ -91,6 +92,7 @@ if TYPE_CHECKING:
     from torchpce.estimators import SparsePCE as SparsePCE
     from torchpce.estimators import StochasticPCE as StochasticPCE
     from torchpce.estimators import load as load
+    from torchpce.estimators.gpytorch_model import from_gpytorch as from_gpytorch
     from torchpce.expansion import Basis as Basis
     from torchpce.expansion import Expansion as Expansion
     from torchpce.gp.adaptive_kernel import AdaptivePCEKernel as AdaptivePCEKernel

@@ -30,6 +30,8 @@ _POOR_FIT = 0.5
 class Surrogate(Estimator):
     """Base of the estimators whose simulator gives one value at each point, up to noise."""
 
+    _can_refit = True
+
     def _review(self, error: Tensor) -> None:
         errors = zip(self.output_names_, error.tolist(), strict=True)
         poor = [name for name, output_error in errors if output_error > _POOR_FIT]
@@ -173,7 +175,7 @@ class Surrogate(Estimator):
         fit = self._checked_fit()
         cv_error = self.cv_error() if self._is_cross_validated else None
         tables = {"Moments": self.moments(level), "Sobol' indices": self.sobol(level), **self._more_tables()}
-        return summarise(self._describe(), fit, self.loo_error_, cv_error, tables)
+        return summarise(self._describe(), fit, self.loo_error_, cv_error, tables, self._can_refit)
 
     def _more_tables(self) -> dict[str, object]:
         """What a subclass adds to the summary, by title."""

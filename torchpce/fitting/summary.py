@@ -55,7 +55,12 @@ def warn_of_chains(diagnostics: Mapping[str, Any], subject: str, remedy: str) ->
 
 
 def summarise(
-    method: str, fit: Fit, loo_error: Result, cv_error: Result | None, tables: Mapping[str, object]
+    method: str,
+    fit: Fit,
+    loo_error: Result,
+    cv_error: Result | None,
+    tables: Mapping[str, object],
+    can_refit: bool = True,
 ) -> Summary:
     """The summary of a deterministic simulator's fit.
 
@@ -65,11 +70,14 @@ def summarise(
         loo_error: Each output's relative leave-one-out error.
         cv_error: The same from cross-validation, if that is known. The verdict then rests on it.
         tables: What follows the sentences, by title.
+        can_refit: Whether the method can be cross-validated.
     """
     runs = fit.runs
     sentences = _verdict_sentences(runs, _by_output(loo_error if cv_error is None else cv_error))
     sentences.append(_error_sentence("Leave-one-out", runs, _by_output(loo_error)))
-    if cv_error is None:
+    if not can_refit:
+        sentences.append("Leave-one-out is optimistic; validation_error(X, y) measures the error on other runs.")
+    elif cv_error is None:
         sentences.append("Leave-one-out is optimistic; cv_error() measures the error on folds that the fit never saw.")
     else:
         sentences.append(_error_sentence("Cross-validation", runs, _by_output(cv_error)))

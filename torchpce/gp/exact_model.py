@@ -37,7 +37,7 @@ class ExactModel(gpytorch.models.ExactGP):
         super().__init__(x, y, likelihood)
         self.mean_module = mean
         self.covar_module = kernel
-        self.bands: _Bands | None = None
+        self.bands: Bands | None = None
 
     def forward(self, x: Tensor) -> Normal:
         return Normal(self.mean_module(x), self.covar_module(x))
@@ -54,11 +54,17 @@ class ExactModel(gpytorch.models.ExactGP):
             self.bands = None
         return super().train(mode)
 
-    def _is_as_fitted(self, bands: "_Bands") -> bool:
+    def fitted_bands(self) -> "Bands | None":
+        """A copy of the bands, if the model still predicts with them."""
+        if self.bands is None or not self._is_as_fitted(self.bands):
+            return None
+        return Bands(self.bands.process, self.bands.column, self.bands.factor.double().sqrt())
+
+    def _is_as_fitted(self, bands: "Bands") -> bool:
         return self.train_inputs is not None and self.train_inputs[0].equal(bands.process.evidence.x)
 
 
-class _Bands(Kernel):
+class Bands(Kernel):
     """The posterior covariance of one output of a process. As a kernel it is lazy, so that its diagonal is cheap."""
 
     def __init__(self, process: Process, column: int, scale: Tensor) -> None:
@@ -107,7 +113,7 @@ def process_model(process: Process, column: int, shift: Tensor, scale: Tensor) -
     noise = RunNoise(evidence.x, variance * at_runs, process.noise[column] * scale**2)
     model = _exact_model(evidence.x, shift + scale * evidence.y[:, column], mean, kernel, variance, noise)
     if process.banded or evidence.mean is not None:
-        model.bands = _Bands(process, column, scale)
+        model.bands = Bands(process, column, scale)
     return model
 
 

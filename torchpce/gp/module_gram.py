@@ -112,11 +112,7 @@ class ModuleGram(Gram):
         kernel = self.kernel_at(free)
         spectrum = kernel.spectrum().trimmed()
         x = self.x[:_SERIES_CHECKS]
-        table = series_table(PolynomialTable(self.inputs, spectrum.degree).to(x.device), x)
-        matrix = dense(kernel, x, x)
-        sizes = matrix.diagonal().sqrt()
-        mismatch = (series_kernel(table, table, spectrum) - matrix) / (sizes[:, None] * sizes)
-        return spectrum if mismatch.abs().max() < _SERIES_TOLERANCE else None
+        return spectrum if is_series(dense(kernel, x, x), series_matrix(spectrum, self.inputs, x)) else None
 
     def kernel_at(self, free: Tensor) -> Kernel:
         kernel = copy.deepcopy(self.kernel)
@@ -191,6 +187,19 @@ class ModuleGram(Gram):
 def dense(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
     """A kernel's matrix, or its diagonal, as a plain tensor."""
     return kernel(x1, x2, diag=diag).to_dense()
+
+
+def series_matrix(spectrum: Spectrum, inputs: Inputs, x: Tensor) -> Tensor:
+    """``(k, k)`` a spectrum's kernel at ``(k, d)`` physical points."""
+    table = series_table(PolynomialTable(inputs, spectrum.degree).to(x.device), x)
+    return series_kernel(table, table, spectrum)
+
+
+def is_series(matrix: Tensor, series: Tensor) -> bool:
+    """Whether a kernel's matrix is that of a series, up to rounding."""
+    sizes = matrix.diagonal().sqrt()
+    mismatch = (series - matrix) / (sizes[:, None] * sizes)
+    return bool(mismatch.abs().max() < _SERIES_TOLERANCE)
 
 
 def _stacked(kernels: list[Kernel], x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
