@@ -41,9 +41,13 @@ assert_type(model.predict(pandas.DataFrame(X, columns=list(problem.inputs.names)
 assert_type(model.predict(X_tensor), Tensor)
 assert_type(model.predict(X, return_std=True), tuple[Array, Array])
 assert_type(model.predict(X_tensor, return_std=True), tuple[Tensor, Tensor])
+assert_type(model.predict_quantiles(X, [0.05, 0.95]), Array)
+assert_type(model.predict_quantiles(X_tensor, 0.5), Tensor)
+assert_type(model.module_(X_tensor), Tensor)
 
 # Other results come in the kind of the data that was fitted, which the model's type does not record.
 assert_type(model.loo_error_, Array | Tensor)
+assert_type(model.expansion_error_, Array | Tensor)
 assert_type(model.cv_error(folds=2), Array | Tensor)
 assert_type(model.propose(2), Array | Tensor)
 assert_type(model.moments().mean.value, Array | Tensor)

@@ -15,15 +15,22 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from torchpce.core.arrays import FloatArray, Result, as_numbers, column_names, to_numpy
-from torchpce.core.chunked import in_blocks
-from torchpce.core.errors import check_count, held_warnings, listing, warn
+from torchpce.core.errors import check_count, held_warnings, listing
 from torchpce.core.memory import check_memory
 from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
 from torchpce.fitting import model_file
 from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.model_records import Record
-from torchpce.fitting.prediction import NonTensor, in_kind_of, predict_outputs, prediction_error
+from torchpce.fitting.prediction import (
+    NonTensor,
+    at_table,
+    in_kind_of,
+    output_quantiles,
+    predict_outputs,
+    prediction_error,
+    read_levels,
+)
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.validation import as_points, read_runs
 from torchpce.inputs import Inputs
@@ -189,20 +196,28 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         The standard deviation is that of a new run. With ``include_noise=False`` it is that of the noise-free output.
         """
-        column_count = len(self._checked_fit().order)
-        predict_rows = partial(self._predict_rows, return_std, include_noise)
-        track_gradients = isinstance(X, Tensor) and torch.is_grad_enabled()
-        with held_warnings() as held, torch.set_grad_enabled(track_gradients):
-            results = [in_kind_of(X, values) for values in in_blocks(predict_rows, X, column_count)]
-        if held:  # Each block of a long table would repeat it.
-            warn(*held[0])
+        fit = self._checked_fit()
+        at_points = partial(predict_outputs, fit, return_std=return_std, include_noise=include_noise)
+        results = at_table(at_points, X, self._points, len(fit.order))
         if return_std:
             return results[0], results[1]
         return results[0]
 
-    def _predict_rows(self, return_std: bool, include_noise: bool, rows: object, start: int) -> list[Tensor]:
-        """The mean and, on request, the standard deviation, at a table's rows from ``start``."""
-        return predict_outputs(self._fitted, self._points(rows, start), return_std, include_noise)
+    @overload
+    def predict_quantiles(self, X: Tensor, levels: ArrayLike) -> Tensor: ...
+    @overload
+    def predict_quantiles(self, X: NonTensor, levels: ArrayLike) -> FloatArray: ...
+    @overload
+    def predict_quantiles(self, X: ArrayLike, levels: ArrayLike) -> Result: ...
+    def predict_quantiles(self, X: object, levels: ArrayLike) -> Result:
+        """``(n, k)`` or ``(n, k, m)`` quantiles of a new run at ``(n, d)`` points. Differentiable in ``X``.
+
+        ``levels`` holds ``k`` probabilities: ``[0.025, 0.975]`` gives a 95% band. A single number drops that axis.
+        """
+        fit = self._checked_fit()
+        given = read_levels(levels, fit)
+        width = given.numel() * len(fit.order)
+        return at_table(lambda x: [output_quantiles(fit, x, given)], X, self._points, width)[0]
 
     @overload
     def covariance(self, X: Tensor, *, include_noise: bool = True) -> Tensor: ...

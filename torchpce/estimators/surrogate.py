@@ -17,6 +17,7 @@ from torchpce.core.random import RandomState, make_rng, make_seed
 from torchpce.estimators.base import Estimator, once_per_fit
 from torchpce.expansion import Expansion
 from torchpce.fitting.calibration import InputPosterior, calibrate
+from torchpce.fitting.predictor import Predictor, expansion_error, is_polynomial
 from torchpce.fitting.proposals import propose
 from torchpce.fitting.summary import Summary, summarise
 from torchpce.statistics.sobol import Groups
@@ -185,6 +186,23 @@ class Surrogate(Estimator):
     @once_per_fit
     def expansion_(self) -> Expansion:
         """The surrogate as an ``nn.Module``. It is a copy: moving or training it leaves the estimator as it is."""
+        return self._new_expansion()
+
+    @property
+    @once_per_fit
+    def module_(self) -> Expansion | Predictor:
+        """The predictor, exactly, as an ``nn.Module``: an ``Expansion`` if it is one. It is a copy, too."""
+        return self._new_expansion() if is_polynomial(self._fitted) else Predictor(self._fitted)
+
+    @property
+    @once_per_fit
+    def expansion_error_(self) -> Result:
+        """Each output's mean squared difference between ``expansion_`` and ``predict``, over the latter's variance."""
+        if is_polynomial(self._fitted):
+            return self._result(self._runs.x.new_zeros(len(self.output_names_)))
+        return self._result(expansion_error(self._fitted, self._new_expansion()))
+
+    def _new_expansion(self) -> Expansion:
         analysis = self._analysis()
         expansions = [Expansion(part.basis, part.mean) for part in analysis.parts]
         whole = Expansion.side_by_side(expansions) if len(expansions) > 1 else expansions[0]

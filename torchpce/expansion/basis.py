@@ -183,7 +183,7 @@ class Basis(nn.Module):
 
     @cached_property
     def _factored(self) -> Factored:
-        return Factored.of(self._host_rows, len(self.inputs))
+        return Factored.of(self._host_rows.cpu(), len(self.inputs))
 
     @cached_property
     def _host_rows(self) -> Tensor:

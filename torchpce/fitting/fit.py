@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -35,6 +35,20 @@ class Model(Protocol):
 
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each independent process: its covariance at ``(k, d)`` points, summed over outputs, and its noise."""
+
+
+@runtime_checkable
+class NonNormalModel(Protocol):
+    """What a ``Model`` of one column adds if a new run is not normal, or its noise varies.
+
+    Both are in the standardised units of its ``Part``.
+    """
+
+    def noise_at(self, x: Tensor) -> Tensor:
+        """``(k, 1)`` noise variance of a new run at ``(k, d)`` points."""
+
+    def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
+        """``(k, levels, 1)`` quantiles of a new run at ``(k, d)`` points, for a vector of probabilities."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +134,7 @@ class Fit:
             if part_variance is None:
                 continue
             if noise:
-                part_variance = part_variance + part.model.noise
+                part_variance = part_variance + _noise_at(part.model, x)
             stds.append(part.scale * safe_sqrt(part_variance))
         if not variance:
             return self.join(means), None
@@ -133,10 +147,14 @@ class Fit:
         def of_part(part: Part) -> Tensor:
             covariance = part.model.covariance(x)
             if noise:
-                covariance = covariance + same_run * part.model.noise
+                covariance = covariance + same_run * _noise_at(part.model, x)
             return part.scale**2 * covariance
 
         return self.gather(of_part)
+
+    def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
+        """``(k, levels, m)`` quantiles of a new run, for a vector of probabilities."""
+        return self.gather(lambda part: part.shift + part.scale * _quantiles(part.model, x, levels))
 
     def posteriors(self) -> list[Posterior]:
         """Each part's posterior in physical units."""
@@ -147,6 +165,22 @@ class Fit:
         if len(blocks) == 1:
             return blocks[0]
         return torch.cat(blocks, dim=-1)[..., self.order]
+
+
+def _noise_at(model: Model, x: Tensor) -> Tensor:
+    """``(k, m)`` or ``(m,)`` noise variance of a new run at ``(k, d)`` points."""
+    return model.noise_at(x) if isinstance(model, NonNormalModel) else model.noise
+
+
+def _quantiles(model: Model, x: Tensor, levels: Tensor) -> Tensor:
+    """``(k, levels, m)`` a model's own quantiles, or else those of a normal distribution."""
+    if isinstance(model, NonNormalModel):
+        return model.quantiles(x, levels)
+    mean, variance = model.predict(x, True)
+    assert variance is not None
+    std = safe_sqrt(variance + model.noise)
+    scores = torch.special.ndtri(levels)
+    return mean[:, None] + scores[:, None] * std[:, None]
 
 
 def _constant_part(runs: Runs, columns: Tensor) -> Part:

@@ -1,12 +1,15 @@
 """A fit's predictions in the shape and kind that a user expects, and their error on given runs."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpce.core.arrays import Result, as_numbers, as_tensor, in_kind, safe_sqrt
+from torchpce.core.arrays import Result, as_numbers, as_tensor, as_vector, in_kind, safe_sqrt
+from torchpce.core.chunked import in_blocks
+from torchpce.core.errors import held_warnings, warn
 from torchpce.core.outputs import Outputs, as_columns
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import relative_error
@@ -16,6 +19,25 @@ if TYPE_CHECKING:
 
 #: Points that are known not to be a tensor, so that the results are NumPy.
 NonTensor: TypeAlias = "NDArray[Any] | pandas.DataFrame | pandas.Series[Any] | list[Any] | tuple[Any, ...]"
+
+
+def at_table(
+    function: Callable[[Tensor], list[Tensor]], X: object, read_points: Callable[[object, int], Tensor], width: int
+) -> list[Result]:
+    """The results of a function on a user's table, block by block, in the table's kind.
+
+    Args:
+        function: Takes ``(..., d)`` checked points.
+        X: The table.
+        read_points: Gives those points, from some rows and the place of the first.
+        width: How many numbers the function gives for a point.
+    """
+    track_gradients = isinstance(X, Tensor) and torch.is_grad_enabled()
+    with held_warnings() as held, torch.set_grad_enabled(track_gradients):
+        results = in_blocks(lambda rows, start: function(read_points(rows, start)), X, width)
+    if held:  # Each block of a long table would repeat it.
+        warn(*held[0])
+    return [in_kind_of(X, values) for values in results]
 
 
 def predict_outputs(fit: Fit, points: Tensor, return_std: bool, include_noise: bool) -> list[Tensor]:
@@ -29,6 +51,27 @@ def predict_outputs(fit: Fit, points: Tensor, return_std: bool, include_noise: b
         results.append(safe_sqrt(outputs.add(std.square())) if outputs.complex else std)
     output_axis = () if outputs.single else (len(outputs.names),)
     return [values.reshape(points.shape[:-1] + output_axis) for values in results]
+
+
+def read_levels(levels: object, fit: Fit) -> Tensor:
+    """The probability, or the vector of them, at which a user wants a fit's quantiles."""
+    if fit.runs.outputs.complex:
+        raise ValueError("A complex output has no quantiles. Fit the magnitude, or the real and imaginary parts.")
+    given = as_vector(levels, "levels", fit.runs.x.device).detach()
+    if not ((given > 0) & (given < 1)).all():
+        raise ValueError(
+            f"levels must be probabilities strictly between 0 and 1, such as [0.025, 0.975]; got {given.tolist()}."
+        )
+    return given
+
+
+def output_quantiles(fit: Fit, points: Tensor, levels: Tensor) -> Tensor:
+    """``(..., *levels.shape)`` quantiles at ``(..., d)`` checked points, with a last axis for several outputs."""
+    quantiles = fit.quantiles(points.reshape(-1, points.shape[-1]), levels.reshape(-1))
+    _check_overflow(quantiles)
+    outputs = fit.runs.outputs
+    output_axis = () if outputs.single else (len(outputs.names),)
+    return quantiles.reshape(points.shape[:-1] + levels.shape + output_axis)
 
 
 def _check_overflow(values: Tensor) -> None:

@@ -72,8 +72,12 @@ def _measures_of_output(output: SampledOutput) -> Sampled:
     """``(3, d)`` measures, with draws for the error of sampling and for any posterior."""
     inputs = output.polynomial.inputs
     count = _COSTLY_POINTS if output.is_costly else _POINTS
-    variance = output.variance.detach()
-    replicates = torch.stack([_by_autograd(output.mean, inputs, variance, count, seed) for seed in range(REPLICATES)])
+    mean: Callable[[Tensor], Tensor] = output.mean
+    variance = output.variance
+    if isinstance(output, PolynomialOutput):  # With all its terms, since a small one of high degree can be steep.
+        mean = _column(output.drawn.expansion, 0)
+        variance = mean.variance()
+    replicates = torch.stack([_by_autograd(mean, inputs, variance, count, seed) for seed in range(REPLICATES)])
     value = replicates.mean(dim=0)
     errors = sampling_errors(replicates, _DRAWS, np.random.default_rng(0))
     draw_count = len(output.hidden_variance) - 1
@@ -87,12 +91,16 @@ def _measures_of_output(output: SampledOutput) -> Sampled:
     return Sampled(value, (value + errors).clamp_min(0))
 
 
+def _column(drawn: Expansion, column: int) -> Expansion:
+    return Expansion(drawn.basis, drawn.coefficients[:, column].detach())
+
+
 def _of_polynomials(drawn: Expansion, columns: list[int]) -> Tensor:
     """``(columns, 3, d)`` the measures of some of an expansion's outputs."""
     measures = []
     for column in columns:
-        expansion = Expansion(drawn.basis, drawn.coefficients[:, column].detach())
-        measures.append(_by_autograd(expansion, drawn.inputs, expansion.variance().detach(), _POINTS_FOR_DRAWS, 0))
+        expansion = _column(drawn, column)
+        measures.append(_by_autograd(expansion, drawn.inputs, expansion.variance(), _POINTS_FOR_DRAWS, 0))
     return torch.stack(measures)
 
 
@@ -106,7 +114,7 @@ def _by_autograd(
         x = inputs.from_scores(scores) + 0 * scores
         y_sum = function(x).sum() + 0 * x.sum()
         slopes, slopes_in_scores = torch.autograd.grad(y_sum, (x, scores))
-    return _measures(inputs, slopes, slopes_in_scores, variance)
+    return _measures(inputs, slopes, slopes_in_scores, variance.detach())
 
 
 @torch.no_grad()

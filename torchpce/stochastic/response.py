@@ -67,6 +67,12 @@ class Response:
             return distribution.mean[:, None], None
         return distribution.mean[:, None], distribution.variance[:, None]
 
+    def noise_at(self, x: Tensor) -> Tensor:
+        return x.new_zeros(len(x), 1)
+
+    def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
+        return self.module(x).icdf(levels[:, None]).T[..., None]
+
     def covariance(self, x: Tensor) -> Tensor:
         return self.module(x).variance.diag()[..., None]
 
