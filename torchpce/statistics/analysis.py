@@ -231,6 +231,10 @@ class Analysis(Generic[Array_co]):
         """One output's expected coefficients, in their autograd graph."""
         return self._expansion(*self._locate(output))
 
+    def drawn_expansion(self, output: str | int | None) -> DrawnExpansion:
+        """One output with a column for its mean and for each thinned draw, and the variance that each leaves out."""
+        return self._drawn_expansion(*self._locate(output))
+
     def _expansion(self, place: int, column: int) -> Expansion:
         basis = self.parts[place].basis
         coefficients = self.parts[place].mean[:, column]

@@ -29,8 +29,9 @@ _DRAWS = 64
 _COSTLY_POINTS = 2**9
 _COSTLY_EVALUATIONS_FOR_DRAWS = 2**12
 _FEWEST_POINTS = 32
-# The step of a finite difference, in normal scores.
-_STEP = 1e-3
+# The step of a finite difference, in normal scores. It is long because draws carry the rounding of a variance, and
+# its bias is shared with the mean, against which the draws are measured.
+_STEP = 0.03
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,7 +131,7 @@ def _by_differences(output: SampledOutput, columns: list[int]) -> Tensor:
     moved = x[:, None] + steps[..., None] * each_input
     y = output.with_draws(x)[:, columns]
     y_moved = output.with_draws(moved.flatten(0, 1))[:, columns].unflatten(0, (len(x), d))
-    rises = (y_moved - y[:, None]).movedim(2, 0)
+    rises = (y_moved - y[:, None]).movedim(2, 0) * (steps != 0)
     slopes = torch.where(steps != 0, rises / steps, 0.0)
     variances = output.variance * y.var(dim=0) / y[:, 0].var()
     return torch.stack([_measures(inputs, slopes[j], rises[j] / _STEP, variances[j]) for j in range(len(columns))])
