@@ -7,7 +7,9 @@ running program, and as an import for type checkers and editors. A test checks t
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from torchpce.core.version import VERSION
+
+__version__ = VERSION
 
 _NAMES_BY_MODULE = {
     "core.errors": [

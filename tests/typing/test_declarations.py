@@ -29,7 +29,8 @@ def test_type_checkers_see_the_names_that_the_package_loads():
 
 def test_importing_the_package_loads_nothing_else():
     script = "import sys, torchpce; print([m for m in sys.modules if m.startswith(('numpy', 'torch'))])"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "['torchpce']"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).strip()
+    assert loaded == "['torchpce.core', 'torchpce.core.version', 'torchpce']"
 
 
 def is_of_type(value, kind):
