@@ -1,0 +1,67 @@
+"""Tables of real simulator runs: their splits, the peers, and the scores of a predictive distribution."""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas
+import scipy.special
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+
+import torchpce as tp
+from benchmarks.common import Split
+
+#: The ends of the 95% band, and then the midpoints whose quantiles give the CRPS.
+LEVELS = np.r_[0.025, 0.975, (np.arange(100) + 0.5) / 100]
+_MOST_TESTED = 500
+
+
+def table_names(data: Path) -> list[str]:
+    """The folders under ``tables``. Each has ``runs.csv``, and ``about.json`` with its inputs and outputs."""
+    return sorted(path.parent.name for path in (data / "tables").glob("*/about.json"))
+
+
+def table_split(data: Path, name: str, output: int, seed: int, runs: int | None = None) -> Split:
+    """Random runs of one output, by default eight for each input within 50 and 160, and up to 500 others.
+
+    The inputs are uniform over the table's box, without its categorical columns.
+    """
+    folder = data / "tables" / name
+    about = json.loads((folder / "about.json").read_text())
+    table = pandas.read_csv(folder / "runs.csv")
+    X = table[[column for column in about["inputs"] if column not in about["categorical"]]].to_numpy(float)
+    y = table[about["outputs"][output % len(about["outputs"])]].to_numpy(float)
+    inputs = tp.Inputs([tp.Uniform(low, high) for low, high in zip(X.min(axis=0), X.max(axis=0), strict=True)])
+    count = runs or int(min(max(8 * X.shape[1], 50), 160, 0.7 * len(X)))
+    order = np.random.default_rng(seed).permutation(len(X))
+    fitted = order[:count]
+    tested = order[count : count + _MOST_TESTED]
+    return Split(inputs, X[fitted], y[fitted], X[tested], y[tested])
+
+
+def scores(case: Split, mean: np.ndarray, quantiles: np.ndarray) -> tuple[float, float, float]:
+    """The relative squared error, the CRPS over the standard deviation, and the share that the 95% bands hold."""
+    misses = case.y_test[:, None] - quantiles
+    pinball = np.maximum(LEVELS * misses, (LEVELS - 1) * misses)[:, 2:]
+    held = (misses[:, 0] >= 0) & (misses[:, 1] <= 0)
+    return case.error(mean), float(2 * pinball.mean() / case.y_test.std()), float(held.mean())
+
+
+def normal_quantiles(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Those at ``LEVELS``."""
+    return mean[:, None] + std[:, None] * scipy.special.ndtri(LEVELS)
+
+
+def matern_process(case: Split) -> tuple[np.ndarray, np.ndarray]:
+    """scikit-learn's anisotropic Matérn-5/2 process with a noise term, on standardised inputs, from one start."""
+    shift = case.X.mean(axis=0)
+    scale = np.where(case.X.std(axis=0) > 0, case.X.std(axis=0), 1)
+    d = len(shift)
+    matern = Matern(np.full(d, d**0.5), (1e-2, 1e4), nu=2.5)
+    kernel = ConstantKernel(1, (1e-3, 1e7)) * matern + WhiteKernel(1e-2, (1e-12, 1))
+    with warnings.catch_warnings(action="ignore"):
+        model = GaussianProcessRegressor(kernel, normalize_y=True).fit((case.X - shift) / scale, case.y)
+        mean, std = model.predict((case.X_test - shift) / scale, return_std=True)
+    return mean, normal_quantiles(mean, std)
