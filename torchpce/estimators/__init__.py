@@ -7,6 +7,7 @@ import torch
 
 from torchpce.estimators.auto import AutoPCE
 from torchpce.estimators.bayesian import BayesianPCE
+from torchpce.estimators.blend import Blend
 from torchpce.estimators.glam import GLaM
 from torchpce.estimators.pcegpr import PCEGPR
 from torchpce.estimators.pckriging import PCKriging
@@ -18,7 +19,7 @@ from torchpce.fitting import calibration
 from torchpce.fitting.model_file import read_model_file
 from torchpce.fitting.model_records import Record
 
-__all__ = ["PCEGPR", "AutoPCE", "BayesianPCE", "GLaM", "PCKriging", "SparsePCE", "StochasticPCE"]
+__all__ = ["PCEGPR", "AutoPCE", "BayesianPCE", "Blend", "GLaM", "PCKriging", "SparsePCE", "StochasticPCE"]
 
 # Release 0.1.0 documents InputPosterior under this path.
 sys.modules[f"{__name__}.calibrating"] = calibration

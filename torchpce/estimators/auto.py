@@ -1,8 +1,6 @@
-"""``AutoPCE``: the best of the deterministic methods, on folds that none of them saw."""
+"""``AutoPCE``: the default fit. It blends models, or picks one method where a blend would be too slow."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,48 +10,33 @@ from torch import Tensor
 from torchpce.core.arrays import Result
 from torchpce.core.random import RandomState
 from torchpce.estimators.base import DEFAULT_FOLDS, Estimator
+from torchpce.estimators.blend import Blend
 from torchpce.estimators.pcegpr import PCEGPR
-from torchpce.estimators.pckriging import PCKriging
 from torchpce.estimators.sparse import SparsePCE
 from torchpce.estimators.surrogate import Surrogate
+from torchpce.fitting.blend import MEMBERS
 from torchpce.fitting.comparison import Comparison, ComparisonRow, Contender, race
 from torchpce.fitting.fit import Fit
+from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.model_records import Record
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
 from torchpce.solvers.cross_validation import Fold
 
-
-@dataclass(frozen=True)
-class _Member:
-    """An estimator, with the most runs and outputs that it is tried on. Beyond them it takes long and seldom wins."""
-
-    kind: type[Surrogate]
-    most_runs: float = math.inf
-    most_outputs: float = math.inf
-
-    def excuse(self, runs: Runs) -> str | None:
-        """Why it is not tried on these runs, if it is not."""
-        if runs.gradients is not None and not self.kind._takes_gradients:
-            return "takes no gradients"
-        varying_count = int((~runs.constant).sum())
-        if len(runs.x) > self.most_runs or varying_count > self.most_outputs:
-            return "not tried at this size"
-        return None
-
-
-# A tie goes to the first, whose intervals are the best founded.
-_MEMBERS = (
-    _Member(PCEGPR),
-    _Member(SparsePCE, most_runs=5000, most_outputs=8),
-    _Member(PCKriging, most_runs=500, most_outputs=8),
-)
+# A blend fits several exact processes for each output, so it stops at these numbers of rows and of real columns.
+_MOST_BLENDED_ROWS = 1000
+_MOST_BLENDED_COLUMNS = 16
+# Beyond these, a sparse expansion takes long and seldom wins.
+_MOST_SPARSE_RUNS = 5000
+_MOST_SPARSE_COLUMNS = 8
 
 
 class AutoPCE(Surrogate):
-    """Compares ``PCEGPR``, ``SparsePCE`` and ``PCKriging`` on the same five folds, and then acts as the best.
+    """The default fit: for each output, a blend of Gaussian processes and a sparse expansion.
 
-    Several outputs get one method, by the geometric mean of their errors.
+    The members differ in their kernel and in a learned transform of the output. They are weighed by their errors on
+    runs left out, and their disagreement widens every interval. Noise may vary with the inputs, and a few wild runs are
+    left out with a warning. Beyond 1,000 runs or 16 outputs, it is the better of ``PCEGPR`` and ``SparsePCE``.
 
     Args:
         inputs: The inputs, or ``None`` to infer them from the runs.
@@ -61,8 +44,8 @@ class AutoPCE(Surrogate):
         random_state: Seeds the folds and the members.
 
     Attributes:
-        best_: The winner, fitted to all runs.
-        comparison_: How each member did.
+        best_: A fitted estimator with the same predictions: the blend, or the one method.
+        comparison_: Each member's error and weight.
     """
 
     _takes_gradients = True
@@ -87,25 +70,40 @@ class AutoPCE(Surrogate):
 
     @property
     def cv_error_(self) -> Result:
-        """The winner's error on the folds, over each output's variance."""
+        """The error on five folds, over each output's variance. The first use repeats the whole fit for each."""
         return self.cv_error()
 
     def _describe(self) -> str:
         return self.best_._describe()
 
     def _more_tables(self) -> dict[str, object]:
-        return {"Cross-validation": self.comparison_}
+        return {"Members": self.comparison_}
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
         return self.best_._fit(runs, seed)
 
     def _train(self, runs: Runs, seed: int, named: bool) -> Tensor:
+        columns = int((~runs.constant).sum())
+        rows = len(runs.x)
+        if runs.gradients is not None:
+            rows += int((~runs.gradients.isnan().any(dim=2)).sum())
+        if rows > _MOST_BLENDED_ROWS or columns > _MOST_BLENDED_COLUMNS:
+            tries_sparse = len(runs.x) <= _MOST_SPARSE_RUNS and columns <= _MOST_SPARSE_COLUMNS
+            return self._pick_one(runs, seed, named, tries_sparse)
+        blend = Blend(**self.get_params(deep=False))
+        blend._train(runs, seed, named)
+        scores = [part.model.scores for part in blend._fitted.parts if isinstance(part.model, Mixture)]
+        return self._act_as(blend, Comparison.of_blends(MEMBERS, scores))
+
+    def _pick_one(self, runs: Runs, seed: int, named: bool, tries_sparse: bool) -> Tensor:
+        """Race the methods on the same folds. A tie goes to the first, whose intervals are the better founded."""
         detached = runs.detached()
-        estimators = [member.kind(**self.get_params(deep=False)) for member in _MEMBERS]
-        contenders = []
-        for member, estimator in zip(_MEMBERS, estimators, strict=True):
-            predict_fold = partial(_held_out_predictions, estimator, detached, seed)
-            contenders.append(Contender(member.kind.__name__, predict_fold, member.excuse(runs)))
+        estimators = [kind(**self.get_params(deep=False)) for kind in (PCEGPR, SparsePCE)]
+        excuses = [None, None if tries_sparse else "not tried at this size"]
+        contenders = [
+            Contender(type(estimator).__name__, partial(_held_out_predictions, estimator, detached, seed), excuse)
+            for estimator, excuse in zip(estimators, excuses, strict=True)
+        ]
         folds = runs.folds(DEFAULT_FOLDS, np.random.default_rng(seed))
         outcome = race(contenders, detached, folds, self._map)
 
@@ -115,7 +113,7 @@ class AutoPCE(Surrogate):
         return self._act_as(best, outcome.comparison)
 
     def _act_as(self, best: Surrogate, comparison: Comparison) -> Tensor:
-        """``_adopt`` the winner's fit. What either of the two derives from it later, the other has too."""
+        """``_adopt`` another's fit. What either of the two derives from it later, the other has too."""
         loo_error = self._adopt(best._fitted, best._runs, best._seed, hasattr(best, "feature_names_in_"))
         self._held_out_by_folds = best._held_out_by_folds
         self._derived = best._derived
@@ -124,14 +122,19 @@ class AutoPCE(Surrogate):
         return loo_error
 
     def _fit_to_record(self) -> Record:
-        return {"best": self.best_._to_record(), "comparison": self.comparison_.rows}
+        return {
+            "best": self.best_._to_record(),
+            "comparison": self.comparison_.rows,
+            "weights": self.comparison_.weights,
+        }
 
     def _restore_fit(self, record: Record, restore: Callable[[Record], Estimator]) -> None:
         best = restore(record["best"])
         if not isinstance(best, Surrogate):
             raise TypeError("The best member is no surrogate.")
         rows = [ComparisonRow(*row) for row in record["comparison"]]
-        self._act_as(best, Comparison(rows))
+        has_weights = "weights" in record  # From version 3.
+        self._act_as(best, Comparison(rows, record["weights"]) if has_weights else Comparison.of_winner(rows))
 
 
 def _held_out_predictions(estimator: Surrogate, runs: Runs, seed: int, fold: Fold) -> Tensor:

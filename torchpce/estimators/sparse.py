@@ -17,11 +17,7 @@ from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.greedy import SELECTIONS
 from torchpce.solvers.linear_model import LinearModel
-from torchpce.solvers.methods import SOLVERS, Method, make_method
-
-# The solvers that "auto" compares, and the one of them that walks the truncations.
-_AUTO_SOLVERS = ("bcs", "lars", "omp", "sp")
-_AUTO_SCOUT = "lars"
+from torchpce.solvers.methods import AUTO_SOLVERS, SOLVERS, Method, make_method, scout_of
 
 
 class SparsePCE(Surrogate):
@@ -89,7 +85,7 @@ class SparsePCE(Surrogate):
             check_choice("solver, if not a callable,", self.solver, ("auto", *SOLVERS))
         selection = check_choice("selection", self.selection, SELECTIONS)
         if self.solver == "auto":
-            return [make_method(solver, selection) for solver in _AUTO_SOLVERS]
+            return [make_method(solver, selection) for solver in AUTO_SOLVERS]
         return [make_method(self.solver, selection)]
 
     def _space(self, dense: bool) -> Space:
@@ -102,7 +98,7 @@ class SparsePCE(Surrogate):
     def _fit(self, runs: Runs, seed: int) -> Fit:
         methods = self._methods()
         dense = methods[0].dense
-        scout = methods[_AUTO_SOLVERS.index(_AUTO_SCOUT)] if self.solver == "auto" else None
+        scout = scout_of(methods) if self.solver == "auto" else None
         runs, outputs = search_outputs(runs, self._space(dense), methods, scout, self.folds, seed, self._map)
 
         bootstrap_seed = seed if self.bootstrap else None

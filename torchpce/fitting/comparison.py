@@ -1,4 +1,4 @@
-"""Comparing methods on the same folds, in a race: those far behind drop out early."""
+"""How the members of a blend did; and where there is no blend, a race of methods on the same folds."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,6 +13,7 @@ from torchpce.core.errors import TooLargeError
 from torchpce.core.progress import progress
 from torchpce.core.text import format_table
 from torchpce.fitting.jobs import JobMap
+from torchpce.fitting.mixture import Score
 from torchpce.fitting.runs import Runs
 from torchpce.solvers.cross_validation import Fold
 
@@ -39,22 +40,47 @@ class ComparisonRow(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """How each method did."""
+    """How each method did, and its weight in the prediction."""
 
     rows: list[ComparisonRow]
+    weights: list[float]
+
+    @classmethod
+    def of_winner(cls, rows: list[ComparisonRow]) -> "Comparison":
+        """Where the best method has all the weight."""
+        return cls(rows, [float(row.result == "best") for row in rows])
+
+    @classmethod
+    def of_blends(cls, names: Sequence[str], scores: Sequence[Sequence[Score]]) -> "Comparison":
+        """From each output's scores: the geometric mean of a member's errors, and the mean of its weights."""
+        by_member = [[score for output in scores for score in output if score.name == name] for name in names]
+        weights = [sum(score.weight for score in own) / max(len(scores), 1) for own in by_member]
+        rows = []
+        for name, own, weight in zip(names, by_member, weights, strict=True):
+            if not own:
+                rows.append(ComparisonRow(name, math.nan, 0, "not tried"))
+                continue
+            error = math.exp(np.mean([math.log(max(score.error, 1e-300)) for score in own]))
+            result = "best" if weight == max(weights) else "blended" if weight else "dropped"
+            rows.append(ComparisonRow(name, error, own[0].folds, result))
+        return cls(rows, weights)
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each method."""
         import pandas
 
-        return pandas.DataFrame(self.rows, columns=list(ComparisonRow._fields)).set_index("method")
+        frame = pandas.DataFrame(self.rows, columns=list(ComparisonRow._fields))
+        return frame.assign(weight=self.weights).set_index("method")
+
+    def cells(self) -> list[list[str]]:
+        """The same as text: the method, the error, the folds, the result and the weight."""
+        return [
+            [row.method, f"{row.error:.2g}" if row.folds else "", str(row.folds), row.result, f"{weight:.2f}"]
+            for row, weight in zip(self.rows, self.weights, strict=True)
+        ]
 
     def __repr__(self) -> str:
-        cells = []
-        for row in self.rows:
-            error = f"{row.error:.2g}" if row.folds else ""
-            cells.append([row.method, error, str(row.folds), row.result])
-        return format_table(list(ComparisonRow._fields), cells)
+        return format_table([*ComparisonRow._fields, "weight"], self.cells())
 
 
 @dataclass(frozen=True)
@@ -115,7 +141,7 @@ def race(contenders: Sequence[Contender], runs: Runs, folds: Sequence[Fold], map
     winner = min(_still_racing(standings), key=lambda each: each.error)
     winner.result = "best"
     rows = [ComparisonRow(each.contender.name, each.error, each.folds, each.result or "close") for each in standings]
-    return Race(standings.index(winner), winner.predictions, Comparison(rows))
+    return Race(standings.index(winner), winner.predictions, Comparison.of_winner(rows))
 
 
 def _still_racing(standings: list[_Standing]) -> list[_Standing]:

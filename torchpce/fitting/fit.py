@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
 from torchpce.expansion import Basis, Posterior
+from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
 
@@ -129,13 +130,10 @@ class Fit:
         means = []
         stds = []
         for part in self.parts:
-            mean, part_variance = part.model.predict(x, variance)
+            mean, part_variance = _predict_run(part.model, x) if variance and noise else part.model.predict(x, variance)
             means.append(part.shift + part.scale * mean)
-            if part_variance is None:
-                continue
-            if noise:
-                part_variance = part_variance + _noise_at(part.model, x)
-            stds.append(part.scale * safe_sqrt(part_variance))
+            if part_variance is not None:
+                stds.append(part.scale * safe_sqrt(part_variance))
         if not variance:
             return self.join(means), None
         return self.join(means), self.join(stds)
@@ -167,6 +165,16 @@ class Fit:
         return torch.cat(blocks, dim=-1)[..., self.order]
 
 
+def _predict_run(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
+    """``(k, m)`` the mean and the variance of a new run."""
+    if isinstance(model, Mixture):  # Its noise would cost a second prediction.
+        mean, variance, noise = model.predict_with_noise(x)
+        return mean, variance + noise
+    mean, own_variance = model.predict(x, True)
+    assert own_variance is not None
+    return mean, own_variance + _noise_at(model, x)
+
+
 def _noise_at(model: Model, x: Tensor) -> Tensor:
     """``(k, m)`` or ``(m,)`` noise variance of a new run at ``(k, d)`` points."""
     return model.noise_at(x) if isinstance(model, NonNormalModel) else model.noise
@@ -176,9 +184,8 @@ def _quantiles(model: Model, x: Tensor, levels: Tensor) -> Tensor:
     """``(k, levels, m)`` a model's own quantiles, or else those of a normal distribution."""
     if isinstance(model, NonNormalModel):
         return model.quantiles(x, levels)
-    mean, variance = model.predict(x, True)
-    assert variance is not None
-    std = safe_sqrt(variance + model.noise)
+    mean, variance = _predict_run(model, x)
+    std = safe_sqrt(variance)
     scores = torch.special.ndtri(levels)
     return mean[:, None] + scores[:, None] * std[:, None]
 

@@ -17,6 +17,8 @@ from torchpce.bayes.compressive import CompressiveModel
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.fit import Model
+from torchpce.fitting.mixture import Mixture
+from torchpce.fitting.mixture_records import read_mixture, write_mixture
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.components import Components
@@ -246,7 +248,17 @@ def _read_stochastic(record: Record, context: _Context) -> Response:
     return Response(module, ChaosFunctions(module, mode_and_draws), record["loo_residuals"])
 
 
+@to_record.register
+def _write_mixture(model: Mixture) -> Record:
+    return write_mixture(model, to_record)
+
+
+def _read_mixture(record: Record, context: _Context) -> Mixture:
+    return read_mixture(record, context.inputs, from_record)
+
+
 _READERS: dict[str, Callable[[Record, _Context], Model]] = {
+    "mixture": _read_mixture,
     "process": _read_process,
     "truncated": _read_truncated,
     "components": _read_components,

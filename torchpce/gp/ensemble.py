@@ -1,6 +1,7 @@
 """``Ensemble``: a Gaussian process at several values of its hyperparameters, predicted as one batch."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -32,6 +33,7 @@ class Ensemble:
     def __init__(self, evidence: Evidence, states: Sequence[State], y: Tensor, total_variances: Tensor) -> None:
         self.evidence = evidence
         self.y = y
+        self._first_state = states[0]
         self.total_variances = total_variances
         self.frees = torch.stack([state.free for state in states])
         self._kernels = evidence.gram.fixed(evidence.split(self.frees).kernel)
@@ -44,6 +46,11 @@ class Ensemble:
 
     def __len__(self) -> int:
         return len(self.frees)
+
+    @cached_property
+    def first(self) -> "Ensemble":
+        """The first state alone."""
+        return Ensemble(self.evidence, [self._first_state], self.y, self.total_variances[:1])
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, s, m)`` means (Manfredi 2025, eq. 38) and, on request, variances (eq. 20) at ``(k, d)`` points."""

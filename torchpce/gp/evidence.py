@@ -123,14 +123,9 @@ class Evidence:
         self.settings = settings
         self.derivatives = derivatives
         self.warp = warp
-        self.noise_features = noise_features
         self.mean: PCEMean | None = None
         self.trend: Tensor | None = None
-
-        features = None if noise_features is None else noise_features(self.x)
-        if features is not None and derivatives is not None:
-            features = torch.cat([features, features[derivatives.runs]])
-        self.noise = Noise(weights, len(self.x), settings.nugget, settings.noise is not None, features)
+        self._set_noise(noise_features)
         picks = np.sort(np.random.default_rng(0).permutation(y.shape[1])[:_MOST_SCORED])
         self._scored = self.y[:, torch.from_numpy(picks).to(y.device)]
         # Outputs that resemble each other don't each bring new evidence.
@@ -142,6 +137,25 @@ class Evidence:
         evidence.mean = mean
         evidence.trend = mean.design(self.x)
         return evidence
+
+    def with_warp(self, warp: Warp) -> Self:
+        """The same for a transform of the output."""
+        evidence = copy.copy(self)
+        evidence.warp = warp
+        return evidence
+
+    def with_noise_features(self, features: NoiseFeatures) -> Self:
+        """The same with noise that varies with the inputs."""
+        evidence = copy.copy(self)
+        evidence._set_noise(features)
+        return evidence
+
+    def _set_noise(self, features: NoiseFeatures | None) -> None:
+        self.noise_features = features
+        at_rows = None if features is None else features(self.x)
+        if at_rows is not None and self.derivatives is not None:
+            at_rows = torch.cat([at_rows, at_rows[self.derivatives.runs]])
+        self.noise = Noise(self.weights, len(self.x), self.settings.nugget, self.settings.noise is not None, at_rows)
 
     def split(self, free: Tensor) -> FreeParts:
         """The parts of ``(..., size)`` free vectors."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpce.gp.gram import AutogradValue, Gram, PairwiseKernels
-from torchpce.gp.hyperparameters import PooledKernel
+from torchpce.gp.hyperparameters import PooledKernel, constrained
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 
@@ -44,8 +44,8 @@ class GermKernel(PooledKernel):
 
     def values(self) -> dict[str, Tensor]:
         """The kernel's own hyperparameters, by name."""
-        names = [name.removeprefix("raw_") for name, _ in self.named_parameters(recurse=False)]
-        return {name: getattr(self, name) for name in names}
+        raws = self.named_parameters(recurse=False)
+        return {name.removeprefix("raw_"): constrained(self, name.removeprefix("raw_"), raw) for name, raw in raws}
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         return self.evaluate(self.values(), self.standardise(x1), self.standardise(x2), diag)

@@ -29,7 +29,7 @@ class Hyperparameter:
 
     def get(self, kernel: Kernel) -> Tensor | None:
         raw = getattr(kernel, self.raw, None)
-        return None if raw is None else _constrained(kernel, self.name, raw)
+        return None if raw is None else constrained(kernel, self.name, raw)
 
     def set(self, kernel: Kernel, value: Tensor | float) -> None:
         if not hasattr(kernel, self.raw):
@@ -84,7 +84,7 @@ class PooledKernel(Kernel):
         """``(..., 1, d)`` constrained values of the hyperparameters in ``(..., size)`` free vectors."""
         table = free[..., self.pooled_prior.places].to(like)
         names = enumerate(self.pooled_prior.names)
-        return {name: _constrained(self, name, table[..., row : row + 1, :]) for row, name in names}
+        return {name: constrained(self, name, table[..., row : row + 1, :]) for row, name in names}
 
     def _add(self, name: str, raw: float, prior: Prior | None = None, constraint: Interval | None = None) -> None:
         """Register ``raw_name`` at this value, with its constraint and its prior."""
@@ -130,6 +130,7 @@ def varying_count(inputs: Inputs) -> int:
     return max(1, sum(top > 0 for top in inputs.max_degrees))
 
 
-def _constrained(kernel: Kernel, name: str, raw: Tensor) -> Tensor:
+def constrained(kernel: Kernel, name: str, raw: Tensor) -> Tensor:
+    """The value of a hyperparameter for a raw one."""
     constraint = getattr(kernel, f"raw_{name}_constraint", None)
     return raw if constraint is None else constraint.transform(raw)

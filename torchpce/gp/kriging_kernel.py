@@ -39,6 +39,15 @@ class _Gaussian(_ExactDistances, gpytorch.kernels.RBFKernel):
     pass
 
 
+def unit_kernel(nu: float | None, exact: bool = True) -> gpytorch.kernels.Kernel:
+    """GPyTorch's Matérn kernel of this smoothness, or else its Gaussian one, with a fixed length of 1."""
+    plain = {"lengthscale_constraint": Positive(transform=None)}
+    matern = _Matern if exact else gpytorch.kernels.MaternKernel
+    kernel = _Gaussian(**plain) if nu is None else matern(nu, **plain)
+    kernel.raw_lengthscale.requires_grad_(False).fill_(1)
+    return kernel
+
+
 class KrigingKernel(GermKernel):
     """One of GPyTorch's stationary kernels on physical inputs. Lengths are in standard deviations of the germ.
 
@@ -55,9 +64,7 @@ class KrigingKernel(GermKernel):
         super().__init__(inputs, **options)
         nu = CORRELATIONS[check_choice("correlation", correlation, CORRELATIONS)]
         self.correlation = correlation
-        plain = {"lengthscale_constraint": Positive(transform=None)}
-        self.unit = _Gaussian(**plain) if nu is None else _Matern(nu, **plain)
-        self.unit.raw_lengthscale.requires_grad_(False).fill_(1)
+        self.unit = unit_kernel(nu)
         self.separable = separable and nu is not None
 
     @classmethod

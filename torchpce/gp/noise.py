@@ -23,17 +23,15 @@ class NoiseFeatures:
 
     Attributes:
         centre, spread: ``(d,)`` the mean and the standard deviation of the runs.
-        kept: ``(count,)`` which of the ``d`` linear and then ``d`` quadratic functions are used.
     """
 
     centre: Tensor
     spread: Tensor
-    kept: Tensor
 
     def __call__(self, x: Tensor) -> Tensor:
-        """``(k, count)`` values at ``(k, d)`` points."""
+        """``(k, 2 d)`` values at ``(k, d)`` points."""
         squashed = torch.erf((x - self.centre) / self.spread / 2)
-        return torch.cat([2 * squashed, 4 * squashed.square() - 1], dim=1)[:, self.kept]
+        return torch.cat([2 * squashed, 4 * squashed.square() - 1], dim=1)
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,14 @@ class LinearModel:
 
         The active terms alone would send every run to the same few corners, where no new term can show.
         """
+        basis, root = self.error_terms()
+        rows = basis(x) @ root
+        noise = _NOISE_SHARE * self.error + 1e-30
+        return [(rows @ rows.T * noise, noise)]
+
+    def error_terms(self) -> tuple[Basis, Tensor]:
+        """The active terms and those neighbours, and a root of their covariance, up to a factor."""
+        x = self.x
         inputs = self.basis.inputs
         active = self.basis.indices.cpu()
         neighbours = forward_neighbours(
@@ -110,9 +118,7 @@ class LinearModel:
         # The active terms are all but free, and the others share the error equally.
         others = len(basis) - len(active)
         ridge = torch.cat([x.new_full((len(active),), 1e-9), x.new_full((others,), _NOISE_SHARE * others)])
-        root = basis(x) @ LinearFit(basis(self.x), ridge).root
-        noise = _NOISE_SHARE * self.error + 1e-30
-        return [(root @ root.T * noise, noise)]
+        return basis, LinearFit(basis(x), ridge).root
 
     def posterior(self) -> Posterior:
         """The coefficients, with the draws of the bootstrap if there is one."""

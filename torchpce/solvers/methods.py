@@ -16,6 +16,8 @@ from torchpce.solvers.spgl1 import spgl1_path
 from torchpce.solvers.subspace_pursuit import sp_by_loo, sp_path
 
 SOLVERS = ("ols", "lars", "lasso", "omp", "sp", "bcs", "spgl1")
+#: The solvers that "auto" compares.
+AUTO_SOLVERS = ("bcs", "lars", "omp", "sp")
 _GREEDY = {"lars": LARS, "lasso": LASSO, "omp": OMP}
 
 
@@ -51,6 +53,11 @@ def make_method(solver: str | Callable[..., object], selection: str | None = Non
     if selection == "kfold":
         return Method(solver, greedy.path, patience=20)
     return Method(solver, _one_step(partial(greedy.by_loo, corrected=selection != "loo")))
+
+
+def scout_of(automatic: list[Method]) -> Method:
+    """Of the methods for ``AUTO_SOLVERS``, the one that walks the truncations."""
+    return automatic[AUTO_SOLVERS.index("lars")]
 
 
 def _one_step(solve: Callable[[Regression], Solution]) -> Path:

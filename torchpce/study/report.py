@@ -10,12 +10,12 @@ from itertools import groupby
 import numpy as np
 from matplotlib.axes import Axes
 
-import torchpce
 from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import TorchPCEWarning
 from torchpce.core.estimate import interval_heading
 from torchpce.core.files import write_atomically
 from torchpce.core.progress import progress
+from torchpce.core.version import VERSION
 from torchpce.estimators import AutoPCE
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.fitting.summary import verdict
@@ -52,7 +52,7 @@ def write_report(
         body += _comparison_section(model)
     body += _inputs_section(model)
     body.append(markup.paragraphs(notes))
-    footer = f"Errors are mean squares over the variance. Made by torchpce {torchpce.__version__}."
+    footer = f"Errors are mean squares over the variance. Made by torchpce {VERSION}."
     body.append(markup.small_print(footer))
     write_atomically(path, markup.page(title, body).encode(errors="replace"))
 
@@ -156,12 +156,8 @@ def _indices_table(sobol: SobolIndices, j: int, level: float) -> str:
 
 
 def _comparison_section(model: AutoPCE) -> list[str]:
-    rows = []
-    for method, error, folds, result in model.comparison_.rows:
-        error_text = f"{error:.2g}" if folds else ""
-        rows.append([method, error_text, folds, result])
-    header = ["Method", "Error on the folds", "Folds", "Result"]
-    return [markup.heading("Methods compared"), markup.table(header, rows)]
+    header = ["Method", "Error on runs left out", "Folds", "Result", "Weight"]
+    return [markup.heading("Methods compared"), markup.table(header, model.comparison_.cells())]
 
 
 def _inputs_section(model: Model) -> list[str]:

@@ -103,10 +103,10 @@ def _results_as_json(model: Model, used_runs: int, level: float) -> dict[str, ob
 
 
 def _method_name(model: Model) -> str:
-    """The ``--method`` that gives this model; for ``auto``, the one that it chose."""
+    """The ``--method`` that gives this model; for ``auto``, the one that it chose, unless it blends."""
     chosen = getattr(model, "best_", model)
     method_of = {estimator: method for method, estimator in METHODS.items()}
-    return method_of[type(chosen).__name__]
+    return method_of.get(type(chosen).__name__, "auto")
 
 
 def _entry_as_json(estimate: Estimate, row: int, output: int) -> dict[str, float | None]:

@@ -1,0 +1,163 @@
+"""The default fit of one output: several models, weighed by their errors on runs left out."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchpce.core.errors import FitWarning, TooLargeError, listing, warn
+from torchpce.core.progress import progress
+from torchpce.fitting.fit import Part
+from torchpce.fitting.jobs import in_order
+from torchpce.fitting.members import Candidate, LinearLatent, member_weights, process_candidate, weighted
+from torchpce.fitting.mixture import Mixture, Score
+from torchpce.fitting.noise_choice import with_varying_noise
+from torchpce.fitting.runs import Runs
+from torchpce.fitting.standardisation import observations, standardised
+from torchpce.fitting.term_selection import search_outputs
+from torchpce.fitting.transform_choice import Mode, best_transform
+from torchpce.fitting.wild_runs import tame_runs
+from torchpce.gp.chaos_fit import ChaosOptions, Rows
+from torchpce.gp.evidence import Evidence
+from torchpce.gp.germ_kernel import GermGram
+from torchpce.gp.rough_kernel import RoughKernel
+from torchpce.inputs import Inputs
+from torchpce.solvers.candidates import Space
+from torchpce.solvers.linear_model import LinearModel
+from torchpce.solvers.methods import AUTO_SOLVERS, make_method, scout_of
+
+POLYNOMIAL = "PCEGPR"
+TRANSFORMED = "PCEGPR, transformed"
+BENT = "Matérn, bent inputs"
+DIRECTED = "Matérn, learned direction"
+SPARSE = "SparsePCE"
+#: The members' names.
+MEMBERS = (POLYNOMIAL, TRANSFORMED, BENT, DIRECTED, SPARSE)
+
+# A direction has a value for each input, and draws about one optimum do not show how far a run has moved them all.
+# So its error counts as exp(this * inputs / runs) times larger, and with too few runs for each input it is not tried.
+_DIRECTION_OPTIMISM = 8.0
+_RUNS_FOR_DIRECTION = 3
+_LOG_NUGGET_STARTS = (-10.0, -4.0)
+_FOLDS = 5
+
+
+class _Output:
+    """One column of some runs, standardised as all the runs were."""
+
+    def __init__(self, runs: Runs, column: Tensor, shift: Tensor, scale: Tensor) -> None:
+        self.runs = runs
+        self.column = column
+        self.shift = shift
+        self.scale = scale
+        self.origin = -float(shift / scale)
+        self.rows = Rows(runs.x, *observations(runs, column, (runs.y[:, column] - shift) / scale, scale))
+
+    def of_runs(self, mask: Tensor) -> "_Output":
+        return _Output(self.runs.rows(mask.nonzero()[:, 0].to(self.column.device)), self.column, self.shift, self.scale)
+
+    def polynomial_modes(self) -> list[Mode]:
+        """PCE-GPR with each choice of polynomials, the best first."""
+        modes = [Mode.of(ChaosOptions().evidence(inputs, self.rows)) for inputs in self.runs.germ_choices()]
+        return sorted(modes, key=lambda mode: mode.loss)
+
+
+def blend_output(runs: Runs, seed: int, column: Tensor) -> Part:
+    """The blend for a ``(1,)`` column that varies."""
+    y, shift, scale = standardised(runs, column)
+    whole = _Output(runs, column, shift, scale)
+    modes = whole.polynomial_modes()
+    tame = tame_runs(
+        modes[0], lambda mask: whole.of_runs(mask).polynomial_modes()[0], partial(best_transform, origin=whole.origin)
+    )
+    output = whole
+    if not tame.all():
+        _warn_of_wild_runs(runs, column, ~tame)
+        output = whole.of_runs(tame)
+        modes = output.polynomial_modes()
+
+    candidates = list(progress(_candidates(output, modes, seed + int(column)), "Members"))
+    weights = member_weights(candidates)
+    members, residuals = weighted(candidates, weights)
+    loo_residuals = y.new_zeros(len(y)).index_copy(0, tame.nonzero()[:, 0].to(y.device), residuals)
+    scores = [
+        Score(each.name, each.error, each.folds, weight) for each, weight in zip(candidates, weights, strict=True)
+    ]
+    mixture = Mixture(members, runs.inputs, runs.x, loo_residuals[:, None], seed + int(column), scores)
+    return Part(mixture, column, shift, scale)
+
+
+def _candidates(output: _Output, modes: list[Mode], seed: int) -> Iterator[Candidate]:
+    y = output.rows.y
+    transformed = min((best_transform(mode, output.origin) for mode in modes), key=lambda mode: mode.loss)
+    plain = with_varying_noise(modes[0])
+    transformed = with_varying_noise(transformed)
+    yield process_candidate(POLYNOMIAL, plain.evidence, plain.free, y, seed)
+    yield process_candidate(TRANSFORMED, transformed.evidence, transformed.free, y, seed)
+
+    if output.rows.derivatives is None:
+        inputs = output.runs.germ_choices()[-1]
+        bent = _rough_mode(inputs, transformed, direction=False)
+        yield process_candidate(BENT, bent.evidence, bent.free, y, seed)
+        inputs_per_run = len(inputs) / len(y)
+        if len(inputs) > 1 and inputs_per_run * _RUNS_FOR_DIRECTION <= 1:
+            directed = _rough_mode(inputs, transformed, direction=True)
+            candidate = process_candidate(DIRECTED, directed.evidence, directed.free, y, seed)
+            yield dataclasses.replace(candidate, optimism=math.exp(_DIRECTION_OPTIMISM * inputs_per_run))
+    if not os.environ.get("NOSPARSE"):
+        yield from _sparse_candidate(output, plain, seed)
+
+
+def _rough_mode(inputs: Inputs, like: Mode, direction: bool) -> Mode:
+    """A Matérn process with the transform and the form of noise of another mode, and started from that transform."""
+    source = like.evidence
+    gram = GermGram(RoughKernel(inputs, bend=not direction, direction=direction), source.x)
+    evidence = Evidence(gram, source.y, source.weights, source.settings, None, source.warp, source.noise_features)
+    kernel_starts = gram.starts()
+    if direction:
+        z = source.targets(like.free, source.y)[:, 0]
+        kernel_starts = [gram.kernel.along_slope(start, gram.points, z) for start in kernel_starts]
+    warp = source.split(like.free).warp
+    starts = [
+        torch.cat([kernel, evidence.noise.start(log_nugget, log_nugget), warp])
+        for kernel in kernel_starts
+        for log_nugget in _LOG_NUGGET_STARTS
+    ]
+    return Mode.of(evidence, min(starts, key=lambda free: evidence.loss(free)[0]))
+
+
+def _sparse_candidate(output: _Output, plain: Mode, seed: int) -> Iterator[Candidate]:
+    """The default sparse expansion, unless it is too large. Its error is that of folds which chose no terms."""
+    runs = output.runs
+    others = torch.ones_like(runs.constant).index_fill(0, output.column, False)
+    methods = [make_method(solver) for solver in AUTO_SOLVERS]
+    scout = scout_of(methods)
+    try:
+        _, (found,) = search_outputs(
+            dataclasses.replace(runs, constant=others), Space(), methods, scout, _FOLDS, seed, in_order
+        )
+    except TooLargeError:
+        return
+    model = LinearModel(found.search, found.found, found.y)
+    factor = found.scale / output.scale
+    state = plain.evidence.state(plain.free)
+    noise = state.nugget * plain.evidence.total_variance(state)
+    noise_share = float((noise / (factor**2 * model.noise).clamp_min(1e-300)).clamp(max=1))
+    latent = LinearLatent(model, noise_share, (found.shift - output.shift) / output.scale, factor)
+    error = float(model.error * factor**2)
+    yield Candidate(SPARSE, latent.as_member(), factor * model.loo_residuals[:, 0], error, len(found.search.folds))
+
+
+def _warn_of_wild_runs(runs: Runs, column: Tensor, is_wild: Tensor) -> None:
+    name = runs.outputs.names[int(column) % len(runs.outputs.names)]
+    values = [f"{value:.6g}" for value in runs.y.detach()[:, column].cpu()[is_wild, 0].tolist()]
+    warn(
+        f"The fit of {name} leaves out the runs where it is {listing(values)}: all the others predict something far "
+        "from that. Check that those runs converged. If they are right, the output has a narrow peak or a jump there, "
+        "which its statistics miss: add runs near them.",
+        FitWarning,
+    )

@@ -1,0 +1,178 @@
+"""Fitted models as members of a mixture, and their weights by the error on runs left out."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpce.core.random import normal
+from torchpce.expansion import Basis
+from torchpce.expansion.posterior import DRAWS
+from torchpce.fitting.mixture import Field, Member
+from torchpce.fitting.transforms import Transform
+from torchpce.gp.ensemble import Ensemble
+from torchpce.gp.evidence import Evidence, State
+from torchpce.gp.hmc import draw_hyperparameters
+from torchpce.gp.process import MOST_ROWS_FOR_DRAWS
+from torchpce.gp.unit_field import UnitField
+from torchpce.solvers.linear_model import LinearModel
+
+# So many draws of the hyperparameters score a member, and every second one predicts.
+_DRAWS = 16
+# A log error is known to about 1 / √n, so weights go as the error to the power of minus this times √n.
+_SHARPNESS = 0.18
+_LEAST_SHARPNESS = 1.0
+# A member with less weight than this is dropped: it would cost as much as any other.
+_LEAST_WEIGHT = 0.03
+# Errors this small are rounding, and count as equal.
+_NEGLIGIBLE = 1e-26
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A member before it is weighed.
+
+    Attributes:
+        name: What a comparison calls it.
+        member: The model.
+        loo_residuals: ``(n,)`` the residuals of runs left out, in the units of the output.
+        error: Their weighted mean square, or a fairer measure of the same.
+        folds: The number of folds behind that error.
+        optimism: A factor by which that error is expected to flatter it, beside the others.
+    """
+
+    name: str
+    member: Member
+    loo_residuals: Tensor
+    error: float
+    folds: int
+    optimism: float = 1.0
+
+
+class ProcessLatent(Ensemble):
+    """A Gaussian process of one output at draws of its hyperparameters, as a ``Latent``."""
+
+    def correlation(self, x: Tensor) -> Tensor:
+        prepared = self.first.prepare(x)
+        return _correlation(self.first.relative_covariance(prepared, prepared)[0])
+
+    def unit_field(self, rng: np.random.Generator) -> Field:
+        return UnitField(self.first, rng)
+
+
+class LinearLatent:
+    """A sparse expansion as a ``Latent`` of one state.
+
+    Args:
+        model: The expansion.
+        noise_share: The share of its scatter that is noise. The rest is the terms that it leaves out.
+        shift, scale: ``(1,)`` the latent is ``shift + scale * model``.
+    """
+
+    def __init__(self, model: LinearModel, noise_share: float, shift: Tensor, scale: Tensor) -> None:
+        self.shift = shift
+        self.scale = scale
+        self.model = model
+        self.noise_share = noise_share
+
+    def __len__(self) -> int:
+        return 1
+
+    def as_member(self) -> Member:
+        """A member without a transform."""
+        return Member(self, None, torch.zeros(1, 0, dtype=torch.float64))
+
+    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
+        mean, spread = self.model.predict(x, variance)
+        mean = (self.shift + self.scale * mean)[:, None]
+        if spread is None:
+            return mean, None
+        left_out_terms = (1 - self.noise_share) * self.model.noise
+        return mean, (self.scale**2 * (spread + left_out_terms))[:, None]
+
+    def noise(self, x: Tensor) -> Tensor:
+        return (self.noise_share * self.scale**2 * self.model.noise).expand(len(x), 1, 1)
+
+    def correlation(self, x: Tensor) -> Tensor:
+        basis, root = self.model.error_terms()
+        rows = basis(x) @ root
+        return _correlation(rows @ rows.T)
+
+    def unit_field(self, rng: np.random.Generator) -> Field:
+        basis, root = self.model.error_terms()
+        return partial(_polynomial_field, basis, root, normal(rng, root.shape[1], DRAWS, like=root))
+
+
+def process_member(evidence: Evidence, states: Sequence[State], y: Tensor) -> Member:
+    """A process of ``(rows, 1)`` outputs in some states, with any transform that its evidence has."""
+    variances = torch.stack([evidence.total_variance(state) for state in states])
+    latent = ProcessLatent(evidence, states, y, variances)
+    assert evidence.warp is None or isinstance(evidence.warp, Transform)
+    return Member(latent, evidence.warp, evidence.split(latent.frees).warp)
+
+
+def process_candidate(name: str, evidence: Evidence, mode: Tensor, y: Tensor, seed: int) -> Candidate:
+    """A process, averaged over draws of its hyperparameters about their ``mode``."""
+    frees = [mode]
+    if len(mode) and len(y) <= MOST_ROWS_FOR_DRAWS:
+        frees = draw_hyperparameters(evidence, mode, _DRAWS, seed)
+    states = [state for state in map(evidence.state, frees) if not state.conditioned.failed] or [evidence.state(mode)]
+    residuals = left_out_residuals(evidence, states)
+    weights = evidence.weights[: len(residuals)]
+    error = float(weights @ residuals.square() / weights.sum())
+    return Candidate(name, process_member(evidence, states[::-2], y), residuals, error, len(residuals))
+
+
+def left_out_residuals(evidence: Evidence, states: Sequence[State]) -> Tensor:
+    """``(n,)`` the residual of each run when it is left out, in the units of the output.
+
+    A run leaves the draws of the hyperparameters too: each draw is weighted by one over the density that it gives
+    that run (Gelfand, Dey and Chang 1992).
+    """
+    y = evidence.y[: len(evidence.x)]
+    left_out = [evidence.leave_one_out(state.conditioned) for state in states]
+    residuals = torch.cat([residual for residual, _ in left_out], dim=1)
+    precisions = torch.stack([precision for _, precision in left_out], dim=1)
+    variances = torch.cat([evidence.total_variance(state) for state in states]) / precisions.clamp_min(1e-300)
+    log_densities = -(residuals.square() / variances + variances.log()) / 2
+    if isinstance(evidence.warp, Transform):
+        parameters = evidence.split(torch.stack([state.free for state in states])).warp
+        z, slopes = evidence.warp.forward(parameters, y)
+        residuals = y - evidence.warp.moments(parameters, z - residuals, variances)[0]
+        log_densities = log_densities + slopes.log()
+    return ((-log_densities).softmax(dim=1) * residuals).sum(dim=1)
+
+
+def member_weights(candidates: Sequence[Candidate]) -> list[float]:
+    """Weights that sum to 1. With more runs, a given ratio of errors counts for more."""
+    errors = np.array([max(each.error, _NEGLIGIBLE) * each.optimism for each in candidates])
+    log_errors = np.log(np.nan_to_num(errors, nan=1e300, posinf=1e300))
+    sharpness = max(_LEAST_SHARPNESS, _SHARPNESS * math.sqrt(len(candidates[0].loo_residuals)))
+    weights = np.exp(-sharpness * (log_errors - log_errors.min()))
+    weights[weights < _LEAST_WEIGHT * weights.sum()] = 0
+    return (weights / weights.sum()).tolist()
+
+
+def weighted(candidates: Sequence[Candidate], weights: Sequence[float]) -> tuple[list[Member], Tensor]:
+    """The members that have weight, the heaviest first, and the ``(n,)`` left-out residuals of their mixture."""
+    kept = sorted((pair for pair in zip(candidates, weights, strict=True) if pair[1]), key=lambda pair: -pair[1])
+    residuals = torch.stack([weight * candidate.loo_residuals for candidate, weight in kept]).sum(dim=0)
+    return [dataclasses.replace(candidate.member, weight=weight) for candidate, weight in kept], residuals
+
+
+def _correlation(covariance: Tensor) -> Tensor:
+    """At a run the variance is rounding, and such a point counts as independent."""
+    variances = covariance.diagonal()
+    scales = torch.where(variances > 0, variances, torch.inf).rsqrt()
+    correlation = (scales[:, None] * covariance * scales).clamp(-1, 1)
+    return correlation.diagonal_scatter(torch.ones_like(variances))
+
+
+def _polynomial_field(basis: Basis, root: Tensor, scores: Tensor, x: Tensor, count: int) -> Tensor:
+    rows = basis(x) @ root
+    return rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-150) @ scores[:, :count]

@@ -1,0 +1,312 @@
+"""Transforms of one output, whose parameters are learned and drawn with the other hyperparameters.
+
+Each maps the output to a scale with mean 0 and variance 1 at the runs. Methods take ``(..., size)`` free values, whose
+leading axes line up with the last axes of the outputs.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpce.core.arrays import safe_sqrt
+from torchpce.expansion.derivatives import Derivatives
+from torchpce.gp.conditioning import Conditioned
+from torchpce.polynomials import Hermite, gauss_rule
+
+# Beyond the runs, a power's inverse would reach a pole or a bound. From this far on the log scale it is exponential.
+_POWER_REACH = 1.0
+# Beyond this many times the farthest run, every inverse is linear, so that all moments exist.
+_MOST_GROWTH = 30.0
+_STEP = 1e-6
+# The Gauss rule that gives the moments of a transformed normal variable.
+_NODES, _NODE_WEIGHTS = gauss_rule(Hermite(), 7)
+
+
+class Normal(NamedTuple):
+    """The prior of a free value."""
+
+    mean: float
+    std: float
+
+
+class Transform(ABC):
+    """A family of rising maps, as the ``Warp`` of an evidence.
+
+    Args:
+        y: ``(rows, 1)`` the output at the runs, and then any derivatives of it.
+        derivatives: What those are.
+    """
+
+    name: str
+    priors: tuple[Normal, ...]
+
+    def __init__(self, y: Tensor, derivatives: Derivatives | None = None) -> None:
+        self.y = y.detach()
+        self.derivatives = derivatives
+        self.values = self.y[: len(y) - len(derivatives or ()), 0]
+        self.size = len(self.priors)
+        self._means = torch.tensor([prior.mean for prior in self.priors], dtype=torch.float64)
+        self._precisions = torch.tensor([prior.std**-2 for prior in self.priors], dtype=torch.float64)
+
+    @abstractmethod
+    def _map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The transform before it is standardised, and the log of its slope. Only for values among the runs'."""
+
+    @abstractmethod
+    def _unmap(self, free: Tensor, raw: Tensor) -> Tensor:
+        """The inverse of that, for any value."""
+
+    @abstractmethod
+    def _extended_map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of ``_unmap``, for any value, and its slope."""
+
+    def forward(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The transformed values of any outputs, and the slopes there."""
+        free = free.to(y)
+        mean, std = self._standardisation(free)
+        raw, slopes = self._extended_map(free, y)
+        return (raw - mean) / std, slopes / std
+
+    def inverse(self, free: Tensor, z: Tensor) -> Tensor:
+        """The outputs for transformed values."""
+        free = free.to(z)
+        mean, std = self._standardisation(free)
+        return self._unmap(free, mean + std * z)
+
+    def moments(self, free: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the output, for ``(k, s)`` normal variables on the transformed scale."""
+        weights = _NODE_WEIGHTS.to(means)[:, None, None]
+        values = self.inverse(free, means + safe_sqrt(variances) * _NODES.to(means)[:, None, None])
+        mean = (weights * values).sum(dim=0)
+        return mean, (weights * (values - mean).square()).sum(dim=0)
+
+    def rows(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The transformed ``(rows, 1)`` values and derivatives, and the log of the Jacobian."""
+        free = free.to(y)
+        run_count = len(self.values)
+        raw, log_slopes = self._map(free, y[:run_count])
+        at_runs = self._map(free, self.values)[0] if y.requires_grad else raw
+        std = at_runs.std()
+        z = (raw - at_runs.mean()) / std
+        log_slopes = log_slopes - std.log()
+        if self.derivatives is not None:
+            of_derivatives = log_slopes[self.derivatives.runs]
+            z = torch.cat([z, y[run_count:] * of_derivatives.exp()])
+            log_slopes = torch.cat([log_slopes, of_derivatives])
+        return z, log_slopes.sum()
+
+    def start(self) -> Tensor:
+        return self._means
+
+    def penalty(self, free: Tensor) -> tuple[float, Tensor]:
+        gradient = self._precisions * (free - self._means)
+        return float(gradient @ (free - self._means)) / 2, gradient
+
+    def precision(self, free: Tensor) -> Tensor:
+        return self._precisions.diag()
+
+    def loss(self, free: Tensor, conditioned: Conditioned) -> tuple[float, Tensor]:
+        slopes = conditioned.weights / conditioned.total_variance("ml")
+        with torch.enable_grad():
+            free = free.clone().requires_grad_()
+            z, log_jacobian = self.rows(free, self.y)
+            linearised = (slopes * z).sum() - log_jacobian
+            gradient = torch.autograd.grad(linearised, free)[0] if self.size else free.detach()
+        return -float(log_jacobian.detach()), gradient
+
+    def information(self, free: Tensor, conditioned: Conditioned) -> Tensor:
+        """With a Jacobian of 1, the loss is the log of a sum of squares (Box and Cox 1964)."""
+        z, log_jacobian = self.rows(free, self.y)
+        changes = [z[:, :0]]
+        for step in _STEP * torch.eye(self.size, dtype=free.dtype):
+            moved, moved_log_jacobian = self.rows(free + step, self.y)
+            changes.append((moved * ((log_jacobian - moved_log_jacobian) / len(z)).exp() - z) / _STEP)
+        white = conditioned.off_trend(conditioned.whiten(torch.cat(changes, dim=1)))
+        return (white.T @ white / conditioned.total_variance("ml")).cpu()
+
+    def _standardisation(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of ``_map`` at the runs."""
+        raw = self._map(free[..., None, :], self.values)[0]
+        return raw.mean(dim=-1), raw.std(dim=-1)
+
+
+class _BoxCox(Transform):
+    """``(w^λ - 1) / λ`` for the distance ``w`` from an origin, which lies below the runs or, by ``side``, above."""
+
+    side = 1.0
+
+    @abstractmethod
+    def _distance(self, free: Tensor, y: Tensor) -> Tensor:
+        """``w``, in a unit of the runs' size."""
+
+    @abstractmethod
+    def _output(self, free: Tensor, distance: Tensor) -> Tensor:
+        """The inverse of that."""
+
+    def _power(self, free: Tensor) -> Tensor:
+        return free[..., 0]
+
+    def _map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        power = self._power(free)
+        log = self._distance(free, y).log()
+        return self.side * _box_cox(log, power), (power - 1) * log - self._log_unit(free)
+
+    def _unmap(self, free: Tensor, raw: Tensor) -> Tensor:
+        power = self._power(free)
+        knot, limit = self._joints(free)
+        raw = self.side * raw
+        within = _before(raw, _box_cox(knot, power), power)
+        log = _inverse_box_cox(within, power) + (raw - within) * (-power * knot).exp()
+        return self._output(free, _exp_up_to(log, limit))
+
+    def _extended_map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        power = self._power(free)
+        knot, limit = self._joints(free)
+        log = _log_up_to(self._distance(free, y).clamp_min(1e-100), limit)
+        within = _before(log, knot, power)
+        raw = _box_cox(within, power) + (log - within) * (power * knot).exp()
+        return self.side * raw, (power * within - log.minimum(limit) - self._log_unit(free)).exp()
+
+    def _joints(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """The log distances from which the inverse is exponential, and from which it is linear."""
+        logs = self._distance(free[..., None, :], self.values).log()
+        farthest = logs.amax(dim=-1)
+        knot = torch.where(self._power(free) < 0, farthest + _POWER_REACH, logs.amin(dim=-1) - _POWER_REACH)
+        return knot, farthest + math.log(_MOST_GROWTH)
+
+    def _log_unit(self, free: Tensor) -> Tensor:
+        """The log of the unit of ``w``."""
+        one = torch.ones_like(self._power(free))
+        return (self._output(free, one) - self._output(free, 0 * one)).abs().log()
+
+
+class Power(_BoxCox):
+    """A learned power of an output that has one sign. ``origin`` is where the physical output is 0."""
+
+    name = "power"
+    priors: tuple[Normal, ...] = (Normal(0.0, 1.0),)
+
+    def __init__(self, y: Tensor, derivatives: Derivatives | None = None, origin: float = 0.0) -> None:
+        super().__init__(y, derivatives)
+        self.origin = origin
+        offsets = self.values - origin
+        self.side = math.copysign(1, float(offsets[0]))
+        self._unit = self.side * offsets.abs().log().mean().exp()
+
+    def _distance(self, free: Tensor, y: Tensor) -> Tensor:
+        return (y - self.origin) / self._unit
+
+    def _output(self, free: Tensor, distance: Tensor) -> Tensor:
+        return self.origin + self._unit * distance
+
+
+class Log(Power):
+    """The logarithm of an output that has one sign."""
+
+    name = "log"
+    priors = ()
+
+    def _power(self, free: Tensor) -> Tensor:
+        return free.new_zeros(free.shape[:-1])
+
+
+class ShiftedPower(_BoxCox):
+    """A learned power of the distance from a learned origin below the runs, for a long upper tail.
+
+    The second free value is the log of the gap to the nearest run, over the runs' range.
+    """
+
+    name = "shifted power"
+    priors = (Normal(0.0, 0.5), Normal(math.log(0.15), 2.0))
+
+    def __init__(self, y: Tensor, derivatives: Derivatives | None = None) -> None:
+        super().__init__(y, derivatives)
+        self._edge = self.values.min() if self.side > 0 else self.values.max()
+        self._range = self.side * (self.values.max() - self.values.min())
+
+    def _distance(self, free: Tensor, y: Tensor) -> Tensor:
+        gap = free[..., 1].exp()
+        return ((y - self._edge) / self._range + gap) / (0.5 + gap)
+
+    def _output(self, free: Tensor, distance: Tensor) -> Tensor:
+        gap = free[..., 1].exp()
+        return self._edge + self._range * (distance * (0.5 + gap) - gap)
+
+
+class MirroredPower(ShiftedPower):
+    """The same with the origin above the runs, for a long lower tail."""
+
+    name = "mirrored power"
+    side = -1.0
+
+
+class Arcsinh(Transform):
+    """``asinh((y - centre) / width)``, for two long tails. The free values are the centre and the log width."""
+
+    name = "arcsinh"
+    priors = (Normal(0.0, 1.0), Normal(0.0, 1.5))
+
+    def __init__(self, y: Tensor, derivatives: Derivatives | None = None) -> None:
+        super().__init__(y, derivatives)
+        self._median = self.values.quantile(0.5)
+        self._unit = (self.values - self._median).abs().mean()
+
+    def _scores(self, free: Tensor, y: Tensor) -> Tensor:
+        return ((y - self._median) / self._unit - free[..., 0]) / free[..., 1].exp()
+
+    def _map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        scores = self._scores(free, y)
+        return scores.asinh(), -scores.square().log1p() / 2 - free[..., 1] - self._unit.log()
+
+    def _unmap(self, free: Tensor, raw: Tensor) -> Tensor:
+        limit = self._limit(free)
+        within = raw.clamp(-limit, limit)
+        scores = within.sinh() + (raw - within) * limit.cosh()
+        return self._median + self._unit * (free[..., 0] + free[..., 1].exp() * scores)
+
+    def _extended_map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        limit = self._limit(free)
+        scores = self._scores(free, y)
+        within = scores.clamp(-limit.sinh(), limit.sinh())
+        slopes = (1 + within.square()).rsqrt()
+        return within.asinh() + (scores - within) * slopes, slopes / (self._unit * free[..., 1].exp())
+
+    def _limit(self, free: Tensor) -> Tensor:
+        """The transformed value from which the inverse is linear."""
+        farthest = self._scores(free[..., None, :], self.values).abs().amax(dim=-1)
+        return (_MOST_GROWTH * farthest).asinh()
+
+
+def _before(values: Tensor, knot: Tensor, power: Tensor) -> Tensor:
+    """Values held back at a knot, on the side where this power's inverse has its pole or its bound."""
+    return torch.where(power < 0, values.minimum(knot), values.maximum(knot))
+
+
+def _box_cox(log: Tensor, power: Tensor) -> Tensor:
+    """``(exp(power log) - 1) / power``, smooth through a power of 0."""
+    product = power * log
+    is_small = product.abs() < 1e-5
+    safe = torch.where(is_small, 1.0, product)
+    return log * torch.where(is_small, 1 + product / 2 + product.square() / 6, safe.expm1() / safe)
+
+
+def _inverse_box_cox(raw: Tensor, power: Tensor) -> Tensor:
+    product = (power * raw).clamp_min(1e-15 - 1)
+    is_small = product.abs() < 1e-5
+    safe = torch.where(is_small, 1.0, product)
+    return raw * torch.where(is_small, 1 - product / 2 + product.square() / 3, safe.log1p() / safe)
+
+
+def _exp_up_to(log: Tensor, limit: Tensor) -> Tensor:
+    """The exponential, continued along its tangent beyond a limit."""
+    within = log.minimum(limit)
+    return within.exp() * (1 + (log - within))
+
+
+def _log_up_to(value: Tensor, limit: Tensor) -> Tensor:
+    """The inverse of that."""
+    within = value.minimum(limit.exp())
+    return within.log() + (value - within) / within

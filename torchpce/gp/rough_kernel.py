@@ -1,0 +1,81 @@
+"""``RoughKernel``: a Matérn kernel for what polynomials fit slowly, such as kinks, ridges and saturation."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpce.gp.germ_kernel import GermKernel
+from torchpce.gp.hyperparameters import Hyperparameter, log_scale, varying_count
+from torchpce.gp.kriging_kernel import unit_kernel
+from torchpce.gp.pooled_prior import Pooled, Sparse
+from torchpce.inputs import Inputs
+
+_LENGTH_STARTS = (0.4, 1.0, 3.0)
+_DIRECTION_START = 0.4
+_RIDGE = 0.05
+
+
+class RoughKernel(GermKernel):
+    """``k = Matérn(|v - v'|) + linear v · v'``, where ``v`` is the standardised germ over each input's length.
+
+    It has a pooled prior on all its hyperparameters, and is in double precision.
+
+    Args:
+        inputs: The inputs.
+        bend: Whether each input is first bent to ``sinh(asinh(u) + bend)``, so that one end may vary faster.
+        direction: Whether ``v`` has one more coordinate, ``direction · u``, for a function that varies along it.
+    """
+
+    has_lengthscale = True
+    linear = Hyperparameter()
+    bend = Hyperparameter()
+    direction = Hyperparameter()
+
+    def __init__(self, inputs: Inputs | Any, *, bend: bool = False, direction: bool = False) -> None:
+        super().__init__(inputs, lengthscale_constraint=log_scale())
+        self.unit = unit_kernel(2.5, exact=False)
+        count = varying_count(self.inputs)
+        priors: dict[str, Pooled | Sparse] = {
+            "lengthscale": Pooled(math.log(2 * math.sqrt(count)), 1.5, spread=1.0),
+            "linear": Pooled(-1.0, 2.0),
+        }
+        self._add("linear", 0.0, constraint=log_scale())
+        if bend:
+            self._add("bend", 0.0)
+            priors["bend"] = Sparse(0.3)
+        if direction:
+            self._add("direction", 0.0)
+            priors["direction"] = Sparse(0.3 / math.sqrt(count))
+        self._pool(priors)
+
+    def starts(self) -> list[Tensor]:
+        return [self.pooled_prior.centre + math.log(length) * self.pooled_prior.members[0] for length in _LENGTH_STARTS]
+
+    def along_slope(self, free: Tensor, u: Tensor, y: Tensor) -> Tensor:
+        """A start whose direction is the ridge regression of ``(n,)`` outputs on standardised points."""
+        centred = u - u.mean(dim=0)
+        ridge = _RIDGE * u.shape[1] * torch.eye(u.shape[1]).to(u)
+        slope = torch.linalg.solve(centred.T @ centred + ridge, centred.T @ y).cpu()
+        direction = _DIRECTION_START * slope / slope.norm().clamp_min(1e-300)
+        longer = free + math.log(2) * self.pooled_prior.members[0]
+        return longer.index_add(0, self.pooled_prior.places_of("direction"), direction)
+
+    def evaluate(self, values: Mapping[str, Tensor], u1: Tensor, u2: Tensor, diag: bool = False) -> Tensor:
+        left = self._coordinates(values, u1)
+        right = left if u2 is u1 else self._coordinates(values, u2)
+        linear = values["linear"][..., :1]
+        if diag:
+            rough = self.unit.forward(left - right, torch.zeros_like(left[..., :1, :]))[..., 0]
+            return rough + (linear * left * right).sum(dim=-1)
+        return self.unit.forward(left, right) + (linear * left) @ right.mT
+
+    def _coordinates(self, values: Mapping[str, Tensor], u: Tensor) -> Tensor:
+        if "bend" in values:
+            u = (u.asinh() + values["bend"]).sinh() / values["bend"].cosh() - values["bend"].tanh()
+        scaled = u / values["lengthscale"]
+        if "direction" not in values:
+            return scaled
+        return torch.cat([scaled, (u * values["direction"]).sum(dim=-1, keepdim=True)], dim=-1)
