@@ -40,6 +40,10 @@ PARTS = {
     "designs": ("designs.designs", 5),
     "proposals": ("designs.proposals", 3),
     "gradients": ("designs.gradients", 5),
+    "real-runs": ("default_fit.first_outputs", 2),
+    "real-runs-aside": ("default_fit.other_outputs", 2),
+    "intervals": ("default_intervals.intervals", 8),
+    "real-noise": ("default_intervals.noise", 5),
     "auto": ("study.auto", 2),
     "tables": ("study.tables", 1),
 }
@@ -65,7 +69,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="part", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument("--quick", action="store_true", help=f"one design; fewer cases of {', '.join(QUICK)}")
     parser.add_argument("--repeats", type=int, help="designs for each case")
-    parser.add_argument("--data", type=Path, help="folder with the truss, naca0012 and citycovid tables")
+    parser.add_argument("--data", type=Path, help="folder with the truss, naca0012 and citycovid tables, and tables/")
     options, failed = parser.parse_args(), []
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(PARTS)}")

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import openturns as ot
 import pandas
 import scipy.special
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -12,6 +13,9 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 import torchpce as tp
 from benchmarks.common import Split
+
+ot.TBB.SetThreadsNumber(1)
+ot.Log.Show(ot.Log.NONE)
 
 #: The ends of the 95% band, and then the midpoints whose quantiles give the CRPS.
 LEVELS = np.r_[0.025, 0.975, (np.arange(100) + 0.5) / 100]
@@ -56,8 +60,7 @@ def normal_quantiles(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
 
 def matern_process(case: Split) -> tuple[np.ndarray, np.ndarray]:
     """scikit-learn's anisotropic Matérn-5/2 process with a noise term, on standardised inputs, from one start."""
-    shift = case.X.mean(axis=0)
-    scale = np.where(case.X.std(axis=0) > 0, case.X.std(axis=0), 1)
+    shift, scale = _standardisation(case.X)
     d = len(shift)
     matern = Matern(np.full(d, d**0.5), (1e-2, 1e4), nu=2.5)
     kernel = ConstantKernel(1, (1e-3, 1e7)) * matern + WhiteKernel(1e-2, (1e-12, 1))
@@ -65,3 +68,27 @@ def matern_process(case: Split) -> tuple[np.ndarray, np.ndarray]:
         model = GaussianProcessRegressor(kernel, normalize_y=True).fit((case.X - shift) / scale, case.y)
         mean, std = model.predict((case.X_test - shift) / scale, return_std=True)
     return mean, normal_quantiles(mean, std)
+
+
+def openturns_process(case: Split) -> tuple[np.ndarray, np.ndarray]:
+    """OpenTURNS' kriging with the same kernel, a constant trend and a learned nugget, on standardised data."""
+    shift, scale = _standardisation(case.X)
+    d = len(shift)
+    kernel = ot.MaternModel([d**0.5] * d, [1.0], 2.5)
+    kernel.setNuggetFactor(1e-2)
+    kernel.activateNuggetFactor(True)
+    y = (case.y[:, None] - case.y.mean()) / case.y.std()
+    fitter = ot.GaussianProcessFitter((case.X - shift) / scale, y, kernel, ot.ConstantBasisFactory(d).build())
+    fitter.setOptimizationBounds(ot.Interval([1e-2] * d + [1e-12], [1e3] * d + [1.0]))
+    fitter.run()
+    regression = ot.GaussianProcessRegression(fitter.getResult())
+    regression.run()
+    result = regression.getResult()
+    points = ot.Sample((case.X_test - shift) / scale)
+    mean = case.y.mean() + case.y.std() * np.ravel(result.getMetaModel()(points))
+    variances = np.ravel(ot.GaussianProcessConditionalCovariance(result).getConditionalMarginalVariance(points))
+    return mean, normal_quantiles(mean, case.y.std() * np.sqrt(variances.clip(0)))
+
+
+def _standardisation(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return X.mean(axis=0), np.where(X.std(axis=0) > 0, X.std(axis=0), 1)

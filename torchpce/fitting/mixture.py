@@ -23,7 +23,9 @@ from torchpce.gp.spectrum import SCALE_FREEDOM
 from torchpce.inputs import Inputs
 from torchpce.solvers.function_projection import project_draws
 
-_POINTS_AT_ONCE = 8192
+_POINTS_AT_ONCE = 2048
+# A state counts half in the prediction where its variance is this share of the standardised output's.
+_VERY_UNSURE = 0.1
 
 #: From ``(k, d)`` points and a count to ``(k, count)`` joint draws of variance 1.
 Field = Callable[[Tensor, int], Tensor]
@@ -87,13 +89,6 @@ class Member:
             return means, variances
         return self.transform.moments(self.parameters, means, variances)
 
-    def means(self, x: Tensor) -> Tensor:
-        """``(k, s)`` the mean of a new run."""
-        if self.transform is None:
-            return self.latent.predict(x, False)[0][..., 0]
-        normals = self.normals(x)
-        return self.moments(normals.means, normals.variances + normals.noises)[0]
-
 
 class Score(NamedTuple):
     """How a candidate did: its mean squared error on runs left out, the folds behind that, and its weight."""
@@ -154,15 +149,14 @@ class Mixture:
         """``(k, 1)`` mean at ``(k, d)`` points and, on request, its variance."""
         if variance:
             return self.predict_with_noise(x)[:2]
-        blocks = [torch.cat([member.means(block) for member in self.members], dim=1) for block in _blocks(x)]
-        return torch.cat([means @ self.weights for means in blocks])[:, None], None
+        return torch.cat([self._prediction(*self._run_moments(block)) for block in _blocks(x)])[:, None], None
 
     def predict_with_noise(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``(k, 1)`` the mean, its variance, and the noise variance of a new run."""
         blocks = []
         for block in _blocks(x):
             means, variances, run_variances = self._moments(block)
-            mean = means @ self.weights
+            mean = self._prediction(means, run_variances)
             variance = (variances + (means - mean[:, None]).square()) @ self.weights
             noise = ((run_variances - variances) @ self.weights).clamp_min(0)
             blocks.append(torch.stack([mean, variance, noise], dim=1))
@@ -176,7 +170,7 @@ class Mixture:
     def covariance(self, x: Tensor) -> Tensor:
         """``(k, k, 1)`` covariance between ``(k, d)`` points. A member's own part has its typical correlations."""
         moments = self._moments(x)
-        departures = moments.means - (moments.means @ self.weights)[:, None]
+        departures = moments.means - self._prediction(moments.means, moments.run_variances)[:, None]
         covariance = departures * self.weights @ departures.T
         for member, variances in zip(self.members, moments.variances.split(self.sizes, dim=1), strict=True):
             stds = safe_sqrt(member.weight * variances.mean(dim=1))
@@ -189,12 +183,31 @@ class Mixture:
 
     def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
         """``(k, levels, 1)`` quantiles of a new run."""
-        blocks = x.split(max(1, _POINTS_AT_ONCE // len(levels)))
+        blocks = x.split(max(1, 4 * _POINTS_AT_ONCE // len(levels)))
         return torch.cat([self._quantiles(block, torch.special.ndtri(levels)) for block in blocks])[..., None]
 
     def posterior(self) -> Posterior:
         """The coefficients, from joint draws of the function."""
         return project_draws(_MixtureFunction(self), self.inputs, self.x.device, self.seed)
+
+    def _prediction(self, means: Tensor, variances: Tensor) -> Tensor:
+        """``(k,)`` the weighted mean of the states, in which one counts for less where it is very unsure.
+
+        Past the runs a transform can turn a little doubt into a huge value, which would swamp a plain mean.
+        """
+        weights = self.weights / (1 + variances / _VERY_UNSURE)
+        return (weights * means).sum(dim=1) / weights.sum(dim=1)
+
+    def _run_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """``(k, states)`` the mean and the variance of a new run."""
+        means = []
+        variances = []
+        for member in self.members:
+            normals = member.normals(x)
+            mean, variance = member.moments(normals.means, normals.variances + normals.noises)
+            means.append(mean)
+            variances.append(variance)
+        return torch.cat(means, dim=1), torch.cat(variances, dim=1)
 
     def _moments(self, x: Tensor) -> _Moments:
         by_member = []

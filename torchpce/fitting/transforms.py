@@ -16,10 +16,13 @@ from torchpce.expansion.derivatives import Derivatives
 from torchpce.gp.conditioning import Conditioned
 from torchpce.polynomials import Hermite, gauss_rule
 
-# Beyond the runs, a power's inverse would reach a pole or a bound. From this far on the log scale it is exponential.
+# Beyond the runs, a power's inverse would reach a pole or a bound. It goes on along its tangent from where the way
+# that is left has shrunk by the exponential of this.
 _POWER_REACH = 1.0
-# Beyond this many times the farthest run, every inverse is linear, so that all moments exist.
-_MOST_GROWTH = 30.0
+# It does the same beyond this many times the farthest run, so that all moments exist.
+_MOST_GROWTH = 1000.0
+# This far below the nearest run, on the log scale, the distance from the origin is as good as 0.
+_MOST_LOG_DECAY = 30.0
 _STEP = 1e-6
 # The Gauss rule that gives the moments of a transformed normal variable.
 _NODES, _NODE_WEIGHTS = gauss_rule(Hermite(), 7)
@@ -156,26 +159,28 @@ class _BoxCox(Transform):
 
     def _unmap(self, free: Tensor, raw: Tensor) -> Tensor:
         power = self._power(free)
-        knot, limit = self._joints(free)
+        low, high = self._joints(free)
         raw = self.side * raw
-        within = _before(raw, _box_cox(knot, power), power)
-        log = _inverse_box_cox(within, power) + (raw - within) * (-power * knot).exp()
-        return self._output(free, _exp_up_to(log, limit))
+        within = raw.clamp(_box_cox(low, power), _box_cox(high, power))
+        log = _inverse_box_cox(within, power)
+        return self._output(free, log.exp() + (raw - within) * ((1 - power) * log).exp())
 
     def _extended_map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         power = self._power(free)
-        knot, limit = self._joints(free)
-        log = _log_up_to(self._distance(free, y).clamp_min(1e-100), limit)
-        within = _before(log, knot, power)
-        raw = _box_cox(within, power) + (log - within) * (power * knot).exp()
-        return self.side * raw, (power * within - log.minimum(limit) - self._log_unit(free)).exp()
+        low, high = self._joints(free)
+        distance = self._distance(free, y)
+        within = distance.clamp(low.exp(), high.exp())
+        slopes = within ** (power - 1)
+        raw = _box_cox(within.log(), power) + (distance - within) * slopes
+        return self.side * raw, slopes / self._log_unit(free).exp()
 
     def _joints(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """The log distances from which the inverse is exponential, and from which it is linear."""
+        """The log distances beyond which the transform is linear."""
+        power = self._power(free)
         logs = self._distance(free[..., None, :], self.values).log()
-        farthest = logs.amax(dim=-1)
-        knot = torch.where(self._power(free) < 0, farthest + _POWER_REACH, logs.amin(dim=-1) - _POWER_REACH)
-        return knot, farthest + math.log(_MOST_GROWTH)
+        below = _POWER_REACH / power.clamp_min(_POWER_REACH / _MOST_LOG_DECAY)
+        above = _POWER_REACH / (-power).clamp_min(_POWER_REACH / math.log(_MOST_GROWTH))
+        return logs.amin(dim=-1) - below, logs.amax(dim=-1) + above
 
     def _log_unit(self, free: Tensor) -> Tensor:
         """The log of the unit of ``w``."""
@@ -280,11 +285,6 @@ class Arcsinh(Transform):
         return (_MOST_GROWTH * farthest).asinh()
 
 
-def _before(values: Tensor, knot: Tensor, power: Tensor) -> Tensor:
-    """Values held back at a knot, on the side where this power's inverse has its pole or its bound."""
-    return torch.where(power < 0, values.minimum(knot), values.maximum(knot))
-
-
 def _box_cox(log: Tensor, power: Tensor) -> Tensor:
     """``(exp(power log) - 1) / power``, smooth through a power of 0."""
     product = power * log
@@ -298,15 +298,3 @@ def _inverse_box_cox(raw: Tensor, power: Tensor) -> Tensor:
     is_small = product.abs() < 1e-5
     safe = torch.where(is_small, 1.0, product)
     return raw * torch.where(is_small, 1 - product / 2 + product.square() / 3, safe.log1p() / safe)
-
-
-def _exp_up_to(log: Tensor, limit: Tensor) -> Tensor:
-    """The exponential, continued along its tangent beyond a limit."""
-    within = log.minimum(limit)
-    return within.exp() * (1 + (log - within))
-
-
-def _log_up_to(value: Tensor, limit: Tensor) -> Tensor:
-    """The inverse of that."""
-    within = value.minimum(limit.exp())
-    return within.log() + (value - within) / within
