@@ -1,9 +1,12 @@
 """``Blend``: the weighted mixture of models that ``AutoPCE`` fits."""
 
+import dataclasses
 from functools import partial
 
 import torch
+from torch import Tensor
 
+from torchpce.core.errors import FitWarning, listing, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.blend import blend_output
@@ -42,5 +45,34 @@ class Blend(Surrogate):
         return f"Blend of {len(names)} models" if len(names) > 1 else "Blend led by one model"
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
+        runs = _with_unit_weight(runs)
         columns = (~runs.constant).nonzero()
-        return Fit(runs, self._map(partial(blend_output, runs, seed), list(columns), runs))
+        blends = self._map(partial(blend_output, runs, seed), list(columns), runs)
+        for part, is_wild in blends:
+            if is_wild.any():
+                runs = _with_wild_values(runs, part.columns, is_wild)
+        return Fit(runs, [blend.part for blend in blends])
+
+
+def _with_unit_weight(runs: Runs) -> Runs:
+    """A new run has weight 1 or, if all weights lie on one side of that, the nearest of them.
+
+    Through a transform the noise of a new run moves its mean, so that noise has to be one that runs can have.
+    """
+    nearest = min(max(1.0, float(runs.weights.min())), float(runs.weights.max()))
+    return dataclasses.replace(runs, weights=runs.weights / nearest)
+
+
+def _with_wild_values(runs: Runs, column: Tensor, is_wild: Tensor) -> Runs:
+    """Mark the ``(n,)`` wild runs of a ``(1,)`` column, with a warning and a note for the summary."""
+    name = runs.outputs.of_column(int(column))
+    wild_values = runs.y.detach().cpu()[is_wild.cpu(), int(column)].tolist()
+    values = listing(list(dict.fromkeys(f"{value:.6g}" for value in wild_values)))
+    note = (
+        f"The fit of {name} leaves out {len(wild_values)} of {len(is_wild)} runs, where it is {values}: all the others "
+        "predict something far from that. Check that those runs converged. If they are right, the output has a narrow "
+        "peak or a jump there, which its statistics and errors miss: add runs near them."
+    )
+    warn(note, FitWarning)
+    wild = is_wild[:, None] & (torch.arange(runs.y.shape[1], device=column.device) == column)
+    return dataclasses.replace(runs, wild=wild if runs.wild is None else wild | runs.wild, notes=(*runs.notes, note))

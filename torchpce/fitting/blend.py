@@ -4,12 +4,13 @@ import dataclasses
 import math
 import os
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpce.core.errors import FitWarning, TooLargeError, listing, warn
+from torchpce.core.errors import TooLargeError
 from torchpce.core.progress import progress
 from torchpce.fitting.fit import Part
 from torchpce.fitting.jobs import in_order
@@ -19,8 +20,8 @@ from torchpce.fitting.noise_choice import with_varying_noise
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import observations, standardised
 from torchpce.fitting.term_selection import search_outputs
-from torchpce.fitting.transform_choice import Mode, best_transform
-from torchpce.fitting.wild_runs import tame_runs
+from torchpce.fitting.transform_choice import Mode, best_transform, has_plateau
+from torchpce.fitting.wild_runs import Plain, tame_runs
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.evidence import Evidence
 from torchpce.gp.germ_kernel import GermGram
@@ -46,41 +47,44 @@ _LOG_NUGGET_STARTS = (-10.0, -4.0)
 _FOLDS = 5
 
 
-class _Output:
-    """One column of some runs, standardised as all the runs were."""
+class Blended(NamedTuple):
+    """The blend of a column, and the ``(n,)`` mask of the wild runs that it leaves out."""
 
-    def __init__(self, runs: Runs, column: Tensor, shift: Tensor, scale: Tensor) -> None:
+    part: Part
+    is_wild: Tensor
+
+
+class _Output:
+    """One column of some runs, standardised."""
+
+    def __init__(self, runs: Runs, column: Tensor) -> None:
         self.runs = runs
         self.column = column
-        self.shift = shift
-        self.scale = scale
-        self.origin = -float(shift / scale)
-        self.rows = Rows(runs.x, *observations(runs, column, (runs.y[:, column] - shift) / scale, scale))
+        y, self.shift, self.scale = standardised(runs, column)
+        self.origin = -float(self.shift / self.scale)
+        self.rows = Rows(runs.x, *observations(runs, column, y, self.scale))
 
     def of_runs(self, mask: Tensor) -> "_Output":
-        return _Output(self.runs.rows(mask.nonzero()[:, 0].to(self.column.device)), self.column, self.shift, self.scale)
+        return _Output(self.runs.rows(mask.nonzero()[:, 0].to(self.column.device)), self.column)
 
+    def plain(self) -> Plain:
+        return Plain(self.polynomial_modes[0], float(self.shift), float(self.scale))
+
+    @cached_property
     def polynomial_modes(self) -> list[Mode]:
         """PCE-GPR with each choice of polynomials, the best first."""
         modes = [Mode.of(ChaosOptions().evidence(inputs, self.rows)) for inputs in self.runs.germ_choices()]
         return sorted(modes, key=lambda mode: mode.loss)
 
 
-def blend_output(runs: Runs, seed: int, column: Tensor) -> Part:
+def blend_output(runs: Runs, seed: int, column: Tensor) -> Blended:
     """The blend for a ``(1,)`` column that varies."""
-    y, shift, scale = standardised(runs, column)
-    whole = _Output(runs, column, shift, scale)
-    modes = whole.polynomial_modes()
-    tame = tame_runs(
-        modes[0], lambda mask: whole.of_runs(mask).polynomial_modes()[0], partial(best_transform, origin=whole.origin)
-    )
-    output = whole
-    if not tame.all():
-        _warn_of_wild_runs(runs, column, ~tame)
-        output = whole.of_runs(tame)
-        modes = output.polynomial_modes()
+    y = runs.y.detach()[:, column]
+    whole = _Output(runs, column)
+    tame = tame_runs(y[:, 0], whole.plain(), lambda mask: whole.of_runs(mask).plain())
+    output = whole if tame.all() else whole.of_runs(tame)
 
-    candidates = list(progress(_candidates(output, modes, seed + int(column)), "Members"))
+    candidates = list(progress(_candidates(output, output.polynomial_modes, seed + int(column)), "Members"))
     weights = member_weights(candidates)
     members, residuals = weighted(candidates, weights)
     loo_residuals = y.new_zeros(len(y)).index_copy(0, tame.nonzero()[:, 0].to(y.device), residuals)
@@ -88,16 +92,18 @@ def blend_output(runs: Runs, seed: int, column: Tensor) -> Part:
         Score(each.name, each.error, each.folds, weight) for each, weight in zip(candidates, weights, strict=True)
     ]
     mixture = Mixture(members, runs.inputs, runs.x, loo_residuals[:, None], seed + int(column), scores)
-    return Part(mixture, column, shift, scale)
+    return Blended(Part(mixture, column, output.shift, output.scale), ~tame.to(y.device))
 
 
 def _candidates(output: _Output, modes: list[Mode], seed: int) -> Iterator[Candidate]:
     y = output.rows.y
-    transformed = min((best_transform(mode, output.origin) for mode in modes), key=lambda mode: mode.loss)
     plain = with_varying_noise(modes[0])
-    transformed = with_varying_noise(transformed)
     yield process_candidate(POLYNOMIAL, plain.evidence, plain.free, y, seed)
-    yield process_candidate(TRANSFORMED, transformed.evidence, transformed.free, y, seed)
+    transformed = plain
+    if not has_plateau(plain.evidence):
+        transformed = min((best_transform(mode, output.origin) for mode in modes), key=lambda mode: mode.loss)
+        transformed = with_varying_noise(transformed)
+        yield process_candidate(TRANSFORMED, transformed.evidence, transformed.free, y, seed)
 
     if output.rows.derivatives is None:
         inputs = output.runs.germ_choices()[-1]
@@ -150,14 +156,3 @@ def _sparse_candidate(output: _Output, plain: Mode, seed: int) -> Iterator[Candi
     latent = LinearLatent(model, noise_share, (found.shift - output.shift) / output.scale, factor)
     error = float(model.error * factor**2)
     yield Candidate(SPARSE, latent.as_member(), factor * model.loo_residuals[:, 0], error, len(found.search.folds))
-
-
-def _warn_of_wild_runs(runs: Runs, column: Tensor, is_wild: Tensor) -> None:
-    name = runs.outputs.names[int(column) % len(runs.outputs.names)]
-    values = [f"{value:.6g}" for value in runs.y.detach()[:, column].cpu()[is_wild, 0].tolist()]
-    warn(
-        f"The fit of {name} leaves out the runs where it is {listing(values)}: all the others predict something far "
-        "from that. Check that those runs converged. If they are right, the output has a narrow peak or a jump there, "
-        "which its statistics miss: add runs near them.",
-        FitWarning,
-    )

@@ -92,7 +92,8 @@ class LinearLatent:
         mean = (self.shift + self.scale * mean)[:, None]
         if spread is None:
             return mean, None
-        left_out_terms = (1 - self.noise_share) * self.model.noise
+        scatter = self.model.error - self.model.root.square().sum()  # Unlike the noise, it is free of the weights.
+        left_out_terms = (1 - self.noise_share) * scatter.clamp_min(0)
         return mean, (self.scale**2 * (spread + left_out_terms))[:, None]
 
     def noise(self, x: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchpce.fitting.transform_choice import Mode
+from torchpce.fitting.transform_choice import Mode, has_plateau
 from torchpce.gp.noise import NoiseFeatures
 from torchpce.gp.search import noise_share
 
@@ -18,7 +18,7 @@ def with_varying_noise(mode: Mode) -> Mode:
     evidence = mode.evidence
     run_count, input_count = evidence.x.shape
     has_enough_runs = run_count >= max(_FEWEST_RUNS, _RUNS_PER_INPUT * input_count)
-    if not has_enough_runs or noise_share(evidence, mode.free) < _LEAST_SHARE:
+    if not has_enough_runs or has_plateau(evidence) or noise_share(evidence, mode.free) < _LEAST_SHARE:
         return mode
     spread = evidence.x.std(dim=0)
     features = NoiseFeatures(evidence.x.mean(dim=0), torch.where(spread > 0, spread, 1.0))

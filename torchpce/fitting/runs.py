@@ -31,6 +31,7 @@ class Runs:
         constant: ``(m,)`` which columns never vary.
         notes: What was inferred, merged or dropped, in sentences.
         gradients: ``(n, d, m)`` derivatives of the columns in the inputs, NaN where unknown, if any were given.
+        wild: ``(n, m)`` which values a fit has left out, if any. They count in no error.
     """
 
     inputs: Inputs
@@ -41,6 +42,7 @@ class Runs:
     constant: Tensor
     notes: tuple[str, ...]
     gradients: Tensor | None = None
+    wild: Tensor | None = None
 
     @property
     def differentiable(self) -> bool:
@@ -52,8 +54,9 @@ class Runs:
         y = self.y[rows]
         constant = self.constant | is_constant(y.detach(), ROUNDING)
         gradients = None if self.gradients is None else self.gradients[rows]
+        wild = None if self.wild is None else self.wild[rows]
         return dataclasses.replace(
-            self, x=self.x[rows], y=y, weights=self.weights[rows], constant=constant, gradients=gradients
+            self, x=self.x[rows], y=y, weights=self.weights[rows], constant=constant, gradients=gradients, wild=wild
         )
 
     def detached(self) -> "Runs":
@@ -133,7 +136,13 @@ class Runs:
 
     def relative_error(self, residuals: Tensor) -> Tensor:
         """Each output's weighted mean square of ``(n, m)`` residuals over its variance; 0 for a constant one."""
-        error = relative_error(residuals.detach(), self.y.detach(), self.weights, self.outputs)
+        residuals = residuals.detach()
+        y = self.y.detach()
+        if self.wild is not None:  # At the mean of the others, a value adds nothing to the variance.
+            tame_weights = self.weights[:, None] * ~self.wild
+            y = torch.where(self.wild, (tame_weights / tame_weights.sum(dim=0) * y).sum(dim=0), y)
+            residuals = torch.where(self.wild, 0.0, residuals)
+        error = relative_error(residuals, y, self.weights, self.outputs)
         return torch.where(self.constant_outputs, 0.0, error)
 
 

@@ -12,6 +12,9 @@ from torchpce.gp.search import best_hyperparameters
 
 # Standardising has rounded away values that are nearer to 0 than this, over the outputs' size.
 _NEAREST_TO_ORIGIN = 1e-12
+# A value that this many runs share, and this share of them, has a probability of its own.
+_FEWEST_TIES = 3
+_LEAST_TIED_SHARE = 0.2
 
 
 class Mode(NamedTuple):
@@ -26,6 +29,16 @@ class Mode(NamedTuple):
         """Search for it."""
         best = best_hyperparameters(evidence, start)
         return cls(evidence, best.x, best.loss)
+
+
+def has_plateau(evidence: Evidence) -> bool:
+    """Whether many runs have exactly the same output, as with a floor or an output of two values.
+
+    A density can grow without bound there, so the likelihood can choose neither a transform nor a noise that varies.
+    """
+    run_count = len(evidence.x)
+    _, counts = evidence.y[:run_count, 0].cpu().unique(return_counts=True)
+    return int(counts.max()) >= max(_FEWEST_TIES, _LEAST_TIED_SHARE * run_count)
 
 
 def families(y: Tensor, derivatives: Derivatives | None, origin: float) -> list[Transform]:

@@ -1,12 +1,14 @@
 """The odd run that did not converge: one that a model of all the others misses by far more than it misses those."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpce.fitting.members import left_out_residuals, process_member
-from torchpce.fitting.transform_choice import Mode
+from torchpce.fitting.runs import ROUNDING, is_constant
+from torchpce.fitting.transform_choice import Mode, best_transform
 
 # A run is tried without if it is this many standard deviations from its left-out prediction.
 _SUSPECT = 3.0
@@ -17,30 +19,36 @@ _MOST_SHARE = 0.1
 _ROUNDS = 4
 
 
-def tame_runs(whole: Mode, fit_plain: Callable[[Tensor], Mode], fit_transformed: Callable[[Mode], Mode]) -> Tensor:
+class Plain(NamedTuple):
+    """A process without a transform, of ``(y - shift) / scale``. A crash code would swamp units common to all runs."""
+
+    mode: Mode
+    shift: float
+    scale: float
+
+
+def tame_runs(y: Tensor, whole: Plain, fit_plain: Callable[[Tensor], Plain]) -> Tensor:
     """``(n,)`` a mask on the host, false for the wild runs.
 
     Wild runs hide each other, so suspects are set aside in rounds, and judged together by the model of the rest. A
     peak that a transform explains is not wild.
 
     Args:
-        whole: The process on all runs, without a transform.
+        y: ``(n,)`` the output, in physical units.
+        whole: The process on all runs.
         fit_plain: The same on the runs of a mask.
-        fit_transformed: Adds the best transform to such a process.
     """
-    x = whole.evidence.x
-    y = whole.evidence.y[: len(x), 0]
-    weights = whole.evidence.weights[: len(x)]
+    x = whole.mode.evidence.x
+    weights = whole.mode.evidence.weights[: len(x)]
     most = int(_MOST_SHARE * len(x))
     kept = torch.ones(len(x), dtype=torch.bool)
     rest = whole
     for _ in range(_ROUNDS):
-        scores = _left_out_scores(rest)
+        scores = _left_out_scores(rest.mode)
         room = most - int((~kept).sum())
         worst = scores.topk(min(room, int((scores > _SUSPECT).sum()))).indices
         trial = kept.index_fill(0, kept.nonzero()[worst, 0], False)
-        remaining = y.cpu()[trial]
-        if not len(worst) or remaining.min() == remaining.max():
+        if not len(worst) or is_constant(y.cpu()[trial, None], ROUNDING):
             break
         kept = trial
         rest = fit_plain(kept)
@@ -48,9 +56,11 @@ def tame_runs(whole: Mode, fit_plain: Callable[[Tensor], Mode], fit_transformed:
     if not len(suspects):
         return kept
     rows = suspects.to(x.device)
-    is_wild = _misses(rest, x[rows], y[rows], weights[rows]) > _WILD
+    values = (y[rows] - rest.shift) / rest.scale
+    is_wild = _misses(rest.mode, x[rows], values, weights[rows]) > _WILD
     if is_wild.any():
-        is_wild &= _misses(fit_transformed(rest), x[rows], y[rows], weights[rows]) > _WILD
+        transformed = best_transform(rest.mode, -rest.shift / rest.scale)
+        is_wild &= _misses(transformed, x[rows], values, weights[rows]) > _WILD
     return kept.index_fill(0, suspects[~is_wild], True)
 
 

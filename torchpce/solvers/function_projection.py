@@ -22,6 +22,8 @@ _POINTS_PER_INPUT = 64
 _PAIRS = 192
 # The basis grows until it misses this share of the draws' own variance about the mean.
 _TOLERANCE = 0.01
+# Below this share of the variance, further terms would only fit rounding error.
+_ROUNDING = 1e-22
 _NEWTON_STEPS = 16
 
 
@@ -38,7 +40,8 @@ def project_draws(function: DrawnFunction, inputs: Inputs, device: torch.device,
         draws = function.draws(x[:n], DRAWS)
         uncertainty = ((draws - mean_values[:n]) * roots[:n]).square().mean(dim=0).median()
         variance = ((mean_values - level) * roots).square().mean().clamp_min(1e-300)
-        projection = best_projection(inputs, x, roots, mean_values, n, float(_TOLERANCE * uncertainty / variance))
+        tolerance = max(float(_TOLERANCE * uncertainty / variance), _ROUNDING)
+        projection = best_projection(inputs, x, roots, mean_values, n, tolerance)
     basis = projection.basis
     fit = projection.fit
     mean = fit.coefficients((mean_values[:n] - level) * roots[:n]) + basis.is_constant[:, None] * level

@@ -21,9 +21,10 @@ from torchpce.core.memory import check_memory
 from torchpce.core.progress import progress
 from torchpce.core.random import RandomState, make_rng
 from torchpce.expansion import Basis, Expansion
-from torchpce.inputs import Inputs
+from torchpce.inputs import Inputs, Marginal
 from torchpce.inputs.inputs import as_inputs
 from torchpce.inputs.sampling import unit_sample
+from torchpce.polynomials import Family, Hermite
 from torchpce.polynomials.indices import highest_degree, unique_indices
 from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.neighbours import forward_neighbours
@@ -143,7 +144,7 @@ def widened_sample(inputs: Inputs, count: int, rng: np.random.Generator) -> tupl
     """Points of which half reach further into open tails, where high degrees would run wild, and their weights."""
     levels = unit_sample(count, len(inputs), "sobol", rng)
     scores = torch.from_numpy(scipy.special.ndtri(levels))
-    tails = [i for i, marginal in enumerate(inputs.marginals) if not (marginal.is_bounded or marginal.is_discrete)]
+    tails = [i for i, marginal in enumerate(inputs.marginals) if _has_tails(marginal, inputs.families[i])]
     widening = 1 + 0.8 / max(len(tails), 1) ** 0.33
     widened = count // 2
     scores[:widened, tails] = scores[:widened, tails] * widening
@@ -153,6 +154,11 @@ def widened_sample(inputs: Inputs, count: int, rng: np.random.Generator) -> tupl
     ratios = (squares * (1 - widening**-2) / 2 - len(tails) * np.log(widening)).exp()
     weights = count / (count - widened + widened * ratios)
     return inputs.from_scores(scores.clamp(-_REACH, _REACH)), weights
+
+
+def _has_tails(marginal: Marginal, family: Family) -> bool:
+    """Whether the germ is unbounded. That of a bounded input is too, where it is correlated with others."""
+    return isinstance(family, Hermite) or not (marginal.is_bounded or marginal.is_discrete)
 
 
 def best_projection(inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int, tolerance: float) -> Projection:

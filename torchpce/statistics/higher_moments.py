@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.errors import FitWarning, TooLargeError, warn
-from torchpce.expansion import Basis, Expansion
+from torchpce.expansion import Basis, Expansion, Posterior
 from torchpce.expansion.product import Square
 from torchpce.statistics.analysis import Analysis, Sampled, mean_beside_draws
 from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_points, sampling_errors
@@ -26,6 +26,8 @@ _MOST_LEADING_TERMS = 300
 _COLUMNS_AT_ONCE = 512
 # A fitted polynomial whose kurtosis is this many times the sampled one owes it to tails that no run has seen.
 _RUNAWAY = 10
+# An expansion that misses no more than this share of the variance of its function is that function.
+_ROUNDING = 1e-20
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,20 @@ def shape_moments(analysis: Analysis) -> Sampled:
         raise ValueError("Skewness and kurtosis need real outputs. Fit the magnitude, or the two parts.")
     shapes = []
     for place, part in enumerate(analysis.parts):
-        if part.function is None:
+        if part.function is None or _misses_nothing(part):
             shapes.append(_polynomial_shape(analysis, place))
         else:
             shapes.append(_function_shape(analysis.sampled_column(place), analysis.thinned_count))
     return analysis.join([shape.value for shape in shapes], [shape.draws for shape in shapes])
+
+
+def _misses_nothing(part: Posterior) -> bool:
+    """Whether the polynomials of a part match its function up to rounding."""
+    if part.remainder is None:
+        return False
+    all_inputs = torch.ones(1, len(part.basis.inputs), dtype=torch.bool, device=part.mean.device)
+    variance = part.mean[~part.basis.is_constant].square().sum()
+    return bool(part.remainder(all_inputs).sum() < _ROUNDING * variance)
 
 
 def _polynomial_shape(analysis: Analysis, place: int) -> Sampled:
