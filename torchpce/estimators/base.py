@@ -1,6 +1,5 @@
 """``Estimator``: fitting, prediction and cross-validation, as every estimator does them."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Iterable
 from functools import partial, wraps
@@ -270,8 +269,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def cv_error(self, folds: int = DEFAULT_FOLDS) -> Result:
         """Relative mean squared error on runs held out from the whole fit, which is repeated for each fold."""
         predictions = self._held_out(folds)[0]
-        runs = dataclasses.replace(self._runs, wild=self._fitted.runs.wild)
-        return self._result(runs.relative_error(runs.y - predictions))
+        return self._result(self._runs.relative_error(self._runs.y - predictions))
 
     @property
     def runs_(self) -> tuple[Result, Result]:

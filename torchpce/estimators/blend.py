@@ -44,6 +44,11 @@ class Blend(Surrogate):
         names = {score.name for mixture in mixtures for score in mixture.scores if score.weight}
         return f"Blend of {len(names)} models" if len(names) > 1 else "Blend led by one model"
 
+    def _train(self, runs: Runs, seed: int, named: bool) -> Tensor:
+        fit = self._fit(runs, seed)
+        # Folds leave out the same wild runs, which they might miss among fewer others.
+        return self._adopt(fit, dataclasses.replace(runs, wild=fit.runs.wild), seed, named)
+
     def _fit(self, runs: Runs, seed: int) -> Fit:
         runs = _with_unit_weight(runs)
         columns = (~runs.constant).nonzero()

@@ -17,7 +17,7 @@ from torchpce.fitting.jobs import in_order
 from torchpce.fitting.members import Candidate, LinearLatent, member_weights, process_candidate, weighted
 from torchpce.fitting.mixture import Mixture, Score
 from torchpce.fitting.noise_choice import with_varying_noise
-from torchpce.fitting.runs import Runs
+from torchpce.fitting.runs import ROUNDING, Runs, is_constant
 from torchpce.fitting.standardisation import observations, standardised
 from torchpce.fitting.term_selection import search_outputs
 from torchpce.fitting.transform_choice import Mode, best_transform, has_plateau
@@ -67,6 +67,14 @@ class _Output:
     def of_runs(self, mask: Tensor) -> "_Output":
         return _Output(self.runs.rows(mask.nonzero()[:, 0].to(self.column.device)), self.column)
 
+    def tame(self) -> Tensor:
+        """``(n,)`` a mask on the host, false for the wild runs: those that are known, or else those that are found."""
+        y = self.runs.y.detach()[:, self.column]
+        if self.runs.wild is None:
+            return tame_runs(y[:, 0], self.plain(), lambda mask: self.of_runs(mask).plain())
+        known = ~self.runs.wild[:, self.column].cpu()[:, 0]
+        return known if known.any() and not is_constant(y.cpu()[known], ROUNDING) else torch.ones_like(known)
+
     def plain(self) -> Plain:
         return Plain(self.polynomial_modes[0], float(self.shift), float(self.scale))
 
@@ -81,7 +89,7 @@ def blend_output(runs: Runs, seed: int, column: Tensor) -> Blended:
     """The blend for a ``(1,)`` column that varies."""
     y = runs.y.detach()[:, column]
     whole = _Output(runs, column)
-    tame = tame_runs(y[:, 0], whole.plain(), lambda mask: whole.of_runs(mask).plain())
+    tame = whole.tame()
     output = whole if tame.all() else whole.of_runs(tame)
 
     candidates = list(progress(_candidates(output, output.polynomial_modes, seed + int(column)), "Members"))

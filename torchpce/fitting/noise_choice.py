@@ -20,8 +20,7 @@ def with_varying_noise(mode: Mode) -> Mode:
     has_enough_runs = run_count >= max(_FEWEST_RUNS, _RUNS_PER_INPUT * input_count)
     if not has_enough_runs or has_plateau(evidence) or noise_share(evidence, mode.free) < _LEAST_SHARE:
         return mode
-    spread = evidence.x.std(dim=0)
-    features = NoiseFeatures(evidence.x.mean(dim=0), torch.where(spread > 0, spread, 1.0))
+    features = NoiseFeatures.of(evidence.x)
     parts = evidence.split(mode.free)
     start = torch.cat([parts.kernel, parts.noise, parts.noise.new_zeros(2 * input_count), parts.warp])
     return Mode.of(evidence.with_noise_features(features), start)

@@ -50,7 +50,8 @@ class Ensemble:
     @cached_property
     def first(self) -> "Ensemble":
         """The first state alone."""
-        return Ensemble(self.evidence, [self._first_state], self.y, self.total_variances[:1])
+        with torch.inference_mode(False):  # A later caller may want gradients.
+            return Ensemble(self.evidence, [self._first_state], self.y, self.total_variances[:1])
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, s, m)`` means (Manfredi 2025, eq. 38) and, on request, variances (eq. 20) at ``(k, d)`` points."""

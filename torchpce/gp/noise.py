@@ -28,6 +28,12 @@ class NoiseFeatures:
     centre: Tensor
     spread: Tensor
 
+    @classmethod
+    def of(cls, x: Tensor) -> "NoiseFeatures":
+        """For ``(n, d)`` runs. An input that they hold fixed has an infinite spread, and so no effect."""
+        width = x.amax(dim=0) - x.amin(dim=0)  # Squares of extreme units would overflow.
+        return cls(x.mean(dim=0), torch.where(width > 0, width * (x / width).std(dim=0), torch.inf))
+
     def __call__(self, x: Tensor) -> Tensor:
         """``(k, 2 d)`` values at ``(k, d)`` points."""
         squashed = torch.erf((x - self.centre) / self.spread / 2)

@@ -68,7 +68,7 @@ class RoughKernel(GermKernel):
         right = left if u2 is u1 else self._coordinates(values, u2)
         linear = values["linear"][..., :1]
         if diag:
-            rough = self.unit.forward(left - right, torch.zeros_like(left[..., :1, :]))[..., 0]
+            rough = self.unit.forward(left - right, left.new_zeros(*left.shape[:-2], 1, left.shape[-1]))[..., 0]
             return rough + (linear * left * right).sum(dim=-1)
         return self.unit.forward(left, right) + (linear * left) @ right.mT
 
