@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from torchpce.core.errors import TooLargeError
 from torchpce.core.progress import progress
 from torchpce.fitting.fit import Part
 from torchpce.fitting.jobs import in_order
-from torchpce.fitting.members import Candidate, LinearLatent, member_weights, process_candidate, weighted
+from torchpce.fitting.members import Candidate, LinearLatent, NoiseProfile, member_weights, process_candidate, weighted
 from torchpce.fitting.mixture import Mixture, Score
 from torchpce.fitting.noise_choice import with_varying_noise
 from torchpce.fitting.runs import ROUNDING, Runs, is_constant
@@ -122,8 +121,7 @@ def _candidates(output: _Output, modes: list[Mode], seed: int) -> Iterator[Candi
             directed = _rough_mode(inputs, transformed, direction=True)
             candidate = process_candidate(DIRECTED, directed.evidence, directed.free, y, seed)
             yield dataclasses.replace(candidate, optimism=math.exp(_DIRECTION_OPTIMISM * inputs_per_run))
-    if not os.environ.get("NOSPARSE"):
-        yield from _sparse_candidate(output, plain, seed)
+    yield from _sparse_candidate(output, plain, seed)
 
 
 def _rough_mode(inputs: Inputs, like: Mode, direction: bool) -> Mode:
@@ -159,8 +157,9 @@ def _sparse_candidate(output: _Output, plain: Mode, seed: int) -> Iterator[Candi
     model = LinearModel(found.search, found.found, found.y)
     factor = found.scale / output.scale
     state = plain.evidence.state(plain.free)
-    noise = state.nugget * plain.evidence.total_variance(state)
+    noise = state.noise.rows[: len(runs.x)].mean() * plain.evidence.total_variance(state)
     noise_share = float((noise / (factor**2 * model.noise).clamp_min(1e-300)).clamp(max=1))
-    latent = LinearLatent(model, noise_share, (found.shift - output.shift) / output.scale, factor)
+    shift = (found.shift - output.shift) / output.scale
+    latent = LinearLatent(model, noise_share, shift, factor, NoiseProfile.of(plain.evidence, state))
     error = float(model.error * factor**2)
     yield Candidate(SPARSE, latent.as_member(), factor * model.loo_residuals[:, 0], error, len(found.search.folds))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from torchpce.fitting.transforms import Transform
 from torchpce.gp.ensemble import Ensemble
 from torchpce.gp.evidence import Evidence, State
 from torchpce.gp.hmc import draw_hyperparameters
+from torchpce.gp.noise import NoiseFeatures
 from torchpce.gp.process import MOST_ROWS_FOR_DRAWS
 from torchpce.gp.unit_field import UnitField
 from torchpce.solvers.linear_model import LinearModel
@@ -65,6 +67,26 @@ class ProcessLatent(Ensemble):
         return UnitField(self.first, rng)
 
 
+class NoiseProfile(NamedTuple):
+    """How a noise variance varies: it is ``exp(features(x) @ slopes + offset)`` times its mean at the runs."""
+
+    features: NoiseFeatures
+    slopes: Tensor
+    offset: Tensor
+
+    @classmethod
+    def of(cls, evidence: Evidence, state: State) -> "NoiseProfile | None":
+        """That of a process, if its noise varies."""
+        if evidence.noise_features is None:
+            return None
+        logs = evidence.noise_features(evidence.x) @ state.noise.slopes
+        return cls(evidence.noise_features, state.noise.slopes, -logs.exp().mean().log())
+
+    def at(self, x: Tensor) -> Tensor:
+        """``(k,)`` the factor at ``(k, d)`` points."""
+        return (self.features(x) @ self.slopes + self.offset).exp()
+
+
 class LinearLatent:
     """A sparse expansion as a ``Latent`` of one state.
 
@@ -72,9 +94,13 @@ class LinearLatent:
         model: The expansion.
         noise_share: The share of its scatter that is noise. The rest is the terms that it leaves out.
         shift, scale: ``(1,)`` the latent is ``shift + scale * model``.
+        profile: How the noise varies, if it does.
     """
 
-    def __init__(self, model: LinearModel, noise_share: float, shift: Tensor, scale: Tensor) -> None:
+    def __init__(
+        self, model: LinearModel, noise_share: float, shift: Tensor, scale: Tensor, profile: NoiseProfile | None = None
+    ) -> None:
+        self.profile = profile
         self.shift = shift
         self.scale = scale
         self.model = model
@@ -97,7 +123,8 @@ class LinearLatent:
         return mean, (self.scale**2 * (spread + left_out_terms))[:, None]
 
     def noise(self, x: Tensor) -> Tensor:
-        return (self.noise_share * self.scale**2 * self.model.noise).expand(len(x), 1, 1)
+        noise = (self.noise_share * self.scale**2 * self.model.noise).expand(len(x), 1, 1)
+        return noise if self.profile is None else noise * self.profile.at(x)[:, None, None]
 
     def correlation(self, x: Tensor) -> Tensor:
         basis, root = self.model.error_terms()

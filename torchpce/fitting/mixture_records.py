@@ -7,7 +7,7 @@ import torch
 
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.fit import Model
-from torchpce.fitting.members import LinearLatent, ProcessLatent, process_member
+from torchpce.fitting.members import LinearLatent, NoiseProfile, ProcessLatent, process_member
 from torchpce.fitting.mixture import Member, Mixture, Score
 from torchpce.fitting.transforms import Arcsinh, Log, MirroredPower, Power, ShiftedPower, Transform
 from torchpce.gp.adaptive_kernel import AdaptivePCEKernel
@@ -65,13 +65,17 @@ def _write_member(member: Member, write: Writer) -> Record:
         "noise_share": latent.noise_share,
         "shift": latent.shift,
         "scale": latent.scale,
+        "profile": latent.profile and latent.profile._asdict() | {"features": vars(latent.profile.features)},
     }
 
 
 def _read_linear(record: Record, read: Reader) -> Member:
     model = read(record["model"], input_records.from_record(record["inputs"]), record["scale"].device)
     assert isinstance(model, LinearModel)
-    return LinearLatent(model, record["noise_share"], record["shift"], record["scale"]).as_member()
+    profile = record["profile"]
+    if profile is not None:
+        profile = NoiseProfile(NoiseFeatures(**profile["features"]), profile["slopes"], profile["offset"])
+    return LinearLatent(model, record["noise_share"], record["shift"], record["scale"], profile).as_member()
 
 
 def _write_process(latent: ProcessLatent, transform: Transform | None) -> Record:

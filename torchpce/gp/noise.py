@@ -11,8 +11,8 @@ from torchpce.gp.pooled_prior import PooledPrior, Sparse
 # The normal prior of a log nugget, which is relative to the kernel's level.
 _CENTRE = -12.0
 _STD = 12.0
-# The scale of the sparse prior on the slopes of the log nugget.
-_SLOPE_SCALE = 0.25
+# The prior of each slope of the log nugget.
+_SLOPES = Sparse(0.25)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Noise:
         self._slope_count = self._features.shape[1]
         self._slope_prior = None
         if self._slope_count:
-            self._slope_prior = PooledPrior({"slope": Sparse(_SLOPE_SCALE)}, torch.ones(self._slope_count))
+            self._slope_prior = PooledPrior({"slope": _SLOPES}, torch.ones(self._slope_count))
         self.size = self._nugget_count + self._slope_count
 
     def start(self, log_nugget: float, log_derivative_nugget: float) -> Tensor:

@@ -13,8 +13,6 @@ import torch
 from gpytorch.priors import Prior
 from torch import Tensor
 
-# The degrees of freedom of a ``Sparse`` hyperparameter.
-_SPARSE_FREEDOM = 3
 #: So many degrees of freedom make a spread as good as known.
 KNOWN_SPREAD = 1e12
 
@@ -41,6 +39,7 @@ class Sparse:
     """A hyperparameter that is near 0 for most inputs: each value has its own Student's t prior of this scale."""
 
     scale: float
+    freedom: float = 3.0
 
 
 class _Scores(NamedTuple):
@@ -98,8 +97,9 @@ class PooledPrior(Prior):
         self._centre_precisions = _vector([prior.std**-2 for prior in pooled])
         self._spread_precisions = _vector([prior.spread and prior.spread**-2 / prior.freedom for prior in pooled])
         self._powers = _vector([prior.freedom for prior in pooled]) + sizes - 1
-        scales = _vector([prior.scale if isinstance(prior, Sparse) else math.inf for prior in priors])
-        self._sparse_precisions = (scales**-2 / _SPARSE_FREEDOM) @ self.members
+        sparse = [prior if isinstance(prior, Sparse) else Sparse(math.inf) for prior in priors]
+        self._sparse_precisions = _vector([prior.scale**-2 / prior.freedom for prior in sparse]) @ self.members
+        self._sparse_powers = _vector([prior.freedom + 1 for prior in sparse]) @ self.members
         self.centre = self._centres @ self.members
 
     def __repr__(self) -> str:
@@ -142,14 +142,14 @@ class PooledPrior(Prior):
     def _penalty(self, scores: _Scores) -> Tensor:
         from_centres = self._centre_precisions @ scores.offsets.square()
         from_scatter = self._powers @ scores.scatters.log1p()
-        from_sparse = (_SPARSE_FREEDOM + 1) * scores.sparse_squares.log1p().sum()
+        from_sparse = self._sparse_powers @ scores.sparse_squares.log1p()
         return (from_centres + from_scatter + from_sparse) / 2
 
     def _scatter_stiffness(self, scores: _Scores) -> Tensor:
         return (self._powers * self._spread_precisions / (1 + scores.scatters)) @ self.members
 
     def _sparse_stiffness(self, scores: _Scores) -> Tensor:
-        return (_SPARSE_FREEDOM + 1) * self._sparse_precisions / (1 + scores.sparse_squares)
+        return self._sparse_powers * self._sparse_precisions / (1 + scores.sparse_squares)
 
 
 def _vector(values: list[float]) -> Tensor:
