@@ -44,6 +44,8 @@ _DIRECTION_OPTIMISM = 8.0
 _RUNS_FOR_DIRECTION = 3
 _LOG_NUGGET_STARTS = (-10.0, -4.0)
 _FOLDS = 5
+# A transform whose log evidence is lower by this much would only blur the polynomial member.
+_REFUTED = 4.0
 
 
 class Blended(NamedTuple):
@@ -109,8 +111,10 @@ def _candidates(output: _Output, modes: list[Mode], seed: int) -> Iterator[Candi
     transformed = plain
     if not has_plateau(plain.evidence):
         transformed = min((best_transform(mode, output.origin) for mode in modes), key=lambda mode: mode.loss)
+        is_refuted = transformed.loss > modes[0].loss + _REFUTED
         transformed = with_varying_noise(transformed)
-        yield process_candidate(TRANSFORMED, transformed.evidence, transformed.free, y, seed)
+        if not is_refuted:
+            yield process_candidate(TRANSFORMED, transformed.evidence, transformed.free, y, seed)
 
     if output.rows.derivatives is None:
         inputs = output.runs.germ_choices()[-1]

@@ -24,8 +24,11 @@ from torchpce.gp.process import MOST_ROWS_FOR_DRAWS
 from torchpce.gp.unit_field import UnitField
 from torchpce.solvers.linear_model import LinearModel
 
-# So many draws of the hyperparameters score a member, and every second one predicts.
+# So many draws of the hyperparameters score a member. Seven of them predict, beside the best hyperparameters.
 _DRAWS = 16
+# Those have this much more of the prediction, and all of it in a fit so exact that rounding disturbs the draws.
+_LEAD = 0.25
+_NEARLY_EXACT = 1e-7
 # A log error is known to about 1 / √n, so weights go as the error to the power of minus this times √n.
 _SHARPNESS = 0.18
 _LEAST_SHARPNESS = 1.0
@@ -146,14 +149,17 @@ def process_member(evidence: Evidence, states: Sequence[State], y: Tensor) -> Me
 
 def process_candidate(name: str, evidence: Evidence, mode: Tensor, y: Tensor, seed: int) -> Candidate:
     """A process, averaged over draws of its hyperparameters about their ``mode``."""
-    frees = [mode]
+    best = evidence.state(mode)
+    drawn = []
     if len(mode) and len(y) <= MOST_ROWS_FOR_DRAWS:
-        frees = draw_hyperparameters(evidence, mode, _DRAWS, seed)
-    states = [state for state in map(evidence.state, frees) if not state.conditioned.failed] or [evidence.state(mode)]
-    residuals = left_out_residuals(evidence, states)
+        drawn = [evidence.state(free) for free in draw_hyperparameters(evidence, mode, _DRAWS, seed)]
+        drawn = [state for state in drawn if not state.conditioned.failed]
+    residuals = left_out_residuals(evidence, drawn or [best])
     weights = evidence.weights[: len(residuals)]
     error = float(weights @ residuals.square() / weights.sum())
-    return Candidate(name, process_member(evidence, states[::-2], y), residuals, error, len(residuals))
+    member = process_member(evidence, [best, *drawn[3::2]], y)
+    member = dataclasses.replace(member, lead=1.0 if error < _NEARLY_EXACT else _LEAD)
+    return Candidate(name, member, residuals, error, len(residuals))
 
 
 def left_out_residuals(evidence: Evidence, states: Sequence[State]) -> Tensor:

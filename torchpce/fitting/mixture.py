@@ -66,12 +66,20 @@ class Member:
         transform: The transform, if there is one.
         parameters: ``(s, size)`` the transform's free values in each state.
         weight: The share of the mixture that its states have together.
+        lead: The part of that share which the prediction gives to the first state alone: the best hyperparameters.
     """
 
     latent: Latent
     transform: Transform | None
     parameters: Tensor
     weight: float = 1.0
+    lead: float = 0.0
+
+    def prediction_weights(self) -> np.ndarray:
+        """``(s,)`` the weight of each state in the prediction."""
+        shares = np.full(len(self.latent), (1 - self.lead) / len(self.latent))
+        shares[0] += self.lead
+        return self.weight * shares
 
     def normals(self, x: Tensor) -> Normals:
         """The predictions at ``(k, d)`` points."""
@@ -138,6 +146,7 @@ class Mixture:
         shares = [member.weight / size for member, size in zip(members, self.sizes, strict=True)]
         #: ``(states,)`` the weight of each state of each member.
         self.weights = x.new_tensor(np.repeat(shares, self.sizes))
+        self._prediction_weights = x.new_tensor(np.concatenate([member.prediction_weights() for member in members]))
 
     @cached_property
     def noise(self) -> Tensor:
@@ -195,7 +204,7 @@ class Mixture:
 
         Past the runs a transform can turn a little doubt into a huge value, which would swamp a plain mean.
         """
-        weights = self.weights / (1 + variances / _VERY_UNSURE)
+        weights = self._prediction_weights / (1 + variances / _VERY_UNSURE)
         return (weights * means).sum(dim=1) / weights.sum(dim=1)
 
     def _run_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -35,7 +35,9 @@ def write_mixture(mixture: Mixture, write: Writer) -> Record:
     """The record. The draws of the hyperparameters are stored, so that any machine predicts the same."""
     return {
         "kind": "mixture",
-        "members": [{"weight": member.weight, **_write_member(member, write)} for member in mixture.members],
+        "members": [
+            {"weight": member.weight, "lead": member.lead, **_write_member(member, write)} for member in mixture.members
+        ],
         "x": mixture.x,
         "loo_residuals": mixture.loo_residuals,
         "seed": mixture.seed,
@@ -48,7 +50,7 @@ def read_mixture(record: Record, inputs: Inputs, read: Reader) -> Mixture:
     members = []
     for each in record["members"]:
         member = _read_linear(each, read) if each["kind"] == "linear" else _read_process(each)
-        members.append(Member(member.latent, member.transform, member.parameters, each["weight"]))
+        members.append(Member(member.latent, member.transform, member.parameters, each["weight"], each["lead"]))
     scores = [Score(*score) for score in record["scores"]]
     return Mixture(members, inputs, record["x"], record["loo_residuals"], record["seed"], scores)
 

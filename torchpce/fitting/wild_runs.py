@@ -14,6 +14,10 @@ from torchpce.fitting.transform_choice import Mode, best_transform
 _SUSPECT = 3.0
 # It is wild if the others then miss it by this many standard deviations, and by this many of their typical errors.
 _WILD = 8.0
+# A run that is predicted among this outer share of the outputs, and lies further out, may be the top of a real peak.
+# Its miss counts this many times less.
+_OUTER_SHARE = 0.1
+_PEAK_ALLOWANCE = 3.0
 # More than this share of the runs is no accident, but part of the simulator.
 _MOST_SHARE = 0.1
 _ROUNDS = 4
@@ -79,4 +83,8 @@ def _misses(mode: Mode, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     normals = member.normals(x)
     means, variances = member.moments(normals.means, normals.variances + normals.noises / weights[:, None])
     typical = left_out_residuals(evidence, states).square().mean()
-    return ((y - means[:, 0]).abs() / variances[:, 0].maximum(typical).sqrt()).cpu()
+    predicted = means[:, 0]
+    low, high = evidence.y[: len(evidence.x), 0].quantile(y.new_tensor([_OUTER_SHARE, 1 - _OUTER_SHARE]))
+    is_peak = torch.where(y > predicted, predicted > high, predicted < low)
+    misses = (y - predicted).abs() / variances[:, 0].maximum(typical).sqrt()
+    return torch.where(is_peak, misses / _PEAK_ALLOWANCE, misses).cpu()
