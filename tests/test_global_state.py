@@ -42,7 +42,7 @@ y = X.sum(dim=1) + 0.1 * torch.from_numpy(np.random.default_rng(0).standard_norm
 small = {"degree": 1, "q_norm": 1}
 models = [tp.PCEGPR(inputs), tp.PCKriging(inputs, **small), tp.SparsePCE(inputs, **small), tp.GLaM(inputs, **small)]
 models += [tp.BayesianPCE(inputs, inference=kind, steps=10, **small) for kind in ("svi", "nuts")]
-for model in [*models, tp.StochasticPCE(inputs, folds=2, **small)]:
+for model in [*models, tp.AutoPCE(inputs), tp.StochasticPCE(inputs, folds=2, **small)]:
     model.fit(X, y).predict(X, return_std=True)
     model.sobol()
     if hasattr(model, "gp_"):

@@ -30,7 +30,8 @@ _ESTIMATORS: dict[str, type[Surrogate | StochasticEstimator]] = {name: globals()
 
 def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Surrogate | StochasticEstimator:
     """The estimator that ``save`` wrote, on a device."""
-    return read_model_file(path, device, _restore)
+    with torch.inference_mode(False):  # A later caller may want gradients.
+        return read_model_file(path, device, _restore)
 
 
 def _restore(record: Record) -> Surrogate | StochasticEstimator:

@@ -132,8 +132,7 @@ def _noise_estimate(draws: Tensor, level: float, outputs: Outputs) -> Estimate:
 
 def _mean_and_covariance(fit: Fit, x: Tensor) -> tuple[Tensor, Tensor]:
     """What a fit puts down to noise is mostly its own error, where the simulator is deterministic."""
-    mean, _ = fit.predict(x)
-    return mean, fit.covariance(x, noise=True)
+    return fit.predict_jointly(x)
 
 
 def _error_correlation(fit: Fit) -> Tensor:

@@ -140,15 +140,20 @@ class Fit:
 
     def covariance(self, x: Tensor, noise: bool) -> Tensor:
         """``(k, k, m)`` each output's covariance between points, with or without each new run's noise."""
+        if noise:
+            return self.predict_jointly(x)[1]
+        return self.gather(lambda part: part.scale**2 * part.model.covariance(x))
+
+    def predict_jointly(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """``(k, m)`` means of new runs, and each output's ``(k, k, m)`` covariance between them."""
         same_run = torch.eye(len(x)).to(x)[..., None]
-
-        def of_part(part: Part) -> Tensor:
-            covariance = part.model.covariance(x)
-            if noise:
-                covariance = covariance + same_run * _noise_at(part.model, x)
-            return part.scale**2 * covariance
-
-        return self.gather(of_part)
+        means = []
+        covariances = []
+        for part in self.parts:
+            mean, covariance, noise = _predict_jointly(part.model, x)
+            means.append(part.shift + part.scale * mean)
+            covariances.append(part.scale**2 * (covariance + same_run * noise))
+        return self.join(means), self.join(covariances)
 
     def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
         """``(k, levels, m)`` quantiles of a new run, for a vector of probabilities."""
@@ -173,6 +178,13 @@ def _predict_run(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
     mean, own_variance = model.predict(x, True)
     assert own_variance is not None
     return mean, own_variance + _noise_at(model, x)
+
+
+def _predict_jointly(model: Model, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The ``(k, m)`` mean, its ``(k, k, m)`` covariance, and the noise variance of a new run."""
+    if isinstance(model, Mixture):  # Each of the three would cost a whole prediction.
+        return model.predict_jointly(x)
+    return model.predict(x, False)[0], model.covariance(x), _noise_at(model, x)
 
 
 def _noise_at(model: Model, x: Tensor) -> Tensor:

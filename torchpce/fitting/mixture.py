@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
+from torchpce.core.memory import chunks
 from torchpce.core.random import variance_ratios
 from torchpce.core.roots import invert
 from torchpce.expansion import Posterior
@@ -178,13 +179,21 @@ class Mixture:
 
     def covariance(self, x: Tensor) -> Tensor:
         """``(k, k, 1)`` covariance between ``(k, d)`` points. A member's own part has its typical correlations."""
+        return self.predict_jointly(x)[1]
+
+    def predict_jointly(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """``(k, 1)`` the mean, that covariance, and the ``(k, 1)`` noise variance of a new run."""
         moments = self._moments(x)
-        departures = moments.means - self._prediction(moments.means, moments.run_variances)[:, None]
+        mean = self._prediction(moments.means, moments.run_variances)[:, None]
+        departures = moments.means - mean
         covariance = departures * self.weights @ departures.T
-        for member, variances in zip(self.members, moments.variances.split(self.sizes, dim=1), strict=True):
+        by_member = moments.variances.tensor_split(np.cumsum(self.sizes[:-1], dtype=int).tolist(), dim=1)
+        for member, variances in zip(self.members, by_member, strict=True):
             stds = safe_sqrt(member.weight * variances.mean(dim=1))
-            covariance = covariance + stds[:, None] * member.latent.correlation(x) * stds
-        return covariance[..., None]
+            correlation = member.latent.correlation(x) if len(x) > 1 else 1.0
+            covariance = covariance + stds[:, None] * correlation * stds
+        noise = ((moments.run_variances - moments.variances) @ self.weights).clamp_min(0)
+        return mean, covariance[..., None], noise[:, None]
 
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The same as a matrix, and a run's noise."""
@@ -192,7 +201,7 @@ class Mixture:
 
     def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
         """``(k, levels, 1)`` quantiles of a new run."""
-        blocks = x.split(max(1, 4 * _POINTS_AT_ONCE // len(levels)))
+        blocks = _blocks(x, 4 * _POINTS_AT_ONCE // len(levels))
         return torch.cat([self._quantiles(block, torch.special.ndtri(levels)) for block in blocks])[..., None]
 
     def posterior(self) -> Posterior:
@@ -301,5 +310,5 @@ def _member_draws(member: Member, x: Tensor, states: Tensor, field: Tensor) -> T
     return member.transform.inverse(member.parameters[states], torch.stack([z - noise, z + noise])).mean(dim=0)
 
 
-def _blocks(x: Tensor) -> tuple[Tensor, ...]:
-    return x.split(_POINTS_AT_ONCE)
+def _blocks(x: Tensor, size: int = _POINTS_AT_ONCE) -> list[Tensor]:
+    return [x[rows] for rows in chunks(len(x), 1, size)]

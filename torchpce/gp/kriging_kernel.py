@@ -39,11 +39,10 @@ class _Gaussian(_ExactDistances, gpytorch.kernels.RBFKernel):
     pass
 
 
-def unit_kernel(nu: float | None, exact: bool = True) -> gpytorch.kernels.Kernel:
+def unit_kernel(nu: float | None) -> gpytorch.kernels.Kernel:
     """GPyTorch's Matérn kernel of this smoothness, or else its Gaussian one, with a fixed length of 1."""
     plain = {"lengthscale_constraint": Positive(transform=None)}
-    matern = _Matern if exact else gpytorch.kernels.MaternKernel
-    kernel = _Gaussian(**plain) if nu is None else matern(nu, **plain)
+    kernel = _Gaussian(**plain) if nu is None else _Matern(nu, **plain)
     kernel.raw_lengthscale.requires_grad_(False).fill_(1)
     return kernel
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchpce.gp.germ_kernel import GermKernel
 from torchpce.gp.hyperparameters import Hyperparameter, log_scale, varying_count
-from torchpce.gp.kriging_kernel import unit_kernel
 from torchpce.gp.pooled_prior import Pooled, Sparse
 from torchpce.inputs import Inputs
 
@@ -36,7 +35,6 @@ class RoughKernel(GermKernel):
 
     def __init__(self, inputs: Inputs | Any, *, bend: bool = False, direction: bool = False) -> None:
         super().__init__(inputs, lengthscale_constraint=log_scale())
-        self.unit = unit_kernel(2.5, exact=False)
         count = varying_count(self.inputs)
         priors: dict[str, Pooled | Sparse] = {
             "lengthscale": Pooled(math.log(2 * math.sqrt(count)), 1.5, spread=1.0),
@@ -68,9 +66,10 @@ class RoughKernel(GermKernel):
         right = left if u2 is u1 else self._coordinates(values, u2)
         linear = values["linear"][..., :1]
         if diag:
-            rough = self.unit.forward(left - right, left.new_zeros(*left.shape[:-2], 1, left.shape[-1]))[..., 0]
-            return rough + (linear * left * right).sum(dim=-1)
-        return self.unit.forward(left, right) + (linear * left) @ right.mT
+            return _matern((left - right).square().sum(dim=-1)) + (linear * left * right).sum(dim=-1)
+        products = left @ right.mT
+        squares = left.square().sum(dim=-1)[..., None] + right.square().sum(dim=-1)[..., None, :]
+        return _matern(squares - 2 * products) + linear * products
 
     def _coordinates(self, values: Mapping[str, Tensor], u: Tensor) -> Tensor:
         if "bend" in values:
@@ -79,3 +78,9 @@ class RoughKernel(GermKernel):
         if "direction" not in values:
             return scaled
         return torch.cat([scaled, (u * values["direction"]).sum(dim=-1, keepdim=True)], dim=-1)
+
+
+def _matern(square_distances: Tensor) -> Tensor:
+    """Matérn 5/2. GPyTorch's compares the values of its arguments, which ``torch.func.vmap`` can't follow."""
+    distances = (5 * square_distances).clamp_min(1e-30).sqrt()
+    return (1 + distances + distances.square() / 3) * (-distances).exp()

@@ -98,10 +98,12 @@ def _residuals(function: DrawnFunction, basis: Basis, coefficients: Tensor, x: T
 
 def _total_shares(residuals: partial[Tensor], inputs: Inputs, rng: np.random.Generator, device: torch.device) -> Tensor:
     """``(1 + draws, d)`` the residuals' total Sobol' indices, by Jansen's (1999) estimator."""
-    base, fresh = torch.from_numpy(rng.standard_normal((2, _PAIRS, len(inputs)))).to(device)
+    base = torch.from_numpy(rng.standard_normal((_PAIRS, len(inputs)))).to(device)
+    fresh = torch.from_numpy(rng.standard_normal((_PAIRS, len(inputs)))).to(device)
     at_base = residuals(inputs.from_scores(base))
     columns = []
-    for is_moved in torch.eye(len(inputs), dtype=torch.bool, device=device):
+    for i in range(len(inputs)):
+        is_moved = torch.arange(len(inputs), device=device) == i
         moved = residuals(inputs.from_scores(torch.where(is_moved, fresh, base)))
         scatter = (at_base.square() + moved.square()).sum(dim=0).clamp_min(1e-300)
         columns.append((at_base - moved).square().sum(dim=0) / scatter)

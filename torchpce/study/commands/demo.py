@@ -20,7 +20,7 @@ def run(options: Namespace) -> None:
 
     from torchpce import problems
     from torchpce.core.text import format_table
-    from torchpce.estimators import PCEGPR
+    from torchpce.estimators import AutoPCE
     from torchpce.study.tables.writing import check_targets
 
     truss = problems.truss()
@@ -31,7 +31,7 @@ def run(options: Namespace) -> None:
     X = truss.inputs.sample(options.runs, random_state=options.seed).numpy()
     print(f"Midspan deflection of a 23-bar truss with 10 uncertain inputs, from {len(X)} runs\n", flush=True)
     y = pandas.Series(truss(X), name="deflection")
-    model = PCEGPR(truss.inputs, random_state=options.seed).fit(X, y)
+    model = AutoPCE(truss.inputs, random_state=options.seed).fit(X, y)
     moments = model.moments()
     sobol = model.sobol()
 
