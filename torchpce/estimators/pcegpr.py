@@ -14,11 +14,13 @@ from torchpce.core.errors import check_choice, check_count, check_number
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
 from torchpce.estimators.base import once_per_fit
-from torchpce.estimators.surrogate import Surrogate
+from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis
 from torchpce.fitting.fit import ConstantModel, Fit, Part
+from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import observations, standardised
+from torchpce.fitting.transformed import heaviest_model
 from torchpce.gp.chaos_fit import ChaosOptions, Fitted, Rows, fit_process
 from torchpce.gp.components import Components, SeriesProcess, principal_directions
 from torchpce.gp.exact_model import constant_model, model_list, process_model
@@ -32,7 +34,7 @@ _MOST_SEPARATE = 8
 _ADAPTIVE_HYPERPARAMETERS = ("rho", "amplitude", "parity", "decay", "additive")
 
 
-class PCEGPR(Surrogate):
+class PCEGPR(Transformable):
     """PCE-GPR (Manfredi 2025): every polynomial has a prior variance, so there is no degree to choose.
 
     The paper's Table 1 is ``prior="geometric", objective="loo", noise=0, standardize=False``.
@@ -50,6 +52,8 @@ class PCEGPR(Surrogate):
         total_variance: The estimate of the kernel's scale, ``"ml"`` (eq. 24) or ``"loo"`` (eq. 26). By
             default it follows ``objective``.
         integrate: Whether bands, and intervals on statistics, include the uncertainty of the hyperparameters.
+        transform: ``"log"`` fits the logarithm of each output. ``"auto"`` learns a transform, and weighs it against
+            the fit without one. Every result stays in physical units.
         multi_output: ``"separate"`` gives each output its own hyperparameters, ``"shared"`` gives all outputs one
             set, and ``"pca"`` fits their principal components. ``"auto"`` is separate up to 8 outputs, then shared.
         components: How many principal components get their own hyperparameters; the others share one set.
@@ -76,6 +80,7 @@ class PCEGPR(Surrogate):
         standardize: bool = True,
         total_variance: str | None = None,
         integrate: bool = True,
+        transform: str | None = None,
         multi_output: str = "auto",
         components: int | None = None,
         max_exact_runs: int = 1000,
@@ -94,6 +99,7 @@ class PCEGPR(Surrogate):
         self.standardize = standardize
         self.total_variance = total_variance
         self.integrate = integrate
+        self.transform = transform
         self.multi_output = multi_output
         self.components = components
         self.max_exact_runs = max_exact_runs
@@ -105,11 +111,11 @@ class PCEGPR(Surrogate):
 
     def _describe(self) -> str:
         if self.covar_module is not None:
-            return f"Gaussian process with a {type(self.covar_module).__name__}"
+            return self._with_transform(f"Gaussian process with a {type(self.covar_module).__name__}")
         models = [each for part in self._fitted.parts for each in getattr(part.model, "processes", [part.model])]
-        terms = [model.terms for model in models if isinstance(model, TruncatedProcess)]
+        terms = [model.terms for model in map(heaviest_model, models) if isinstance(model, TruncatedProcess)]
         truncated = f", truncated to {terms[0]:,} terms" if terms else ""
-        return f"PCE-GPR with the {self.prior} prior{truncated}"
+        return self._with_transform(f"PCE-GPR with the {self.prior} prior{truncated}")
 
     def _options(self) -> ChaosOptions:
         noise = None
@@ -143,19 +149,29 @@ class PCEGPR(Surrogate):
             reason = "A known noise variance is a different share of each output"
         elif options.kernel is not None:
             reason = "A covar_module is fitted to one output at a time"
+        elif self._transform is not None:
+            reason = "Each output has its own transform"
         if strategy == "auto":
             return "separate" if reason or count <= _MOST_SEPARATE else "shared"
         if reason and strategy != "separate":
             raise ValueError(f'{reason}, so it needs multi_output="separate".')
         return strategy
 
-    def _fit(self, runs: Runs, seed: int) -> Fit:
+    def _checked_runs(self, runs: Runs) -> Runs:
         options = self._options()
-        strategy = self._strategy(runs, options)
+        self._strategy(runs, options)
         if options.kernel is not None and runs.gradients is not None:
             raise ValueError("A covar_module takes no gradients. Leave out the one or the other.")
-        if options.noise == 0:
-            runs = runs.without_repeats("noise=0")
+        if options.noise and self._transform is not None:
+            raise ValueError(
+                "A known noise variance is in the output's units, but with a transform the noise is on the transformed "
+                'scale. Use noise="auto" or 0, or transform=None.'
+            )
+        return runs.without_repeats("noise=0") if options.noise == 0 else runs
+
+    def _fit_plain(self, runs: Runs, seed: int) -> Fit:
+        options = self._options()
+        strategy = self._strategy(runs, options)
         varying = (~runs.constant).nonzero()[:, 0]
         groups = [varying[j : j + 1] for j in range(len(varying))] if strategy == "separate" else [varying]
         losses = []
@@ -196,21 +212,27 @@ class PCEGPR(Surrogate):
     @property
     def total_variance_(self) -> Result:
         """The factor on the kernel, for each output."""
+        self._refuse_if_transformed("total_variance_", "Use moments()")
         return self._by_output(Process | TruncatedProcess, lambda process, part: part.scale**2 * process.total_variance)
 
     @property
     def hyperparameters_(self) -> dict[str, Result]:
-        """``rho`` and the prior's other hyperparameters, each ``(d,)`` or ``(d, m)``. NaN under ``"pca"``."""
+        """``rho`` and the prior's other hyperparameters, each ``(d,)`` or ``(d, m)``. NaN under ``"pca"``.
+
+        With a transform, they are those of the heaviest fit, as medians over their draws.
+        """
         d = self._checked_fit().runs.x.shape[1]
         if self.covar_module is not None:
             raise AttributeError("The hyperparameters of a covar_module are those of the fitted kernel in gp_.")
 
-        def values(name: str, process: SeriesProcess, _: Part) -> Tensor:
+        def values(name: str, model: SeriesProcess | Mixture, _: Part) -> Tensor:
+            process = heaviest_model(model)
             exact = process.pilot if isinstance(process, TruncatedProcess) else process
+            assert isinstance(exact, Process)
             return getattr(exact.kernel, name).detach().T
 
         names = ("rho",) if self.prior == "geometric" else _ADAPTIVE_HYPERPARAMETERS
-        return {name: self._by_output(SeriesProcess, partial(values, name), (d,)) for name in names}
+        return {name: self._by_output(SeriesProcess | Mixture, partial(values, name), (d,)) for name in names}
 
     @property
     def rho_(self) -> Result:
@@ -225,6 +247,7 @@ class PCEGPR(Surrogate):
         ``gp_(X)`` is the noise-free output, and ``gp_.likelihood(gp_(X))`` a new run.
         """
         fit = self._checked_fit()
+        self._refuse_if_transformed("gp_", "Use module_")
         if not all(isinstance(part.model, Process | ConstantModel) for part in fit.parts):
             raise AttributeError('gp_ needs an exact process: up to max_exact_runs runs, and no "pca".')
         if fit.runs.gradients is not None:
@@ -246,6 +269,7 @@ class PCEGPR(Surrogate):
         The arguments are those of ``Basis`` after the inputs: a degree, or multi-indices.
         """
         fit = self._checked_fit()
+        self._refuse_if_transformed("normal posterior of coefficients", "Use expansion_", ValueError)
         basis = Basis(self.inputs_, degree, **truncation).to(fit.runs.x.device)
         size = len(basis) ** 2 * (2 + 2 * len(fit.order))
         check_memory(size, f"The covariance of {len(basis):,} coefficients", "Ask for fewer terms.")

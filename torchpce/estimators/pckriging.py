@@ -13,12 +13,14 @@ from torchpce.core.arrays import Result, as_tensor
 from torchpce.core.errors import TooLargeError, check_choice, check_number
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
-from torchpce.estimators.surrogate import Surrogate
+from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis, Expansion
 from torchpce.fitting.fit import Fit, Part
+from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.term_selection import Searched, search_outputs
+from torchpce.fitting.transformed import heaviest_model
 from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.exact_model import process_model
 from torchpce.gp.germ_kernel import GermGram
@@ -27,6 +29,7 @@ from torchpce.gp.kriging import Kriging
 from torchpce.gp.kriging_kernel import CORRELATIONS, KrigingKernel
 from torchpce.gp.module_gram import ModuleGram
 from torchpce.gp.pce_mean import PCEMean
+from torchpce.gp.process import Process
 from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.trend_selection import choose_trend
 from torchpce.inputs import Inputs
@@ -36,7 +39,7 @@ from torchpce.solvers.methods import make_method
 MOST_RUNS = 2000
 
 
-class PCKriging(Surrogate):
+class PCKriging(Transformable):
     """PC-Kriging (Schöbi, Marelli and Sudret 2019), for up to 2,000 runs. Each output has its own model.
 
     The manual's defaults are ``degree=3, q_norm=1, correlation="matern32", objective="loo", validate=False``.
@@ -61,7 +64,7 @@ class PCKriging(Surrogate):
         validate: Whether folds that LARS never saw choose the optimal trend and set the process variance. If not,
             leave-one-out chooses, and the objective sets the variance; both are optimistic after selection.
         integrate: Whether bands include the uncertainty of the lengths and the nugget.
-        folds, drop_failed, device, n_jobs: As for ``SparsePCE``.
+        transform, folds, drop_failed, device, n_jobs: As for ``SparsePCE``.
         random_state: Seeds the folds and the posterior draws.
     """
 
@@ -84,6 +87,7 @@ class PCKriging(Surrogate):
         nugget: float | str | None = None,
         validate: bool = True,
         integrate: bool = True,
+        transform: str | None = None,
         folds: int = 5,
         drop_failed: bool = False,
         device: torch.device | str | None = None,
@@ -106,6 +110,7 @@ class PCKriging(Surrogate):
         self.nugget = nugget
         self.validate = validate
         self.integrate = integrate
+        self.transform = transform
         self.folds = folds
         self.drop_failed = drop_failed
         self.device = device
@@ -113,7 +118,7 @@ class PCKriging(Surrogate):
         self.n_jobs = n_jobs
 
     def _describe(self) -> str:
-        return f"{self.mode.capitalize()} PC-Kriging"
+        return self._with_transform(f"{self.mode.capitalize()} PC-Kriging")
 
     def _settings(self, runs: Runs) -> Settings:
         objective = check_choice("objective", self.objective, ("ml", "loo"))
@@ -148,7 +153,7 @@ class PCKriging(Surrogate):
         kernels = [KrigingKernel.pooled(runs.inputs, name, bool(self.separable), **options) for name in names]
         return [GermGram(kernel, runs.x) for kernel in kernels]
 
-    def _fit(self, runs: Runs, seed: int) -> Fit:
+    def _checked_runs(self, runs: Runs) -> Runs:
         if len(runs.x) > MOST_RUNS:
             raise TooLargeError(
                 f"PCKriging takes up to {MOST_RUNS:,} runs, since its cost grows as their cube; got {len(runs.x):,}. "
@@ -164,10 +169,16 @@ class PCKriging(Surrogate):
             runs = runs.without_repeats("nugget=0")
         if self.families is not None:
             runs = dataclasses.replace(runs, inputs=runs.inputs.with_families(self.families))
+        if self.indices is not None and (space != Space() or optimal):
+            raise ValueError('indices is the whole trend: leave out the degree, the q-norm and mode="optimal".')
+        return runs
+
+    def _fit_plain(self, runs: Runs, seed: int) -> Fit:
+        settings = self._settings(runs)
         if self.indices is not None:
-            if space != Space() or optimal:
-                raise ValueError('indices is the whole trend: leave out the degree, the q-norm and mode="optimal".')
             return self._fit_given(runs, settings, seed)
+        optimal = self.mode == "optimal"
+        space = Space.of(self.degree, self.q_norm, self.max_interaction)
         runs, outputs = search_outputs(runs, space, [make_method("lars")], None, self.folds, seed, self._map)
 
         def krige(each: Searched) -> Part:
@@ -213,7 +224,14 @@ class PCKriging(Surrogate):
     @property
     def correlation_(self) -> str | list[str | None] | None:
         """The correlation family; for several outputs a list, with ``None`` for a constant one."""
-        return self._each(Kriging, lambda model: getattr(model.kernel, "correlation", type(model.kernel).__name__))
+
+        def correlation(model: object, _: Part) -> str | None:
+            process = heaviest_model(model)
+            if not isinstance(process, Process):
+                return None
+            return getattr(process.kernel, "correlation", type(process.kernel).__name__)
+
+        return self._each_part(object, correlation)
 
     @property
     def length_scale_(self) -> Result:
@@ -221,21 +239,25 @@ class PCKriging(Surrogate):
         d = self._checked_fit().runs.x.shape[1]
         if self.covar_module is not None:
             raise AttributeError("The hyperparameters of a covar_module are those of the fitted kernel in gp_.")
-        return self._by_output(Kriging, lambda model, _: model.kernel.lengthscale.detach().T, (d,))
+        return self._by_output(Kriging | Mixture, lambda model, _: _process(model).kernel.lengthscale.detach().T, (d,))
 
     @property
     def process_variance_(self) -> Result:
         """σ² of each output, in its squared units."""
+        self._refuse_if_transformed("process_variance_", "Use moments()")
         return self._by_output(Kriging, lambda model, part: part.scale**2 * model.total_variance)
 
     @property
     def nugget_(self) -> Result:
         """The noise variance over σ², for each output."""
-        return self._by_output(Kriging, lambda model, _: model.state.noise.nuggets.to(model.y))
+        return self._by_output(
+            Kriging | Mixture, lambda model, part: _process(model).state.noise.nuggets.to(part.scale)
+        )
 
     @property
     def trend_(self) -> Expansion | list[Expansion | None] | None:
         """The trend as an ``Expansion``; for several outputs a list, with ``None`` for a constant one."""
+        self._refuse_if_transformed("trend_", "Use expansion_")
 
         def trend(model: Kriging, part: Part) -> Expansion:
             mean = model.physical_mean(part.shift, part.scale)
@@ -246,4 +268,12 @@ class PCKriging(Surrogate):
     @property
     def gp_(self) -> ExactGP | list[ExactGP | None] | None:
         """A GPyTorch model with a ``PCEMean`` that predicts the same; for several outputs a list."""
+        self._refuse_if_transformed("gp_", "Use module_")
         return self._each_part(Kriging, lambda model, part: process_model(model, 0, part.shift[0], part.scale[0]))
+
+
+def _process(model: Kriging | Mixture) -> Process:
+    """The model itself or, with a transform, its heaviest fit."""
+    process = heaviest_model(model)
+    assert isinstance(process, Process)
+    return process

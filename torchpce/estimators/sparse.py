@@ -2,25 +2,33 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from torchpce.core.errors import check_choice, listing
 from torchpce.core.random import RandomState
-from torchpce.estimators.surrogate import Surrogate
+from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis
 from torchpce.fitting.fit import Fit
+from torchpce.fitting.fixed_transforms import Held
+from torchpce.fitting.members import Candidate
+from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.term_selection import search_outputs
+from torchpce.fitting.series_members import refined_candidate
+from torchpce.fitting.term_selection import Searched, search_outputs
+from torchpce.fitting.transformed import MixtureWithoutIntervals, heaviest_model
+from torchpce.fitting.transformed_output import Output
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.greedy import SELECTIONS
 from torchpce.solvers.linear_model import LinearModel
 from torchpce.solvers.methods import AUTO_SOLVERS, SOLVERS, Method, make_method, scout_of
 
+T = TypeVar("T")
 
-class SparsePCE(Surrogate):
+
+class SparsePCE(Transformable):
     """Sparse polynomial chaos (Lüthen, Marelli and Sudret 2021). Each output gets its own terms.
 
     For ``degree``, ``q_norm`` and ``max_interaction``, ``None`` adapts, a number fixes, and a sequence lists
@@ -39,7 +47,7 @@ class SparsePCE(Surrogate):
         folds: The number of folds on which bases and solvers are compared.
         bootstrap: Whether statistics get intervals. They hold the terms fixed, so they leave out the uncertainty of
             which terms were chosen, and the variance of those that were not.
-        drop_failed, device, n_jobs: As for ``PCEGPR``.
+        transform, drop_failed, device, n_jobs: As for ``PCEGPR``.
         random_state: Seeds the folds and the bootstrap.
     """
 
@@ -56,6 +64,7 @@ class SparsePCE(Surrogate):
         selection: str = "corrected-loo",
         folds: int = 5,
         bootstrap: bool = True,
+        transform: str | None = None,
         drop_failed: bool = False,
         device: torch.device | str | None = None,
         random_state: RandomState = 0,
@@ -69,16 +78,17 @@ class SparsePCE(Surrogate):
         self.selection = selection
         self.folds = folds
         self.bootstrap = bootstrap
+        self.transform = transform
         self.drop_failed = drop_failed
         self.device = device
         self.random_state = random_state
         self.n_jobs = n_jobs
 
     def _describe(self) -> str:
-        models = [part.model for part in self._checked_fit().parts]
+        models = [heaviest_model(part.model) for part in self._checked_fit().parts]
         solvers = sorted({model.solver for model in models if isinstance(model, LinearModel)})
-        description = f"Sparse PCE of {len(self.expansion_.basis)} terms"
-        return f"{description} by {listing(solvers)}" if solvers else description
+        description = "Sparse PCE" if self._is_transformed else f"Sparse PCE of {len(self.expansion_.basis)} terms"
+        return self._with_transform(f"{description} by {listing(solvers)}" if solvers else description)
 
     def _methods(self) -> list[Method]:
         if not callable(self.solver):
@@ -95,27 +105,45 @@ class SparsePCE(Surrogate):
             return dataclasses.replace(space, q_norms=(1.0,))
         return space
 
-    def _fit(self, runs: Runs, seed: int) -> Fit:
+    def _search(self, runs: Runs, seed: int) -> tuple[Runs, list[Searched]]:
         methods = self._methods()
-        dense = methods[0].dense
         scout = scout_of(methods) if self.solver == "auto" else None
-        runs, outputs = search_outputs(runs, self._space(dense), methods, scout, self.folds, seed, self._map)
+        return search_outputs(runs, self._space(methods[0].dense), methods, scout, self.folds, seed, self._map)
 
-        bootstrap_seed = seed if self.bootstrap else None
-        parts = []
-        for output in outputs:
-            # A dense solver keeps even the terms whose coefficient happens to be 0.
-            keep = torch.ones_like(output.found.basis.is_constant) if dense else None
-            model = LinearModel(output.search, output.found, output.y, keep, bootstrap_seed)
-            parts.append(output.part(model))
-        return Fit(runs, parts)
+    def _model(self, searched: Searched, seed: int) -> LinearModel:
+        found = searched.found
+        # A dense solver keeps even the terms whose coefficient happens to be 0.
+        keep = torch.ones_like(found.basis.is_constant) if found.method.dense else None
+        return LinearModel(searched.search, found, searched.y, keep, seed if self.bootstrap else None)
+
+    def _fit_plain(self, runs: Runs, seed: int) -> Fit:
+        runs, outputs = self._search(runs, seed)
+        return Fit(runs, [output.part(self._model(output, seed)) for output in outputs])
+
+    def _fit_transformed(self, output: Output, transform: Held, seed: int) -> Candidate:
+        runs, (searched,) = self._search(output.transformed_runs(transform), seed)
+        output = output.with_inputs(runs.inputs)
+        transform = transform.on(output.rows.y, output.rows.derivatives)
+        return refined_candidate(searched, self._model(searched, seed), output, transform)
+
+    def _mixture_kind(self) -> type[Mixture]:
+        return Mixture if self.bootstrap else MixtureWithoutIntervals
+
+    def _each_expansion(self, function: Callable[[LinearModel], T]) -> T | list[T | None] | None:
+        """Something of each output's expansion: with a transform, of the heaviest."""
+
+        def of_model(model: object) -> T | None:
+            heaviest = heaviest_model(model)
+            return function(heaviest) if isinstance(heaviest, LinearModel) else None
+
+        return self._each(object, of_model)
 
     @property
     def solver_(self) -> str | list[str | None] | None:
         """The name of the solver that was used; for several outputs a list, with ``None`` for a constant one."""
-        return self._each(LinearModel, lambda model: model.solver)
+        return self._each_expansion(lambda model: model.solver)
 
     @property
     def basis_(self) -> Basis | list[Basis | None] | None:
         """The candidate terms that the solver chose from; for several outputs a list."""
-        return self._each(LinearModel, lambda model: model.candidates)
+        return self._each_expansion(lambda model: model.candidates)

@@ -5,18 +5,26 @@ from typing import Any
 
 import torch
 
+from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.fit import Model
+from torchpce.fitting.fixed_transforms import Held, Linear
 from torchpce.fitting.members import LinearLatent, NoiseProfile, ProcessLatent, process_member
 from torchpce.fitting.mixture import Member, Mixture, Score
+from torchpce.fitting.series_members import SeriesLatent
+from torchpce.fitting.transformed import MixtureWithoutIntervals
 from torchpce.fitting.transforms import Arcsinh, Log, MirroredPower, Power, ShiftedPower, Transform
 from torchpce.gp.adaptive_kernel import AdaptivePCEKernel
 from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.germ_kernel import GermGram
 from torchpce.gp.gram import Gram
+from torchpce.gp.kernels import PCEKernel
+from torchpce.gp.kriging_kernel import KrigingKernel
 from torchpce.gp.noise import NoiseFeatures
+from torchpce.gp.pce_mean import PCEMean
 from torchpce.gp.rough_kernel import RoughKernel
 from torchpce.gp.series_gram import SeriesGram
+from torchpce.gp.truncated import TruncatedProcess
 from torchpce.inputs import Inputs
 from torchpce.inputs import records as input_records
 from torchpce.solvers.linear_model import LinearModel
@@ -26,8 +34,12 @@ Record = dict[str, Any]
 Writer = Callable[[object], Record]
 Reader = Callable[[Record, Inputs, torch.device], Model]
 
+OWN_KERNEL = (
+    "A model file holds no code, so it can't hold a fit with your own GPyTorch kernel or model. "
+    "Store the estimator with pickle or joblib instead."
+)
 _TRANSFORMS: dict[str, type[Transform]] = {
-    kind.name: kind for kind in (Log, Power, ShiftedPower, MirroredPower, Arcsinh)
+    kind.name: kind for kind in (Linear, Log, Power, ShiftedPower, MirroredPower, Arcsinh)
 }
 
 
@@ -42,6 +54,7 @@ def write_mixture(mixture: Mixture, write: Writer) -> Record:
         "loo_residuals": mixture.loo_residuals,
         "seed": mixture.seed,
         "scores": mixture.scores,
+        "intervals": not isinstance(mixture, MixtureWithoutIntervals),
     }
 
 
@@ -49,16 +62,19 @@ def read_mixture(record: Record, inputs: Inputs, read: Reader) -> Mixture:
     """The mixture again."""
     members = []
     for each in record["members"]:
-        member = _read_linear(each, read) if each["kind"] == "linear" else _read_process(each)
+        member = _read_member(each, read)
         members.append(Member(member.latent, member.transform, member.parameters, each["weight"], each["lead"]))
     scores = [Score(*score) for score in record["scores"]]
-    return Mixture(members, inputs, record["x"], record["loo_residuals"], record["seed"], scores)
+    kind = Mixture if record["intervals"] else MixtureWithoutIntervals
+    return kind(members, inputs, record["x"], record["loo_residuals"], record["seed"], scores)
 
 
 def _write_member(member: Member, write: Writer) -> Record:
     latent = member.latent
     if isinstance(latent, ProcessLatent):
         return _write_process(latent, member.transform)
+    if isinstance(latent, SeriesLatent):
+        return _write_series(latent, member, write)
     assert isinstance(latent, LinearLatent)
     return {
         "kind": "linear",
@@ -69,6 +85,33 @@ def _write_member(member: Member, write: Writer) -> Record:
         "scale": latent.scale,
         "profile": latent.profile and latent.profile._asdict() | {"features": vars(latent.profile.features)},
     }
+
+
+def _read_member(record: Record, read: Reader) -> Member:
+    if record["kind"] == "process":
+        return _read_process(record)
+    return _read_series(record, read) if record["kind"] == "series" else _read_linear(record, read)
+
+
+def _write_series(latent: SeriesLatent, member: Member, write: Writer) -> Record:
+    transform = member.transform
+    return {
+        "kind": "series",
+        "inputs": input_records.to_record(latent.model.basis.inputs),
+        "model": write(latent.model),
+        "coefficients": latent.coefficients,
+        "factors": latent.factors,
+        "transform": None if transform is None else _write_transform(transform),
+        "values": None if transform is None else transform.values,
+        "parameters": member.parameters,
+    }
+
+
+def _read_series(record: Record, read: Reader) -> Member:
+    model = read(record["model"], input_records.from_record(record["inputs"]), record["factors"].device)
+    assert isinstance(model, LinearModel | TruncatedProcess)
+    transform = record["transform"] and _read_transform(record["transform"], record["values"][:, None], None)
+    return Member(SeriesLatent(model, record["coefficients"], record["factors"]), transform, record["parameters"].cpu())
 
 
 def _read_linear(record: Record, read: Reader) -> Member:
@@ -94,6 +137,8 @@ def _write_process(latent: ProcessLatent, transform: Transform | None) -> Record
         "noise_features": None if evidence.noise_features is None else vars(evidence.noise_features),
         "transform": None if transform is None else _write_transform(transform),
         "frees": latent.frees,
+        "trend": None if evidence.mean is None else evidence.mean.basis.indices,
+        "total_variances": latent.total_variances,
     }
 
 
@@ -105,26 +150,51 @@ def _read_process(record: Record) -> Member:
     gram = _read_kernel(record["kernel"], input_records.from_record(record["inputs"]), record["x"], derivatives)
     settings = Settings(**record["settings"])
     evidence = Evidence(gram, y, record["weights"], settings, derivatives, transform, noise_features)
-    return process_member(evidence, [evidence.state(free) for free in record["frees"].cpu()], y)
+    if record["trend"] is not None:
+        evidence = evidence.with_trend(PCEMean(Basis(gram.inputs, indices=record["trend"].cpu()).to(y.device)))
+    member = process_member(evidence, [evidence.state(free) for free in record["frees"].cpu()], y)
+    assert isinstance(member.latent, ProcessLatent)
+    member.latent.total_variances = record["total_variances"]
+    return member
 
 
 def _write_kernel(gram: Gram) -> Record:
     kernel = gram.kernel
     if isinstance(gram, SeriesGram):
-        return {"kind": "adaptive", "degree": kernel.degree}
+        if not gram.is_adaptive:
+            return {"kind": "geometric", "isotropic": gram.prior.isotropic}
+        return {"kind": "adaptive", "degree": kernel.degree, "isotropic": gram.prior.isotropic}
+    if not isinstance(gram, GermGram):
+        raise TypeError(OWN_KERNEL)
+    if isinstance(kernel, KrigingKernel):
+        options = {
+            "correlation": kernel.correlation,
+            "separable": kernel.separable,
+            "isotropic": kernel.pooled_prior.isotropic,
+            "lengths": None if gram.size else kernel.lengthscale[0],
+        }
+        return {"kind": "kriging", "options": options}
     names = kernel.pooled_prior.names
     return {"kind": "rough", "bend": "bend" in names, "direction": "direction" in names}
 
 
 def _read_kernel(record: Record, inputs: Inputs, x: torch.Tensor, derivatives: Derivatives | None) -> Gram:
     if record["kind"] == "adaptive":
-        return SeriesGram(AdaptivePCEKernel.pooled(inputs, degree=record["degree"]), x, derivatives)
+        kernel = AdaptivePCEKernel.pooled(inputs, isotropic=record["isotropic"], degree=record["degree"])
+        return SeriesGram(kernel, x, derivatives)
+    if record["kind"] == "geometric":
+        return SeriesGram(PCEKernel.pooled(inputs, isotropic=record["isotropic"]), x, derivatives)
+    if record["kind"] == "kriging":
+        return GermGram(KrigingKernel.pooled(inputs, **record["options"]), x)
     return GermGram(RoughKernel(inputs, bend=record["bend"], direction=record["direction"]), x)
 
 
 def _write_transform(transform: Transform) -> Record:
+    if isinstance(transform, Held):
+        return _write_transform(transform.family) | {"held": transform.free}
     return {"name": transform.name, "options": {"origin": transform.origin} if isinstance(transform, Power) else {}}
 
 
 def _read_transform(record: Record, y: torch.Tensor, derivatives: Derivatives | None) -> Transform:
-    return _TRANSFORMS[record["name"]](y, derivatives, **record["options"])
+    family = _TRANSFORMS[record["name"]](y, derivatives, **record["options"])
+    return Held(family, record["held"].cpu()) if "held" in record else family

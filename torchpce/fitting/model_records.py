@@ -18,7 +18,7 @@ from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.fit import Model
 from torchpce.fitting.mixture import Mixture
-from torchpce.fitting.mixture_records import read_mixture, write_mixture
+from torchpce.fitting.mixture_records import OWN_KERNEL, read_mixture, write_mixture
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.components import Components
@@ -39,10 +39,6 @@ from torchpce.stochastic.response import Response
 Record = dict[str, Any]
 Linear = TypeVar("Linear", bound=LinearModel)
 
-_OWN_KERNEL = (
-    "A model file holds no code, so it can't hold a fit with your own GPyTorch kernel or model. "
-    "Store the estimator with pickle or joblib instead."
-)
 _LINEAR = ("solver", "kept", "coefficients", "loo_residuals", "error", "root", "noise", "x", "bootstrap_seed", "pulls")
 _COMPRESSIVE = (*_LINEAR, "seed", "scatter", "design", "y", "deviations")
 
@@ -75,7 +71,7 @@ def from_record(record: Record, inputs: Inputs, device: torch.device) -> Model:
 def _write_process(model: Process) -> Record:
     evidence = model.evidence
     if not isinstance(evidence.gram, SeriesGram):
-        raise TypeError(_OWN_KERNEL)
+        raise TypeError(OWN_KERNEL)
     settings = evidence.settings
     return {
         "kind": "process",
@@ -137,7 +133,7 @@ def _read_components(record: Record, context: _Context) -> Components:
 def _write_kriging(model: Kriging) -> Record:
     evidence = model.evidence
     if not isinstance(evidence.gram, GermGram):
-        raise TypeError(_OWN_KERNEL)
+        raise TypeError(OWN_KERNEL)
     kernel = evidence.gram.kernel
     return {
         "kind": "kriging",

@@ -66,6 +66,14 @@ class Transform(ABC):
     def _extended_map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse of ``_unmap``, for any value, and its slope."""
 
+    def on(self, y: Tensor, derivatives: Derivatives | None) -> "Transform":
+        """The same family for other rows of the same output."""
+        return type(self)(y, derivatives)
+
+    def described(self, free: Tensor, shift: float, scale: float) -> dict[str, float]:
+        """The parameters at ``(size,)`` free values, by name, in the units of ``shift + scale * y``."""
+        return {}
+
     def forward(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The transformed values of any outputs, and the slopes there."""
         free = free.to(y)
@@ -112,13 +120,17 @@ class Transform(ABC):
         return self._precisions.diag()
 
     def loss(self, free: Tensor, conditioned: Conditioned) -> tuple[float, Tensor]:
+        """Each term of a trend takes one row's share of the Jacobian with it (Box and Cox 1964, eq. 22)."""
+        share = conditioned.freedom / len(self.y)
+        if not self.size:
+            return -share * float(self.rows(free, self.y)[1]), free
         slopes = conditioned.weights / conditioned.total_variance("ml")
         with torch.enable_grad():
             free = free.clone().requires_grad_()
             z, log_jacobian = self.rows(free, self.y)
-            linearised = (slopes * z).sum() - log_jacobian
-            gradient = torch.autograd.grad(linearised, free)[0] if self.size else free.detach()
-        return -float(log_jacobian.detach()), gradient
+            linearised = (slopes * z).sum() - share * log_jacobian
+            gradient = torch.autograd.grad(linearised, free)[0]
+        return -share * float(log_jacobian.detach()), gradient
 
     def information(self, free: Tensor, conditioned: Conditioned) -> Tensor:
         """With a Jacobian of 1, the loss is the log of a sum of squares (Box and Cox 1964)."""
@@ -151,6 +163,9 @@ class _BoxCox(Transform):
 
     def _power(self, free: Tensor) -> Tensor:
         return free[..., 0]
+
+    def described(self, free: Tensor, shift: float, scale: float) -> dict[str, float]:
+        return {"power": float(free[0])} if self.size else {}
 
     def _map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         power = self._power(free)
@@ -201,6 +216,9 @@ class Power(_BoxCox):
         self.side = math.copysign(1, float(offsets[0]))
         self._unit = self.side * offsets.abs().log().mean().exp()
 
+    def on(self, y: Tensor, derivatives: Derivatives | None) -> Transform:
+        return type(self)(y, derivatives, self.origin)
+
     def _distance(self, free: Tensor, y: Tensor) -> Tensor:
         return (y - self.origin) / self._unit
 
@@ -217,6 +235,12 @@ class Log(Power):
     def _power(self, free: Tensor) -> Tensor:
         return free.new_zeros(free.shape[:-1])
 
+    def _joints(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """An output that spans many decades may pass its largest run by half as many again."""
+        knot, limit = super()._joints(free)
+        logs = self._distance(free, self.values).log()
+        return knot, limit.maximum(logs.max() + (logs.max() - logs.min()) / 2)
+
 
 class ShiftedPower(_BoxCox):
     """A learned power of the distance from a learned origin below the runs, for a long upper tail.
@@ -231,6 +255,10 @@ class ShiftedPower(_BoxCox):
         super().__init__(y, derivatives)
         self._edge = self.values.min() if self.side > 0 else self.values.max()
         self._range = self.side * (self.values.max() - self.values.min())
+
+    def described(self, free: Tensor, shift: float, scale: float) -> dict[str, float]:
+        origin = self._output(free.to(self.y), self.y.new_zeros(()))
+        return {"power": float(free[0]), "origin": shift + scale * float(origin)}
 
     def _distance(self, free: Tensor, y: Tensor) -> Tensor:
         gap = free[..., 1].exp()
@@ -258,6 +286,11 @@ class Arcsinh(Transform):
         super().__init__(y, derivatives)
         self._median = self.values.quantile(0.5)
         self._unit = (self.values - self._median).abs().mean()
+
+    def described(self, free: Tensor, shift: float, scale: float) -> dict[str, float]:
+        unit = scale * float(self._unit)
+        median = shift + scale * float(self._median)
+        return {"centre": median + unit * float(free[0]), "width": unit * math.exp(float(free[1]))}
 
     def _scores(self, free: Tensor, y: Tensor) -> Tensor:
         return ((y - self._median) / self._unit - free[..., 0]) / free[..., 1].exp()

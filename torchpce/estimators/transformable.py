@@ -1,0 +1,117 @@
+"""``Transformable``: the base of the estimators that take ``transform=``."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+from torchpce.core.errors import check_choice
+from torchpce.estimators.surrogate import Surrogate
+from torchpce.fitting.fit import ConstantModel, Fit, Part
+from torchpce.fitting.fixed_transforms import Held
+from torchpce.fitting.members import Candidate
+from torchpce.fitting.mixture import Mixture
+from torchpce.fitting.runs import Runs
+from torchpce.fitting.transformed import FittedTransform, as_candidate, auto_part, fitted_transform, log_part
+from torchpce.fitting.transformed_output import Output, check_logarithms
+
+
+class Transformable(Surrogate):
+    """A surrogate that can fit a transform of each output, and gives every result in physical units."""
+
+    # What a subclass defines.
+
+    def _checked_runs(self, runs: Runs) -> Runs:
+        """Refuse bad options, and make any change to the runs that every fit needs."""
+        return runs
+
+    def _fit_plain(self, runs: Runs, seed: int) -> Fit:
+        """Fit those runs without a transform."""
+        raise NotImplementedError
+
+    def _fit_transformed(self, output: Output, transform: Held, seed: int) -> Candidate:
+        """Fit one output under a transform."""
+        (part,) = self._fit_plain(output.transformed_runs(transform), seed).parts
+        return as_candidate(part, output, transform, seed)
+
+    def _mixture_kind(self) -> type[Mixture]:
+        """What holds a transformed fit."""
+        return Mixture
+
+    # The option.
+
+    @property
+    def transform(self) -> str | None:
+        """The option. While it is ``None`` the attribute is absent, or scikit-learn would see a transformer."""
+        if self._transform is None:
+            raise AttributeError('This estimator has no transform; get_params()["transform"] is None.')
+        return self._transform
+
+    @transform.setter
+    def transform(self, value: str | None) -> None:
+        vars(self)["transform"] = value
+
+    @property
+    def _transform(self) -> str | None:
+        return vars(self).get("transform")
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The options by name. None of them is an estimator, so ``deep`` changes nothing."""
+        names = self._get_param_names()
+        return {name: self._transform if name == "transform" else getattr(self, name) for name in names}
+
+    # Fitting.
+
+    def _fit(self, runs: Runs, seed: int) -> Fit:
+        if self._transform is not None:
+            check_choice("transform, if not None,", self._transform, ("log", "auto"))
+        if self._transform == "log":
+            check_logarithms(runs)
+        runs = self._checked_runs(runs)
+        if self._transform is None:
+            return self._fit_plain(runs, seed)
+
+        arguments = (runs, self._fit_transformed, self._mixture_kind(), seed)
+        if self._transform == "log":
+            return Fit(runs, self._map(partial(log_part, *arguments), list((~runs.constant).nonzero()), runs))
+        plain = self._fit_plain(runs, seed)
+        varying = [part for part in plain.parts if not isinstance(part.model, ConstantModel)]
+        parts = self._map(partial(auto_part, *arguments), varying, runs)
+        return Fit(plain.runs, [_on_inputs_of(plain, part) for part in parts])
+
+    # Reading the fit.
+
+    @property
+    def transform_(self) -> FittedTransform | list[FittedTransform | None] | None:
+        """The transform's name and parameters; for several outputs a list, with ``None`` for a constant one."""
+
+        def of_part(model: object, part: Part) -> FittedTransform | None:
+            return None if isinstance(model, ConstantModel) else fitted_transform(part)
+
+        return self._each_part(object, of_part)
+
+    @property
+    def _is_transformed(self) -> bool:
+        return any(isinstance(part.model, Mixture) for part in self._checked_fit().parts)
+
+    def _with_transform(self, description: str) -> str:
+        """A method's description, and then its transform."""
+        if not self._is_transformed:
+            return description
+        transform = self.transform_
+        if isinstance(transform, list):
+            return f"{description}, on transformed outputs"
+        return f"{description}, with the transform {transform}"
+
+    def _refuse_if_transformed(self, name: str, remedy: str, error: type[Exception] = AttributeError) -> None:
+        if self._is_transformed:
+            raise error(
+                f"A fit with a transform has no {name} in physical units. {remedy}, or fit with transform=None."
+            )
+
+
+def _on_inputs_of(fit: Fit, part: Part) -> Part:
+    """The statistics of all outputs use the polynomials that the plain fit chose."""
+    if not isinstance(part.model, Mixture):
+        return part
+    old = part.model
+    return dataclasses.replace(part, model=type(old)(old.members, fit.runs.inputs, old.x, old.loo_residuals, old.seed))

@@ -1,0 +1,204 @@
+"""Finite series as members of a mixture: a sparse expansion, or PCE-GPR on many runs."""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpce.core.optimize import minimize
+from torchpce.core.random import normal
+from torchpce.expansion import Basis
+from torchpce.expansion.posterior import DRAWS
+from torchpce.fitting.fit import Part
+from torchpce.fitting.fixed_transforms import Held
+from torchpce.fitting.members import Candidate
+from torchpce.fitting.mixture import Field, Member
+from torchpce.fitting.term_selection import Searched
+from torchpce.fitting.transformed_output import Output
+from torchpce.fitting.transforms import Transform
+from torchpce.gp.truncated import TruncatedProcess
+from torchpce.solvers.least_squares import LinearFit
+from torchpce.solvers.linear_model import LinearModel
+
+_STEP = 1e-6
+_TOLERANCE = 1e-2
+# The least mean square of residuals on the transformed scale that is more than rounding.
+_ROUNDING = 1e-30
+# With fewer rows than this beyond the terms, a transform could be bent to fit them.
+_LEAST_FREEDOM = 5
+
+
+class SeriesLatent:
+    """A ``Latent`` on the terms of a model.
+
+    Args:
+        model: The model, which gives the terms and the shape of the errors.
+        coefficients: ``(terms, s)`` the coefficients in each state.
+        factors: ``(s,)`` the factor on the model's variances in each state.
+    """
+
+    def __init__(self, model: LinearModel | TruncatedProcess, coefficients: Tensor, factors: Tensor) -> None:
+        self.model = model
+        self.coefficients = coefficients
+        self.factors = factors
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
+        means = self.model.basis.combine(x, self.coefficients)[..., None]
+        if not variance:
+            return means, None
+        variances = self.model.predict(x, True)[1]
+        assert variances is not None
+        return means, (variances * self.factors)[..., None]
+
+    def noise(self, x: Tensor) -> Tensor:
+        return (self.model.noise * self.factors)[:, None].expand(len(x), -1, -1)
+
+    def correlation(self, x: Tensor) -> Tensor:
+        rows = _unit_rows(*self._error_terms(), x)
+        return rows @ rows.T
+
+    def unit_field(self, rng: np.random.Generator) -> Field:
+        basis, root = self._error_terms()
+        return partial(_field, basis, root, normal(rng, root.shape[1], DRAWS, like=root))
+
+    def _error_terms(self) -> tuple[Basis, Tensor]:
+        """The terms, and a root of their covariance up to a factor."""
+        model = self.model
+        return model.basis, model.root if isinstance(model, LinearModel) else model.solved.root
+
+
+def series_candidate(part: Part, output: Output, transform: Held | None) -> Candidate:
+    """A series as it was fitted: to the physical output, or to its transformed runs."""
+    model = part.model
+    assert isinstance(model, LinearModel | TruncatedProcess)
+    shift, scale = part.shift, part.scale
+    if transform is None:
+        shift = (shift - output.shift) / output.scale
+        scale = scale / output.scale
+    own = model.coefficients if isinstance(model, LinearModel) else model.solved.mean
+    latent = SeriesLatent(model, model.basis.is_constant[:, None] * shift + scale * own, scale**2)
+    member = Member(latent, transform, torch.zeros(1, 0, dtype=torch.float64))
+    return _scored(member, output, scale * model.loo_residuals.detach(), _optimism(model, output))
+
+
+def refined_candidate(searched: Searched, model: LinearModel, output: Output, transform: Held) -> Candidate:
+    """A sparse expansion of transformed runs, with the transform fitted again on its terms and at a few states."""
+    regression = _Regression(searched, model, transform.family)
+    if not transform.family.size or regression.freedom < _LEAST_FREEDOM:
+        return series_candidate(searched.part(model), output, transform)
+    optimism = _optimism(model, output)
+    best = minimize(regression.loss, transform.free, tolerance=_TOLERANCE, curvature=regression.curvature).x
+    frees = best + _sigma_points(regression.curvature(best, max(optimism, 1.0)))
+
+    z = torch.cat([transform.family.rows(free, output.rows.y)[0] for free in frees], dim=1)
+    coefficients = regression.coefficients(z)
+    changes = regression.squares(z.detach()) / regression.squares(regression.searched_z)
+    latent = SeriesLatent(model, coefficients, searched.scale**2 * changes)
+    best_z = transform.family.rows(best, transform.y)[0]
+    residuals = searched.scale * model.loo_residuals + regression.left_out(best_z - regression.searched_z)
+    return _scored(Member(latent, transform.family, frees), output, residuals, optimism)
+
+
+class _Regression:
+    """Least squares on a model's terms, for any transform of a family. Transformed rows ``z`` are ``(rows, s)``."""
+
+    def __init__(self, searched: Searched, model: LinearModel, family: Transform) -> None:
+        self._family = family
+        self._designs = searched.search.designs
+        self._roots = self._designs.roots[:, None]
+        self._design = self._designs.matrix(searched.found.basis)[:, model.kept]
+        ridge = searched.found.solution.ridge
+        self._fit = LinearFit(self._design, None if ridge is None else ridge[model.kept])
+        constant = model.basis.is_constant[:, None] * searched.shift
+        self._searched_coefficients = constant + searched.scale * model.coefficients.detach()
+        is_value = torch.arange(len(self._roots), device=self._roots.device) < len(self._designs.x)
+        self.searched_z = is_value[:, None] * searched.shift + searched.scale * searched.y.detach()
+        self.freedom = len(self._roots) - len(model.basis)
+
+    def coefficients(self, z: Tensor) -> Tensor:
+        """``(terms, s)``. Only the change is fitted, so that a solver's own shrinkage stays."""
+        return self._searched_coefficients + self._fit.coefficients((z - self.searched_z) * self._roots)
+
+    def residuals(self, z: Tensor) -> Tensor:
+        """``(rows, s)`` with their weights."""
+        return z * self._roots - self._design @ self.coefficients(z)
+
+    def squares(self, z: Tensor) -> Tensor:
+        """``(s,)`` their mean square."""
+        return self.residuals(z).square().mean(dim=0) + _ROUNDING
+
+    def left_out(self, z: Tensor) -> Tensor:
+        """``(n, 1)`` the residual of each run when the fit leaves it out."""
+        residuals = self._fit.residual(z * self._roots)
+        slack = self._fit.slack
+        if self._designs.derivatives is not None:
+            residuals, slack = self._designs.derivatives.leave_out_of_regression(self._fit.q, self._fit.q, residuals)
+        return residuals / slack.clamp_min(1e-8)[:, None] / self._roots[: len(slack)]
+
+    def loss(self, free: Tensor) -> tuple[float, Tensor]:
+        """The negative log posterior density of the transform (Box and Cox 1964, eq. 22), and its gradient."""
+        with torch.enable_grad():
+            tracked = free.clone().requires_grad_()
+            misfit = self.freedom / 2 * (self._normalised_residuals(tracked).square().mean() + _ROUNDING).log()
+            gradient = torch.autograd.grad(misfit, tracked)[0]
+        penalty, slopes = self._family.penalty(free)
+        loss = float(misfit.detach()) + penalty
+        return math.inf if math.isnan(loss) else loss, gradient + slopes
+
+    def curvature(self, free: Tensor, optimism: float = 1.0) -> Tensor:
+        """Its Gauss-Newton curvature, if the true error is ``optimism`` times what the residuals show."""
+        residuals = self._normalised_residuals(free)
+        steps = _STEP * torch.eye(len(free), dtype=free.dtype)
+        changes = torch.cat([self._normalised_residuals(free + step) - residuals for step in steps], dim=1) / _STEP
+        variance = optimism * (residuals.square().sum() / self.freedom + _ROUNDING)
+        return (changes.T @ changes / variance).cpu() + self._family.precision(free)
+
+    def _normalised_residuals(self, free: Tensor) -> Tensor:
+        """``(rows, 1)`` on the scale where the Jacobian is 1."""
+        z, log_jacobian = self._family.rows(free, self._family.y)
+        return self.residuals(z) * (-log_jacobian / len(z)).exp()
+
+
+def _sigma_points(precision: Tensor) -> Tensor:
+    """``(2 size, size)`` equally likely points with mean 0 and the covariance of this precision."""
+    values, vectors = torch.linalg.eigh(precision)
+    least = values.max() * torch.finfo(values.dtype).eps
+    axes = (vectors * (len(values) / values.maximum(least)).sqrt()).T
+    return torch.cat([axes, -axes])
+
+
+def _optimism(model: LinearModel | TruncatedProcess, output: Output) -> float:
+    """The error on folds that chose no terms, over the leave-one-out error."""
+    if not isinstance(model, LinearModel):
+        return 1.0
+    return (float(model.error) + _ROUNDING) / (_mean_square(model.loo_residuals[:, 0], output) + _ROUNDING)
+
+
+def _scored(member: Member, output: Output, residuals: Tensor, optimism: float) -> Candidate:
+    """A candidate, from its ``(n, 1)`` left-out residuals on the transformed scale."""
+    if member.transform is not None:
+        y = output.rows.y.detach()[: len(residuals)]
+        z = member.transform.forward(member.parameters, y)[0]
+        variance = optimism * residuals.square().mean()
+        residuals = y - member.moments(z - residuals, variance)[0].mean(dim=1, keepdim=True)
+    error = _mean_square(residuals[:, 0], output)
+    return Candidate("series", member, residuals[:, 0], error, len(residuals), optimism)
+
+
+def _mean_square(residuals: Tensor, output: Output) -> float:
+    weights = output.runs.weights
+    return float(weights @ residuals.square() / weights.sum())
+
+
+def _unit_rows(basis: Basis, root: Tensor, x: Tensor) -> Tensor:
+    rows = basis(x) @ root
+    return rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-150)
+
+
+def _field(basis: Basis, root: Tensor, scores: Tensor, x: Tensor, count: int) -> Tensor:
+    return _unit_rows(basis, root, x) @ scores[:, :count]

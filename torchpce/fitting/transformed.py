@@ -1,0 +1,172 @@
+"""One method with ``transform=``: its fit of the transformed output, weighed against its fit without a transform."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpce.expansion import Posterior
+from torchpce.fitting.fit import Part
+from torchpce.fitting.fixed_transforms import Held, Linear
+from torchpce.fitting.members import (
+    Candidate,
+    ProcessLatent,
+    left_out_residuals,
+    member_weights,
+    process_candidate,
+    process_member,
+    weighted,
+)
+from torchpce.fitting.mixture import Mixture
+from torchpce.fitting.runs import Runs
+from torchpce.fitting.series_members import SeriesLatent, series_candidate
+from torchpce.fitting.transformed_output import Output, spans_many_decades
+from torchpce.fitting.transforms import Transform
+from torchpce.gp.evidence import Evidence
+from torchpce.gp.process import Process
+from torchpce.gp.search import best_hyperparameters
+from torchpce.gp.series_gram import SeriesGram
+
+#: A method's fit of an output under a transform, which it may refine. The last argument is the seed.
+Method = Callable[[Output, Held, int], Candidate]
+
+
+@dataclass(frozen=True)
+class FittedTransform:
+    """The transform of one output, up to a shift and a factor.
+
+    Attributes:
+        name: ``"none"``, ``"log"``, ``"power"``, ``"shifted power"``, ``"mirrored power"`` or ``"arcsinh"``.
+        parameters: ``power``; ``power`` and ``origin``; or ``centre`` and ``width``. They are medians over their
+            uncertainty, and all but the power are in the units of the output.
+        weight: The share of the prediction that has this transform. The rest has none.
+    """
+
+    name: str
+    parameters: dict[str, float]
+    weight: float = 1.0
+
+    def __str__(self) -> str:
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in self.parameters.items())
+        text = f"{self.name} ({values})" if values else self.name
+        return text if self.weight == 1 else f"{text}, with weight {self.weight:.2f}"
+
+
+class MixtureWithoutIntervals(Mixture):
+    """A mixture whose statistics are those of its prediction alone."""
+
+    def posterior(self) -> Posterior:
+        return dataclasses.replace(super().posterior(), draws=None)
+
+
+def log_part(runs: Runs, method: Method, kind: type[Mixture], seed: int, column: Tensor) -> Part:
+    """The fit of a ``(1,)`` column's logarithm. The column is not centred, which would round its least values away."""
+    output = Output(runs, column, centre=False)
+    seed += int(column)
+    return _mixed(output, [method(output, output.logarithm(), seed)], [1.0], kind, seed)
+
+
+def auto_part(runs: Runs, method: Method, kind: type[Mixture], seed: int, plain: Part) -> Part:
+    """The ``plain`` fit of one column, mixed with a transformed fit if that earns any weight."""
+    is_centred = bool(plain.shift != 0) and not spans_many_decades(runs, plain.columns)
+    output = Output(runs, plain.columns, is_centred)
+    seed += int(plain.columns)
+    try:
+        transformed = method(output, output.likeliest_transform(seed), seed)
+    except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # The runs don't support any transform.
+        return plain
+    if not math.isfinite(transformed.error * transformed.optimism):
+        return plain
+    candidates = [as_candidate(plain, output, None, seed), transformed]
+    weights = member_weights(candidates)
+    return _mixed(output, candidates, weights, kind, seed) if weights[1] else plain
+
+
+def as_candidate(part: Part, output: Output, transform: Held | None, seed: int) -> Candidate:
+    """A fit of the physical output, or of its transformed runs, as a candidate in the units of ``output``."""
+    process = part.model
+    if not isinstance(process, Process):
+        return series_candidate(part, output, transform)
+    source = process.evidence
+    rows = output.with_inputs(source.inputs).rows
+    warp: Transform | None = None
+    if transform is not None:
+        transform = transform.on(rows.y, rows.derivatives)
+        warp = transform
+    elif part.shift != output.shift:
+        warp = Linear(rows.y, rows.derivatives)
+    # Only the unit of the modelled values changes, so the hyperparameters stay.
+    evidence = Evidence(source.gram, rows.y, source.weights, source.settings, source.derivatives, warp)
+    if source.mean is not None:
+        evidence = evidence.with_trend(source.mean)
+
+    free = process.free
+    if transform is not None and transform.family.size and _maximises_posterior(evidence):
+        evidence = evidence.with_warp(transform.family)
+        free = best_hyperparameters(evidence, torch.cat([free, transform.free])).x
+    candidate = _process_candidate(evidence, free, rows.y, process.banded or _draws_transform(process, free), seed)
+
+    # Folds may have set the variance above the evidence's own estimate. Leave-one-out is then that much too small.
+    factor = float(process.total_variance / source.total_variance(process.state))
+    latent = candidate.member.latent
+    assert isinstance(latent, ProcessLatent)
+    latent.total_variances = factor * latent.total_variances
+    return dataclasses.replace(candidate, optimism=factor)
+
+
+def fitted_transform(part: Part) -> FittedTransform:
+    """The transform in a part of one column."""
+    members = part.model.members if isinstance(part.model, Mixture) else []
+    for member in members:
+        if member.transform is not None and not isinstance(member.transform, Linear):
+            parameters = member.transform.described(_median(member.parameters), float(part.shift), float(part.scale))
+            return FittedTransform(member.transform.name, parameters, member.weight)
+    return FittedTransform("none", {})
+
+
+def heaviest_model(model: object) -> object:
+    """A model itself or, for a mixture, that of its heaviest member, at the median of any drawn hyperparameters."""
+    if not isinstance(model, Mixture):
+        return model
+    latent = model.members[0].latent
+    if isinstance(latent, SeriesLatent):
+        return latent.model
+    assert isinstance(latent, ProcessLatent)
+    return Process(latent.evidence, _median(latent.frees), latent.y, model.seed, integrate=False)
+
+
+def _mixed(output: Output, candidates: list[Candidate], weights: list[float], kind: type[Mixture], seed: int) -> Part:
+    members, residuals = weighted(candidates, weights)
+    mixture = kind(members, output.runs.inputs, output.runs.x, residuals[:, None], seed)
+    return Part(mixture, output.column, output.shift, output.scale)
+
+
+def _maximises_posterior(evidence: Evidence) -> bool:
+    """Leave-one-out errors don't compare across transforms, and the paper's search would ignore their prior."""
+    is_geometric = isinstance(evidence.gram, SeriesGram) and not evidence.gram.is_adaptive
+    return evidence.settings.objective == "ml" and not is_geometric
+
+
+def _draws_transform(process: Process, free: Tensor) -> bool:
+    """Whether a learned transform is uncertain, even where the kernel was given."""
+    return process.integrate and len(free) > len(process.free)
+
+
+def _process_candidate(evidence: Evidence, mode: Tensor, y: Tensor, drawn: bool, seed: int) -> Candidate:
+    """A process over draws of its hyperparameters, or at their mode alone."""
+    if drawn:
+        return process_candidate("process", evidence, mode, y, seed)
+    states = [evidence.state(mode)]
+    residuals = left_out_residuals(evidence, states)
+    weights = evidence.weights[: len(residuals)]
+    error = float(weights @ residuals.square() / weights.sum())
+    return Candidate("process", process_member(evidence, states, y), residuals, error, len(residuals))
+
+
+def _median(values: Tensor) -> Tensor:
+    """Of ``(s, size)`` values, where the size may be 0."""
+    ordered = values.sort(dim=0).values
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
