@@ -48,11 +48,11 @@ class Transformable(Surrogate):
 
     @transform.setter
     def transform(self, value: str | None) -> None:
-        vars(self)["transform"] = value
+        self.__dict__["transform"] = value
 
     @property
     def _transform(self) -> str | None:
-        return vars(self).get("transform")
+        return self.__dict__.get("transform")
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The options by name. None of them is an estimator, so ``deep`` changes nothing."""

@@ -144,7 +144,8 @@ class _Regression:
         """The negative log posterior density of the transform (Box and Cox 1964, eq. 22), and its gradient."""
         with torch.enable_grad():
             tracked = free.clone().requires_grad_()
-            misfit = self.freedom / 2 * (self._normalised_residuals(tracked).square().mean() + _ROUNDING).log()
+            z, log_jacobian = self._family.rows(tracked, self._family.y)
+            misfit = self.freedom * (self.squares(z)[0].log() / 2 - log_jacobian / len(z))
             gradient = torch.autograd.grad(misfit, tracked)[0]
         penalty, slopes = self._family.penalty(free)
         loss = float(misfit.detach()) + penalty
@@ -152,16 +153,16 @@ class _Regression:
 
     def curvature(self, free: Tensor, optimism: float = 1.0) -> Tensor:
         """Its Gauss-Newton curvature, if the true error is ``optimism`` times what the residuals show."""
-        residuals = self._normalised_residuals(free)
-        steps = _STEP * torch.eye(len(free), dtype=free.dtype)
-        changes = torch.cat([self._normalised_residuals(free + step) - residuals for step in steps], dim=1) / _STEP
-        variance = optimism * (residuals.square().sum() / self.freedom + _ROUNDING)
-        return (changes.T @ changes / variance).cpu() + self._family.precision(free)
-
-    def _normalised_residuals(self, free: Tensor) -> Tensor:
-        """``(rows, 1)`` on the scale where the Jacobian is 1."""
         z, log_jacobian = self._family.rows(free, self._family.y)
-        return self.residuals(z) * (-log_jacobian / len(z)).exp()
+        residuals = self.residuals(z)
+        columns = []
+        for step in _STEP * torch.eye(len(free), dtype=free.dtype):
+            moved, moved_log_jacobian = self._family.rows(free + step, self._family.y)
+            to_same_jacobian = ((log_jacobian - moved_log_jacobian) / len(z)).exp()
+            columns.append((self.residuals(moved) * to_same_jacobian - residuals) / _STEP)
+        changes = torch.cat(columns, dim=1)
+        variance = optimism * self.squares(z) * len(z) / self.freedom
+        return (changes.T @ changes / variance).cpu() + self._family.precision(free)
 
 
 def _sigma_points(precision: Tensor) -> Tensor:

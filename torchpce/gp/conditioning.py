@@ -100,7 +100,9 @@ class Conditioned:
         """``(m,)`` by likelihood (``"ml"``, eq. 24) or leave-one-out (``"loo"``, eq. 26)."""
         if estimate == "loo":
             return (self.weights * self.loo_residuals).mean(dim=-2).clamp_min(1e-300)
-        return ((self.weights * self.y).sum(dim=-2) / self.freedom).clamp_min(1e-300)
+        # The plain product would cancel where a trend explains nearly everything.
+        squares = self.weights * self.y if self.trend is None else self.off_trend(self.whiten(self.y)).square()
+        return (squares.sum(dim=-2) / self.freedom).clamp_min(1e-300)
 
     def likelihood_loss(self, variance: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Negative log likelihood for one output on average, and its ``(n, n)`` derivative in the matrix.
