@@ -52,6 +52,7 @@ nav:
       - pce-gpr.md
       - sparse-pce.md
       - pc-kriging.md
+      - transforms.md
       - stochastic.md
       - statistics.md
   - PyTorch:

@@ -138,7 +138,8 @@ def test_stored_and_cloned_fits_agree(kind, tmp_path):
 def test_other_options_are_kept_and_stored(kind, options, tmp_path):
     model = quick(kind, "auto", **options).fit(X, skewed(X) - 5)
     assert model.transform_.name != "none"
-    assert model.validation_error(NEW, skewed(NEW) - 5) < 1e-4
+    plain = quick(kind, None, **options).fit(X, skewed(X) - 5)
+    assert model.validation_error(NEW, skewed(NEW) - 5) < plain.validation_error(NEW, skewed(NEW) - 5) / 10
     model.save(tmp_path / "model.pt")
     np.testing.assert_allclose(tp.load(tmp_path / "model.pt").predict(NEW, True), model.predict(NEW, True), rtol=1e-6)
 
@@ -151,9 +152,9 @@ def test_own_kernel(tmp_path):
 
 
 def test_no_bootstrap_gives_no_intervals():
-    mean = quick("SparsePCE", "log", bootstrap=False).fit(X, skewed(X)).moments().mean
-    plain = quick("SparsePCE", None, bootstrap=False).fit(X, skewed(X)).moments().mean
-    np.testing.assert_equal(mean.std, plain.std)
+    models = [quick("SparsePCE", name, [tp.Uniform(0, 1)], bootstrap=False) for name in ("log", None)]
+    transformed, plain = (model.fit(X[:, 0], np.exp(np.sin(3 * X[:, 0]))).moments().mean for model in models)
+    np.testing.assert_equal(transformed.std, plain.std)
 
 
 @pytest.mark.parametrize("kind", ["PCEGPR", "SparsePCE"])

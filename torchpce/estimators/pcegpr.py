@@ -219,7 +219,7 @@ class PCEGPR(Transformable):
     def hyperparameters_(self) -> dict[str, Result]:
         """``rho`` and the prior's other hyperparameters, each ``(d,)`` or ``(d, m)``. NaN under ``"pca"``.
 
-        With a transform, they are those of the heaviest fit, as medians over their draws.
+        With a transform, they are those of the heaviest fit.
         """
         d = self._checked_fit().runs.x.shape[1]
         if self.covar_module is not None:

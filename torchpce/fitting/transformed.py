@@ -30,6 +30,9 @@ from torchpce.gp.process import Process
 from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.series_gram import SeriesGram
 
+# A fit whose relative error is below this has only rounding left to gain.
+_EXACT = 1e-24
+
 #: A method's fit of an output under a transform, which it may refine. The last argument is the seed.
 Method = Callable[[Output, Held, int], Candidate]
 
@@ -40,8 +43,8 @@ class FittedTransform:
 
     Attributes:
         name: ``"none"``, ``"log"``, ``"power"``, ``"shifted power"``, ``"mirrored power"`` or ``"arcsinh"``.
-        parameters: ``power``; ``power`` and ``origin``; or ``centre`` and ``width``. They are medians over their
-            uncertainty, and all but the power are in the units of the output.
+        parameters: ``power``; ``power`` and ``origin``; or ``centre`` and ``width``. They are the likeliest
+            values, and all but the power are in the units of the output.
         weight: The share of the prediction that has this transform. The rest has none.
     """
 
@@ -71,11 +74,16 @@ def log_part(runs: Runs, method: Method, kind: type[Mixture], seed: int, column:
 
 def auto_part(runs: Runs, method: Method, kind: type[Mixture], seed: int, plain: Part) -> Part:
     """The ``plain`` fit of one column, mixed with a transformed fit if that earns any weight."""
+    if plain.model.loo_residuals.square().mean() < _EXACT:
+        return plain
     is_centred = bool(plain.shift != 0) and not spans_many_decades(runs, plain.columns)
     output = Output(runs, plain.columns, is_centred)
     seed += int(plain.columns)
     try:
-        transformed = method(output, output.likeliest_transform(seed), seed)
+        transform = output.likeliest_transform(seed)
+        if transform is None:
+            return plain
+        transformed = method(output, transform, seed)
     except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # The runs don't support any transform.
         return plain
     if not math.isfinite(transformed.error * transformed.optimism):
@@ -122,20 +130,22 @@ def fitted_transform(part: Part) -> FittedTransform:
     members = part.model.members if isinstance(part.model, Mixture) else []
     for member in members:
         if member.transform is not None and not isinstance(member.transform, Linear):
-            parameters = member.transform.described(_median(member.parameters), float(part.shift), float(part.scale))
+            # A process has its best values first, and the states of a series lie evenly about them.
+            best = member.parameters[0] if isinstance(member.latent, ProcessLatent) else member.parameters.mean(dim=0)
+            parameters = member.transform.described(best, float(part.shift), float(part.scale))
             return FittedTransform(member.transform.name, parameters, member.weight)
     return FittedTransform("none", {})
 
 
 def heaviest_model(model: object) -> object:
-    """A model itself or, for a mixture, that of its heaviest member, at the median of any drawn hyperparameters."""
+    """A model itself or, for a mixture, that of its heaviest member, at the best hyperparameters."""
     if not isinstance(model, Mixture):
         return model
     latent = model.members[0].latent
     if isinstance(latent, SeriesLatent):
         return latent.model
     assert isinstance(latent, ProcessLatent)
-    return Process(latent.evidence, _median(latent.frees), latent.y, model.seed, integrate=False)
+    return Process(latent.evidence, latent.frees[0], latent.y, model.seed, integrate=False)
 
 
 def _mixed(output: Output, candidates: list[Candidate], weights: list[float], kind: type[Mixture], seed: int) -> Part:
@@ -164,9 +174,3 @@ def _process_candidate(evidence: Evidence, mode: Tensor, y: Tensor, drawn: bool,
     weights = evidence.weights[: len(residuals)]
     error = float(weights @ residuals.square() / weights.sum())
     return Candidate("process", process_member(evidence, states, y), residuals, error, len(residuals))
-
-
-def _median(values: Tensor) -> Tensor:
-    """Of ``(s, size)`` values, where the size may be 0."""
-    ordered = values.sort(dim=0).values
-    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpce.fitting.fixed_transforms import Held
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import observations, standardised
-from torchpce.fitting.transform_choice import Mode, best_transform
+from torchpce.fitting.transform_choice import Mode, best_transform, has_plateau
 from torchpce.fitting.transforms import Log, Transform
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.inputs import Inputs
@@ -44,11 +44,14 @@ class Output:
         log = Log(self.rows.y, self.rows.derivatives, self.origin)
         return Held(log, log.start())
 
-    def likeliest_transform(self, seed: int) -> Held:
-        """The transform of most evidence under PCE-GPR, on a limited number of the runs."""
+    def likeliest_transform(self, seed: int) -> Held | None:
+        """The transform of most evidence under PCE-GPR on some of the runs, or ``None`` if they can't tell."""
         pilot = self._pilot_rows(seed)
-        plain = [Mode.of(ChaosOptions().evidence(inputs, pilot)) for inputs in self.runs.germ_choices()]
-        best = min((best_transform(mode, self.origin) for mode in plain), key=lambda mode: mode.loss)
+        evidences = [ChaosOptions().evidence(inputs, pilot) for inputs in self.runs.germ_choices()]
+        if has_plateau(evidences[0]):
+            return None
+        modes = [best_transform(Mode.of(evidence), self.origin) for evidence in evidences]
+        best = min(modes, key=lambda mode: mode.loss)
         family = best.evidence.warp
         assert isinstance(family, Transform)
         return Held(family.on(self.rows.y, self.rows.derivatives), best.evidence.split(best.free).warp)

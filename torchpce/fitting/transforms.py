@@ -237,9 +237,9 @@ class Log(Power):
 
     def _joints(self, free: Tensor) -> tuple[Tensor, Tensor]:
         """An output that spans many decades may pass its largest run by half as many again."""
-        knot, limit = super()._joints(free)
+        low, high = super()._joints(free)
         logs = self._distance(free, self.values).log()
-        return knot, limit.maximum(logs.max() + (logs.max() - logs.min()) / 2)
+        return low, high.maximum(logs.max() + (logs.max() - logs.min()) / 2)
 
 
 class ShiftedPower(_BoxCox):
