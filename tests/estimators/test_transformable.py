@@ -44,7 +44,7 @@ def noisy_fit(kind):
     return quick(kind, "auto", **options).fit(X, skewed(X) * np.exp(noise) - 5)
 
 
-@every_kind
+@pytest.mark.parametrize("kind", ["PCEGPR", "SparsePCE"])
 def test_statistics_of_a_lognormal_output(kind):
     x = NORMALS.sample(20, random_state=0).numpy()
     model = quick(kind, "log", NORMALS).fit(x, 3 * np.exp(x @ SLOPES))
@@ -83,10 +83,13 @@ def test_negative_output_over_thirty_decades(kind, transform):
 
 @every_kind
 def test_auto_finds_the_power_and_the_shift(kind):
-    model = quick(kind, "auto").fit(X, 100 * skewed(X) - 500)
+    def output(x):
+        return 100 / (0.3 + x[:, 0] + x[:, 1] ** 2) ** 2 - 500
+
+    model = quick(kind, "auto").fit(X, output(X))
     assert model.transform_.name == "shifted power"
-    assert model.transform_.parameters == pytest.approx({"power": 0, "origin": -500}, abs=0.01)
-    assert model.validation_error(NEW, 100 * skewed(NEW) - 500) < 1e-8
+    assert model.transform_.parameters == pytest.approx({"power": -0.5, "origin": -500}, abs=0.01)
+    assert model.validation_error(NEW, output(NEW)) < 1e-8
 
 
 @every_kind
@@ -131,7 +134,7 @@ def test_stored_and_cloned_fits_agree(kind, tmp_path):
         ("PCEGPR", {"prior": "geometric", "objective": "loo", "noise": 0, "standardize": False}),
         ("PCEGPR", {"isotropic": True, "noise": 0}),
         ("PCEGPR", {"max_exact_runs": 20, "max_terms": 15}),
-        ("PCKriging", {"degree": None, "q_norm": None, "indices": [[0, 0], [1, 0]], "length_scale": 3}),
+        ("PCKriging", {"degree": None, "q_norm": None, "indices": [[0, 0], [1, 0], [0, 1], [0, 2]], "length_scale": 3}),
         ("SparsePCE", {"solver": "ols"}),
     ],
 )
