@@ -3,6 +3,7 @@
 import numpy as np
 import pandas
 import pytest
+from matplotlib.figure import Figure
 
 import torchpce as tp
 
@@ -22,21 +23,21 @@ def test_an_exact_polynomial_has_exact_moments():
     assert [moments.skewness.value, moments.kurtosis.value] == pytest.approx([8**0.5, 15], rel=1e-6)
 
 
-@pytest.mark.parametrize("code", [-999, 1e30])
-def test_a_code_for_a_crash_is_left_out_of_the_fit_and_of_its_errors(code, tmp_path):
+def test_codes_for_a_crash_are_left_out_of_the_fit_and_of_its_errors(tmp_path):
     X = design(30)
     y = X @ [1, 2] + 0.1 * np.random.default_rng(0).standard_normal(30)
     clean = tp.AutoPCE(SQUARE).fit(np.delete(X, [7, 19], axis=0), np.delete(y, [7, 19]))
-    y[[7, 19]] = code
+    y[[7, 19]] = [-999, 1e30]
     with pytest.warns(tp.FitWarning, match="stress leaves out 2 of 30 runs"):
         tp.AutoPCE(SQUARE).fit(X, pandas.Series(y, name="stress")).save(tmp_path / "model")
     model = tp.load(tmp_path / "model")
     np.testing.assert_allclose(model.predict(POINTS, True), clean.predict(POINTS, True), rtol=1e-6)
     assert model.loo_error_ == pytest.approx(clean.loo_error_)
-    assert model.comparison_.rows == clean.comparison_.rows
-    if code == -999:
-        assert model.cv_error(2) < 0.1  # The noise is 2.4% of the variance.
-        assert any("leaves out 2 of 30 runs, where it is -999" in each for each in model.summary().sentences)
+    assert repr(model.comparison_) == repr(clean.comparison_)
+    assert model.cv_error_ < 0.1  # The noise is 2.4% of the variance.
+    assert any("leaves out 2 of 30 runs" in sentence for sentence in model.summary().sentences)
+    plotted = tp.plots.held_out(model, Figure().add_subplot()).collections[0].get_offsets()
+    np.testing.assert_array_equal(plotted[:, 0], np.delete(y, [7, 19]))
 
 
 def test_an_output_that_is_zero_but_once_stays_bounded():
@@ -52,11 +53,12 @@ def test_an_output_that_is_mostly_zero():
     assert model.moments().mean.low < 1 / 48 < model.moments().mean.high
 
 
-def test_the_scale_of_the_weights_changes_nothing():
+def test_the_order_of_the_runs_and_the_scale_of_their_weights_change_nothing():
     X = design(16)
     weights = np.tile([1.0, 100.0], 8)
     y = X[:, 0] + 0.2 * np.random.default_rng(0).standard_normal(16) / weights**0.5
-    model, scaled = (tp.AutoPCE(SQUARE).fit(X, y, factor * weights) for factor in (1, 2.0**30))
+    model = tp.AutoPCE(SQUARE).fit(X, y, weights)
+    scaled = tp.AutoPCE(SQUARE).fit(X[::-1], y[::-1], 2.0**30 * weights[::-1])
     np.testing.assert_allclose(scaled.predict(POINTS, True), model.predict(POINTS, True), rtol=1e-9)
     mean, std = model.predict(POINTS, True, include_noise=False)
     assert np.abs(mean - POINTS[:, 0]).mean() < 0.03

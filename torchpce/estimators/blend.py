@@ -3,9 +3,11 @@
 import dataclasses
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.core.arrays import to_numpy
 from torchpce.core.errors import FitWarning, listing, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
@@ -46,17 +48,24 @@ class Blend(Surrogate):
 
     def _train(self, runs: Runs, seed: int, named: bool) -> Tensor:
         fit = self._fit(runs, seed)
-        # Folds leave out the same wild runs, which they might miss among fewer others.
-        return self._adopt(fit, dataclasses.replace(runs, wild=fit.runs.wild), seed, named)
+        if fit.runs.wild is not None:  # Folds leave out the same runs, which they might miss among fewer others.
+            runs = dataclasses.replace(runs, wild=fit.runs.wild[_sorting(runs).argsort()])
+        return self._adopt(fit, runs, seed, named)
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
-        runs = _with_unit_weight(runs)
+        runs = _with_unit_weight(runs.rows(_sorting(runs)))
         columns = (~runs.constant).nonzero()
         blends = self._map(partial(blend_output, runs, seed), list(columns), runs)
         for part, is_wild in blends:
             if is_wild.any():
                 runs = _with_wild_values(runs, part.columns, is_wild)
         return Fit(runs, [blend.part for blend in blends])
+
+
+def _sorting(runs: Runs) -> Tensor:
+    """``(n,)`` the rows in sorted order. Draws of hyperparameters would otherwise depend on the order of a table."""
+    keys = [*to_numpy(runs.y).T, to_numpy(runs.sites())]
+    return torch.from_numpy(np.lexsort(keys)).to(runs.x.device)
 
 
 def _with_unit_weight(runs: Runs) -> Runs:

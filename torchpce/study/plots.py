@@ -72,8 +72,9 @@ def held_out(model: Model, ax: Axes | None = None, *, output: Output = None) -> 
     ax = _axes_or_new(ax)
     j = output_place(model.output_names_, output)
     all_simulated, all_predicted = model.held_out()
-    simulated = _column(all_simulated, j)
-    predicted = _column(all_predicted, j)
+    fitted = _fitted_rows(model, j)
+    simulated = _column(all_simulated, j)[fitted]
+    predicted = _column(all_predicted, j)[fitted]
 
     ends = [simulated.min(), simulated.max()]
     ax.plot(ends, ends, color="0.6", linewidth=1)
@@ -155,7 +156,8 @@ def fit(model: Model, ax: Axes | None = None, *, output: Output = None) -> Axes:
         raise ValueError(f"fit plots a model of one input; this has {len(varying)}. Use main_effects.")
     i = varying[0]
     X, y = model.runs_
-    x = to_numpy(X)[:, i]
+    fitted = _fitted_rows(model, j)
+    x = to_numpy(X)[fitted, i]
 
     marginal = inputs.marginals[i]
     grid = to_numpy(marginal.icdf(np.linspace(_TAIL, 1 - _TAIL, _CURVE_POINTS)))
@@ -168,7 +170,7 @@ def fit(model: Model, ax: Axes | None = None, *, output: Output = None) -> Axes:
     std = _column(stds, j)
 
     size = 14 if len(x) < _MANY_RUNS else 4
-    ax.scatter(x, _column(y, j), s=size, color="k", linewidths=0, zorder=3, label="Runs")
+    ax.scatter(x, _column(y, j)[fitted], s=size, color="k", linewidths=0, zorder=3, label="Runs")
     _draw_band(ax, grid, mean, mean - 2 * std, mean + 2 * std, "Two standard deviations")
     ax.set(xlabel=_label(inputs.names[i]), ylabel=_label(model.output_names_[j]))
     _thin_ticks(ax)
@@ -253,6 +255,14 @@ def _axes_or_new(ax: Axes | None) -> Axes:
 
     _, new = matplotlib.pyplot.subplots(layout="constrained")
     return new
+
+
+def _fitted_rows(model: Model, j: int) -> np.ndarray:
+    """A mask of the runs but an output's wild ones, such as a code for a crash, which would flatten a plot."""
+    runs = model._runs
+    if runs.wild is None:
+        return np.ones(len(runs.x), dtype=bool)
+    return to_numpy(runs.outputs.add(runs.wild.long()))[:, j] == 0
 
 
 def _column(values: Result, j: int) -> FloatArray:

@@ -27,11 +27,12 @@ def test_table(study, capsys):
     text = capsys.readouterr().out
     assert "Cross-validation error" in text
     assert "0.7500" in text
+    assert "Members of sum" in text
 
 
 def test_failed_runs_can_be_dropped(study, capsys):
     edit(study, 4, 1, "NaN")
-    assert analyze(study, "--drop-failed", "--json") == 0
+    assert analyze(study, "--drop-failed", "--json", "--method", "pce-gpr") == 0
     assert json.loads(capsys.readouterr().out)["n_runs"] == 24
 
 
