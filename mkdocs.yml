@@ -49,6 +49,7 @@ nav:
       - reports.md
       - command-line.md
   - Methods:
+      - default-fit.md
       - pce-gpr.md
       - sparse-pce.md
       - pc-kriging.md

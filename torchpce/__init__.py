@@ -30,6 +30,7 @@ _NAMES_BY_MODULE = {
     "gp.kernels": ["HermiteKernel", "LegendreKernel", "PCEKernel"],
     "gp.kriging_kernel": ["KrigingKernel"],
     "gp.pce_mean": ["PCEMean"],
+    "gp.rough_kernel": ["RoughKernel"],
     "inputs": [
         "Beta",
         "Constant",
@@ -103,6 +104,7 @@ if TYPE_CHECKING:
     from torchpce.gp.kernels import PCEKernel as PCEKernel
     from torchpce.gp.kriging_kernel import KrigingKernel as KrigingKernel
     from torchpce.gp.pce_mean import PCEMean as PCEMean
+    from torchpce.gp.rough_kernel import RoughKernel as RoughKernel
     from torchpce.inputs import Beta as Beta
     from torchpce.inputs import Constant as Constant
     from torchpce.inputs import Discrete as Discrete
