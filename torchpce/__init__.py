@@ -26,6 +26,8 @@ _NAMES_BY_MODULE = {
     "estimators": ["AutoPCE", "BayesianPCE", "GLaM", "PCEGPR", "PCKriging", "SparsePCE", "StochasticPCE", "load"],
     "estimators.gpytorch_model": ["from_gpytorch"],
     "expansion": ["Basis", "Expansion"],
+    "fitting.checks.finding": ["Finding"],
+    "fitting.verdict": ["Verdict"],
     "gp.adaptive_kernel": ["AdaptivePCEKernel"],
     "gp.kernels": ["HermiteKernel", "LegendreKernel", "PCEKernel"],
     "gp.kriging_kernel": ["KrigingKernel"],
@@ -98,6 +100,8 @@ if TYPE_CHECKING:
     from torchpce.estimators.gpytorch_model import from_gpytorch as from_gpytorch
     from torchpce.expansion import Basis as Basis
     from torchpce.expansion import Expansion as Expansion
+    from torchpce.fitting.checks.finding import Finding as Finding
+    from torchpce.fitting.verdict import Verdict as Verdict
     from torchpce.gp.adaptive_kernel import AdaptivePCEKernel as AdaptivePCEKernel
     from torchpce.gp.kernels import HermiteKernel as HermiteKernel
     from torchpce.gp.kernels import LegendreKernel as LegendreKernel

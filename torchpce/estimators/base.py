@@ -142,8 +142,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _adopt(self, fit: Fit, runs: Runs, seed: int, named: bool) -> Tensor:
         """Become a fit, whose columns were ``named`` or not, and return its leave-one-out errors."""
-        loo_residuals = fit.gather(lambda part: part.scale * part.model.loo_residuals)
-        loo_error = fit.runs.relative_error(loo_residuals)
+        loo_error = fit.runs.relative_error(fit.loo_residuals())
 
         self._fitted = fit
         self._runs = runs

@@ -78,15 +78,15 @@ def _with_unit_weight(runs: Runs) -> Runs:
 
 
 def _with_wild_values(runs: Runs, column: Tensor, is_wild: Tensor) -> Runs:
-    """Mark the ``(n,)`` wild runs of a ``(1,)`` column, with a warning and a note for the summary."""
+    """Mark the ``(n,)`` wild runs of a ``(1,)`` column, with a warning."""
     name = runs.outputs.of_column(int(column))
     wild_values = runs.y.detach().cpu()[is_wild.cpu(), int(column)].tolist()
     values = listing(list(dict.fromkeys(f"{value:.6g}" for value in wild_values)))
-    note = (
+    message = (
         f"The fit of {name} leaves out {len(wild_values)} of {len(is_wild)} runs, where it is {values}: all the others "
         "predict something far from that. Check that those runs converged. If they are right, the output has a narrow "
         "peak or a jump there, which its statistics and errors miss: add runs near them."
     )
-    warn(note, FitWarning)
+    warn(message, FitWarning)
     wild = is_wild[:, None] & (torch.arange(runs.y.shape[1], device=column.device) == column)
-    return dataclasses.replace(runs, wild=wild if runs.wild is None else wild | runs.wild, notes=(*runs.notes, note))
+    return dataclasses.replace(runs, wild=wild if runs.wild is None else wild | runs.wild)

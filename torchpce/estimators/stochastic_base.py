@@ -4,21 +4,24 @@ import copy
 from functools import partial
 from typing import cast
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchpce import statistics
-from torchpce.core.arrays import Result, as_tensor, in_kind, to_numpy
+from torchpce.core.arrays import FloatArray, Result, as_tensor, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState, make_rng
-from torchpce.estimators.base import Estimator, once_per_fit
+from torchpce.estimators.base import once_per_fit
+from torchpce.estimators.judged import Judged
 from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.summary import Summary, report
 from torchpce.solvers.candidates import Designs, Space
 from torchpce.solvers.location_scale import fit_location_scale
+from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.sobol import Groups
 from torchpce.stochastic.distribution import BatchDistribution
 from torchpce.stochastic.response import CLOSER, Response, ScatteredOutput
@@ -28,15 +31,18 @@ _FEW_RUNS = 80
 # Shares of the variance that the mean leaves: no more than the error of a fit, and so little that it may be.
 _NO_SCATTER = 1e-7
 _LITTLE_SCATTER = 1e-3
+_CLEAR_MISS = 0.01
 _OTHERS = "PCEGPR or SparsePCE (--method pce-gpr)"
 
 
-class StochasticEstimator(Estimator):
+class StochasticEstimator(Judged):
     """Base of the estimators of a response's whole distribution. Each output gets its own model.
 
     ``predict`` gives the distribution's mean and standard deviation, so ``loo_error_`` and ``cv_error`` include the
     simulator's own scatter. ``sample_weight`` multiplies log likelihoods.
     """
+
+    _is_deterministic = False
 
     def _space(self) -> Space:
         """The candidate terms of the mean."""
@@ -92,6 +98,13 @@ class StochasticEstimator(Estimator):
         runs = draws[0] if self._runs.outputs.single else torch.stack(draws, dim=-1)
         return in_kind(runs, isinstance(X, Tensor))
 
+    def _graded_errors(self) -> FloatArray:
+        """A residual is mostly scatter. So this is how far the distributions miss, in probability, if clearly so."""
+        if not self._is_cross_validated:
+            return np.zeros(len(self.output_names_))
+        checks = [self.calibration(output=j) for j in range(len(self.output_names_))]
+        return np.array([check.distance if check.p_value < _CLEAR_MISS else 0.0 for check in checks])
+
     def moments(self, level: float = 0.95) -> statistics.Moments:
         """The moments over both the inputs and the simulator's randomness."""
         return statistics.moments(self._analysis("output"), level)
@@ -135,7 +148,7 @@ class StochasticEstimator(Estimator):
         return statistics.Calibration(to_numpy(predicted.cdf(values)))
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The share of the scatter, the calibration once it is known, the moments and the indices, as text."""
+        """The verdict, the share of the scatter, the calibration once it is known, and the statistics, as text."""
         shares = 1 - self._variance("mean") / self._variance("output")
         lines = [
             f"The simulator's own scatter is {share:.1%} of the variance of {name}."
@@ -149,7 +162,7 @@ class StochasticEstimator(Estimator):
         for of in ("mean", "variance"):
             if (self._variance(of) > 0).all():
                 tables[f"Sobol' indices of the {of}"] = self.sobol(level, of=of)
-        return report(self._describe(), self._runs, lines, tables)
+        return report(self._describe(), self._runs, self.verdict(), lines, tables)
 
     @property
     @once_per_fit
@@ -174,7 +187,8 @@ class StochasticEstimator(Estimator):
     @once_per_fit
     def _analysis(self, of: str) -> statistics.Analysis:
         parts = [response.functions.posterior(of) for response in _responses(self._fitted)]
-        return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER)
+        limits = OutputLimits(self._moment_limits().orders if of != "variance" else None)
+        return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER, limits=limits)
 
 
 def _responses(fit: Fit) -> list[Response]:

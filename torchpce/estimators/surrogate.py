@@ -10,16 +10,19 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchpce import statistics
-from torchpce.core.arrays import Result
+from torchpce.core.arrays import FloatArray, Result, to_numpy
 from torchpce.core.errors import FitWarning, check_count, check_number, listing, warn
 from torchpce.core.estimate import Estimate
 from torchpce.core.random import RandomState, make_rng, make_seed
-from torchpce.estimators.base import Estimator, once_per_fit
+from torchpce.estimators.base import once_per_fit
+from torchpce.estimators.judged import Judged
 from torchpce.expansion import Expansion
+from torchpce.fitting.bounds import output_bounds
 from torchpce.fitting.calibration import InputPosterior, calibrate
 from torchpce.fitting.predictor import Predictor, expansion_error, is_polynomial
 from torchpce.fitting.proposals import propose
 from torchpce.fitting.summary import Summary, summarise
+from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.sobol import Groups
 
 if TYPE_CHECKING:
@@ -28,7 +31,7 @@ if TYPE_CHECKING:
 _POOR_FIT = 0.5
 
 
-class Surrogate(Estimator):
+class Surrogate(Judged):
     """Base of the estimators whose simulator gives one value at each point, up to noise."""
 
     _can_refit = True
@@ -44,6 +47,11 @@ class Surrogate(Estimator):
             f"Add runs, and check that no input is missing and that the simulator is not random.{hint}",
             FitWarning,
         )
+
+    def _graded_errors(self) -> FloatArray:
+        if self._is_cross_validated:
+            return to_numpy(self.cv_error()).reshape(-1)
+        return to_numpy(self._fitted.selection_errors())
 
     def moments(self, level: float = 0.95) -> statistics.Moments:
         """Each output's mean, variance, standard deviation, skewness and kurtosis, with intervals at ``level``."""
@@ -172,11 +180,11 @@ class Surrogate(Estimator):
         return statistics.main_effects(self._analysis(), inputs, output=output)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The fit, its error, the moments and the indices, as text."""
+        """The verdict, the fit's error, the moments and the indices, as text."""
         fit = self._checked_fit()
         cv_error = self.cv_error() if self._is_cross_validated else None
         tables = {"Moments": self.moments(level), "Sobol' indices": self.sobol(level), **self._more_tables()}
-        return summarise(self._describe(), fit, self.loo_error_, cv_error, tables, self._can_refit)
+        return summarise(self._describe(), fit, self.verdict(), self.loo_error_, cv_error, tables, self._can_refit)
 
     def _more_tables(self) -> dict[str, object]:
         """What a subclass adds to the summary, by title."""
@@ -215,4 +223,5 @@ class Surrogate(Estimator):
     @once_per_fit
     def _analysis(self) -> statistics.Analysis:
         fit = self._fitted
-        return statistics.Analysis(fit.posteriors(), fit.runs.outputs, fit.order)
+        limits = OutputLimits(self._moment_limits().orders, output_bounds(fit.runs))
+        return statistics.Analysis(fit.posteriors(), fit.runs.outputs, fit.order, limits=limits)

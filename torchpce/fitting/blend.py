@@ -9,8 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpce.core.arrays import to_numpy
 from torchpce.core.errors import TooLargeError
 from torchpce.core.progress import progress
+from torchpce.fitting.bounds import UNBOUNDED, column_bounds
+from torchpce.fitting.censored import censored_candidate, within
 from torchpce.fitting.fit import Part
 from torchpce.fitting.jobs import in_order
 from torchpce.fitting.members import Candidate, LinearLatent, NoiseProfile, member_weights, process_candidate, weighted
@@ -35,8 +38,9 @@ TRANSFORMED = "PCEGPR, transformed"
 BENT = "Matérn, bent inputs"
 DIRECTED = "Matérn, learned direction"
 SPARSE = "SparsePCE"
+CENSORED = "PCEGPR, cut off"
 #: The members' names.
-MEMBERS = (POLYNOMIAL, TRANSFORMED, BENT, DIRECTED, SPARSE)
+MEMBERS = (POLYNOMIAL, TRANSFORMED, BENT, DIRECTED, SPARSE, CENSORED)
 
 # A direction has a value for each input, and draws about one optimum do not show how far a run has moved them all.
 # So its error counts as exp(this * inputs / runs) times larger, and with too few runs for each input it is not tried.
@@ -94,6 +98,7 @@ def blend_output(runs: Runs, seed: int, column: Tensor) -> Blended:
     output = whole if tame.all() else whole.of_runs(tame)
 
     candidates = list(progress(_candidates(output, output.polynomial_modes, seed + int(column)), "Members"))
+    candidates = _within_bounds(output, candidates, seed + int(column))
     weights = member_weights(candidates)
     members, residuals = weighted(candidates, weights)
     loo_residuals = y.new_zeros(len(y)).index_copy(0, tame.nonzero()[:, 0].to(y.device), residuals)
@@ -126,6 +131,19 @@ def _candidates(output: _Output, modes: list[Mode], seed: int) -> Iterator[Candi
             candidate = process_candidate(DIRECTED, directed.evidence, directed.free, y, seed)
             yield dataclasses.replace(candidate, optimism=math.exp(_DIRECTION_OPTIMISM * inputs_per_run))
     yield from _sparse_candidate(output, plain, seed)
+
+
+def _within_bounds(output: _Output, candidates: list[Candidate], seed: int) -> list[Candidate]:
+    """The candidates, cut off at any floor or ceiling, and then one that is made for such a bound."""
+    rows = output.rows
+    bounds = column_bounds(output.runs, to_numpy(rows.y)[: len(rows.x), 0])
+    if bounds == UNBOUNDED:
+        return candidates
+    candidates = [within(candidate, rows, bounds) for candidate in candidates]
+    if rows.derivatives is not None:
+        return candidates
+    censored = censored_candidate(CENSORED, output.polynomial_modes[0].evidence.inputs, rows, bounds, seed)
+    return candidates if censored is None else [*candidates, censored]
 
 
 def _rough_mode(inputs: Inputs, like: Mode, direction: bool) -> Mode:

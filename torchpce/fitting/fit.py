@@ -12,6 +12,7 @@ from torchpce.expansion import Basis, Posterior
 from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
+from torchpce.solvers.linear_model import LinearModel
 
 
 class Model(Protocol):
@@ -124,6 +125,21 @@ class Fit:
     def gather(self, function: Callable[[Part], Tensor]) -> Tensor:
         """The ``(..., outputs)`` results of each part, side by side."""
         return self.join([function(part) for part in self.parts])
+
+    def loo_residuals(self) -> Tensor:
+        """``(n, m)`` the residuals of runs left out, in physical units."""
+        return self.gather(lambda part: part.scale * part.model.loo_residuals)
+
+    def selection_errors(self) -> Tensor:
+        """Each output's relative leave-one-out error or, if larger, that of the folds which chose a sparse model."""
+
+        def residuals(part: Part) -> Tensor:
+            own = part.model.loo_residuals
+            if isinstance(part.model, LinearModel) and part.model.error > own.square().mean():
+                own = part.model.error.sqrt().expand_as(own)
+            return part.scale * own
+
+        return self.runs.relative_error(self.gather(residuals))
 
     def predict(self, x: Tensor, variance: bool = False, noise: bool = False) -> tuple[Tensor, Tensor | None]:
         """``(k, m)`` mean and, on request, its standard deviation, with or without a new run's noise."""

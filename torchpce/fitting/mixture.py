@@ -19,6 +19,7 @@ from torchpce.core.random import variance_ratios
 from torchpce.core.roots import invert
 from torchpce.expansion import Posterior
 from torchpce.expansion.posterior import DRAWS
+from torchpce.fitting.bounds import UNBOUNDED, censored_moments
 from torchpce.fitting.transforms import Transform
 from torchpce.gp.spectrum import SCALE_FREEDOM
 from torchpce.inputs import Inputs
@@ -68,6 +69,7 @@ class Member:
         parameters: ``(s, size)`` the transform's free values in each state.
         weight: The share of the mixture that its states have together.
         lead: The part of that share which the prediction gives to the first state alone: the best hyperparameters.
+        bounds: A floor and a ceiling, at which its output is cut off.
     """
 
     latent: Latent
@@ -75,6 +77,7 @@ class Member:
     parameters: Tensor
     weight: float = 1.0
     lead: float = 0.0
+    bounds: tuple[float, float] = UNBOUNDED
 
     def prediction_weights(self) -> np.ndarray:
         """``(s,)`` the weight of each state in the prediction."""
@@ -90,13 +93,16 @@ class Member:
 
     def outputs(self, z: Tensor) -> Tensor:
         """The outputs for ``(..., s)`` transformed values."""
-        return z if self.transform is None else self.transform.inverse(self.parameters, z)
+        y = z if self.transform is None else self.transform.inverse(self.parameters, z)
+        return y.clamp(*self.bounds)
 
     def moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the output, for ``(k, s)`` normal variables on the transformed scale."""
-        if self.transform is None:
+        if self.transform is not None:
+            means, variances = self.transform.moments(self.parameters, means, variances)
+        if self.bounds == UNBOUNDED:
             return means, variances
-        return self.transform.moments(self.parameters, means, variances)
+        return censored_moments(means, variances, *self.bounds)
 
 
 class Score(NamedTuple):
@@ -148,6 +154,11 @@ class Mixture:
         #: ``(states,)`` the weight of each state of each member.
         self.weights = x.new_tensor(np.repeat(shares, self.sizes))
         self._prediction_weights = x.new_tensor(np.concatenate([member.prediction_weights() for member in members]))
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the output is cut off at a floor or a ceiling."""
+        return self.members[0].bounds != UNBOUNDED
 
     @cached_property
     def noise(self) -> Tensor:
@@ -305,9 +316,10 @@ def _member_draws(member: Member, x: Tensor, states: Tensor, field: Tensor) -> T
     columns = states.to(x.device)
     z = normals.means[:, columns] + safe_sqrt(normals.variances)[:, columns] * field
     if member.transform is None:
-        return z
+        return z.clamp(*member.bounds)
     noise = safe_sqrt(normals.noises)[:, columns]
-    return member.transform.inverse(member.parameters[states], torch.stack([z - noise, z + noise])).mean(dim=0)
+    y = member.transform.inverse(member.parameters[states], torch.stack([z - noise, z + noise]))
+    return y.mean(dim=0).clamp(*member.bounds)
 
 
 def _blocks(x: Tensor, size: int = _POINTS_AT_ONCE) -> list[Tensor]:

@@ -1,5 +1,6 @@
 """A ``Mixture`` as tensors and plain values, and back: the part of the file format that version 3 adds."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,7 @@ OWN_KERNEL = (
     "A model file holds no code, so it can't hold a fit with your own GPyTorch kernel or model. "
     "Store the estimator with pickle or joblib instead."
 )
+_MEMBER_FIELDS = ("weight", "lead", "bounds")
 _TRANSFORMS: dict[str, type[Transform]] = {
     kind.name: kind for kind in (Linear, Log, Power, ShiftedPower, MirroredPower, Arcsinh)
 }
@@ -48,7 +50,8 @@ def write_mixture(mixture: Mixture, write: Writer) -> Record:
     return {
         "kind": "mixture",
         "members": [
-            {"weight": member.weight, "lead": member.lead, **_write_member(member, write)} for member in mixture.members
+            {name: getattr(member, name) for name in _MEMBER_FIELDS} | _write_member(member, write)
+            for member in mixture.members
         ],
         "x": mixture.x,
         "loo_residuals": mixture.loo_residuals,
@@ -63,7 +66,7 @@ def read_mixture(record: Record, inputs: Inputs, read: Reader) -> Mixture:
     members = []
     for each in record["members"]:
         member = _read_member(each, read)
-        members.append(Member(member.latent, member.transform, member.parameters, each["weight"], each["lead"]))
+        members.append(dataclasses.replace(member, **{name: each[name] for name in _MEMBER_FIELDS}))
     scores = [Score(*score) for score in record["scores"]]
     kind = Mixture if record["intervals"] else MixtureWithoutIntervals
     return kind(members, inputs, record["x"], record["loo_residuals"], record["seed"], scores)

@@ -9,11 +9,19 @@ from torch import Tensor
 from torchpce.core.arrays import to_numpy
 from torchpce.core.memory import check_memory
 from torchpce.designs.sequential import Belief, least_variance, points_near, spread_points
+from torchpce.fitting.checks.collect import design_findings
+from torchpce.fitting.checks.design import Design
 from torchpce.fitting.fit import ConstantModel, Fit, Model
+from torchpce.fitting.runs import Runs
+from torchpce.inputs.near_copies import probability_levels
 
 _FEWEST_CANDIDATES = 1536
 # With more models than this, those with the largest errors choose.
 _MOST_MODELS = 8
+# The process that fills the space: the most runs that it knows, its length for one input, and its nugget.
+_MOST_KNOWN = 1000
+_LENGTH = 0.5
+_NUGGET = 1e-4
 
 
 @torch.no_grad()
@@ -50,8 +58,8 @@ def propose(
     weights = torch.nn.functional.pad(weights, (0, len(pending)))
     allowed = torch.from_numpy(np.pad(is_new, (0, len(pending)))).to(runs.x.device)
     beliefs = [belief for model in models for belief in model.beliefs(points)]
-    if not beliefs:
-        beliefs = [_space_filling_belief(points)]
+    if not beliefs or (threshold is None and design_findings(Design.of(runs))):
+        beliefs = [_space_filling_belief(runs, points)]
     chosen = least_variance(beliefs[:_MOST_MODELS], weights, allowed, n, len(pending))
     return points[chosen]
 
@@ -81,8 +89,16 @@ def _log_density_at_threshold(fit: Fit, column: int, threshold: float, x: Tensor
     return -3 * (distance.square() / 5).log1p() - std.log()  # Student's t with 5 degrees of freedom.
 
 
-def _space_filling_belief(x: Tensor) -> Belief:
-    """Where every output was constant so far, the points should just fill the space."""
-    ranks = x.argsort(dim=0).argsort(dim=0).to(x) / len(x)
-    distances = torch.cdist(ranks, ranks) / x.shape[1] ** 0.5
-    return (-distances).exp(), x.new_zeros(())
+def _space_filling_belief(runs: Runs, x: Tensor) -> Belief:
+    """A rough process of every input, given the runs, whose points go where none lies.
+
+    It stands in where every output was constant so far, or where the design has a finding: a fit can be sure of what
+    such runs never showed.
+    """
+    known = to_numpy(runs.x)[:: 1 + len(runs.x) // _MOST_KNOWN]
+    levels = x.new_tensor(probability_levels(runs.inputs, np.vstack([known, to_numpy(x)])))
+    kernel = (-torch.cdist(levels, levels) / (_LENGTH * x.shape[1] ** 0.5)).exp()
+    n = len(known)
+    factor = torch.linalg.cholesky(kernel[:n, :n] + _NUGGET * torch.eye(n).to(x))
+    explained = torch.linalg.solve_triangular(factor, kernel[:n, n:], upper=False)
+    return kernel[n:, n:] - explained.T @ explained, x.new_zeros(())

@@ -11,9 +11,11 @@ from torchpce.core.arrays import to_numpy
 from torchpce.core.errors import NumericalWarning, warn
 from torchpce.core.outputs import Outputs
 from torchpce.inputs import Inputs
+from torchpce.inputs.near_copies import near_copy_labels
 from torchpce.solvers.cross_validation import Fold, make_folds
 
 INFERRED = "The inputs' distributions were inferred from the runs; every statistic depends on them."
+MISALIGNED = "X and y have the same index labels, but in different rows. They were paired by position, not by index."
 # An output that varies by less than this share of its size holds nothing but rounding error.
 ROUNDING = 5e-14
 
@@ -32,6 +34,7 @@ class Runs:
         notes: What was inferred, merged or dropped, in sentences.
         gradients: ``(n, d, m)`` derivatives of the columns in the inputs, NaN where unknown, if any were given.
         wild: ``(n, m)`` which values a fit has left out, if any. They count in no error.
+        run_of_row: For each row that was given to ``fit``, its run, or -1 if it was left out. A subset has none.
     """
 
     inputs: Inputs
@@ -43,6 +46,7 @@ class Runs:
     notes: tuple[str, ...]
     gradients: Tensor | None = None
     wild: Tensor | None = None
+    run_of_row: Tensor | None = None
 
     @property
     def differentiable(self) -> bool:
@@ -55,9 +59,8 @@ class Runs:
         constant = self.constant | is_constant(y.detach(), ROUNDING)
         gradients = None if self.gradients is None else self.gradients[rows]
         wild = None if self.wild is None else self.wild[rows]
-        return dataclasses.replace(
-            self, x=self.x[rows], y=y, weights=self.weights[rows], constant=constant, gradients=gradients, wild=wild
-        )
+        subset = dataclasses.replace(self, x=self.x[rows], y=y, weights=self.weights[rows], constant=constant)
+        return dataclasses.replace(subset, gradients=gradients, wild=wild, run_of_row=None)
 
     def detached(self) -> "Runs":
         """The runs without autograd history."""
@@ -68,6 +71,12 @@ class Runs:
         """``(n,)`` labels on the host, equal for runs at the same point."""
         _, labels = np.unique(to_numpy(self.x), axis=0, return_inverse=True)
         return torch.from_numpy(labels.ravel())
+
+    def given_rows(self, mask: np.ndarray) -> list[int]:
+        """The rows of the user's table that hold the runs of an ``(n,)`` mask."""
+        if self.run_of_row is None:
+            return np.flatnonzero(mask).tolist()
+        return np.flatnonzero(np.isin(to_numpy(self.run_of_row), np.flatnonzero(mask))).tolist()
 
     @property
     def has_repeats(self) -> bool:
@@ -116,8 +125,9 @@ class Runs:
         return merged.rows(torch.arange(site_count, device=x.device))
 
     def folds(self, count: int, rng: np.random.Generator) -> list[Fold]:
-        """Rows to fit and rows held out, for each fold. Runs at the same point stay together."""
-        return make_folds(self.sites(), count, rng, self.x.device)
+        """Rows to fit and rows held out, for each fold. Near copies stay together."""
+        labels = torch.from_numpy(near_copy_labels(self.inputs, self.x))
+        return make_folds(labels, count, rng, self.x.device)
 
     def germ_choices(self) -> list[Inputs]:
         """The inputs as declared and, if a skewed unbounded distribution was left to us, with normal scores for those.

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpce.core.optimize import minimize
 from torchpce.core.random import normal
 from torchpce.expansion import Basis
+from torchpce.expansion.leave_groups_out import leave_out_of_regression
 from torchpce.expansion.posterior import DRAWS
 from torchpce.fitting.fit import Part
 from torchpce.fitting.fixed_transforms import Held
@@ -135,9 +136,9 @@ class _Regression:
     def left_out(self, z: Tensor) -> Tensor:
         """``(n, 1)`` the residual of each run when the fit leaves it out."""
         residuals = self._fit.residual(z * self._roots)
-        slack = self._fit.slack
-        if self._designs.derivatives is not None:
-            residuals, slack = self._designs.derivatives.leave_out_of_regression(self._fit.q, self._fit.q, residuals)
+        designs = self._designs
+        q = self._fit.q
+        residuals, slack = leave_out_of_regression(designs.inputs, designs.x, designs.derivatives, q, q, residuals)
         return residuals / slack.clamp_min(1e-8)[:, None] / self._roots[: len(slack)]
 
     def loss(self, free: Tensor) -> tuple[float, Tensor]:

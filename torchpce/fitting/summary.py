@@ -9,47 +9,35 @@ import numpy as np
 from torchpce.core.arrays import FloatArray, Result, to_numpy
 from torchpce.core.errors import FitWarning, listing, warn
 from torchpce.core.text import format_table
+from torchpce.core.wording import remedy
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.runs import INFERRED, Runs
+from torchpce.fitting.runs import INFERRED, MISALIGNED, Runs
+from torchpce.fitting.verdict import Verdict
 
 _WIDTH = 100
 # Shares of the variance that are worth a sentence.
 _NOTABLE_NOISE = 0.01
 _NOTABLE_REPEAT_SCATTER = 1e-3
 _MOST_R_HAT = 1.1
-# Upper limits of the relative error.
-_GOOD = 1e-2
-_FAIR = 1e-1
-_ROUGH = 5e-1
 
 
 class Summary(str):
-    """Text that shows as it prints. It keeps its ``heading`` and its ``sentences`` apart too."""
+    """Text that shows as it prints. It keeps its ``heading``, its ``verdict`` and all its ``sentences`` apart too."""
 
     heading: str
+    verdict: Verdict
     sentences: list[str]
 
     def __repr__(self) -> str:
         return str(self)
 
 
-def verdict(error: float) -> str:
-    """What a fit with this relative error can be trusted for."""
-    if error < _GOOD:
-        return "The fit is good."
-    if error < _FAIR:
-        return "The fit is fair: trust the mean and the larger indices, but not single predictions or tails."
-    if error < _ROUGH:
-        return "The fit is rough: use it only to rank the main inputs, and add runs. Intervals may be too narrow."
-    return "The fit is poor: do not rely on these results. Add runs, and check that no input is missing."
-
-
-def warn_of_chains(diagnostics: Mapping[str, Any], subject: str, remedy: str) -> None:
+def warn_of_chains(diagnostics: Mapping[str, Any], subject: str, advice: str) -> None:
     """Warn if NUTS ran, and its chains disagree or diverged."""
     if diagnostics.get("r_hat", 1) > _MOST_R_HAT or diagnostics.get("divergences"):
         warn(
             f"NUTS may have missed part of the posterior of {subject}: r_hat is {diagnostics['r_hat']:.2f}, and "
-            f"{diagnostics['divergences']} draws diverged. {remedy}",
+            f"{diagnostics['divergences']} draws diverged. {advice}",
             FitWarning,
         )
 
@@ -57,6 +45,7 @@ def warn_of_chains(diagnostics: Mapping[str, Any], subject: str, remedy: str) ->
 def summarise(
     method: str,
     fit: Fit,
+    verdict: Verdict,
     loo_error: Result,
     cv_error: Result | None,
     tables: Mapping[str, object],
@@ -67,14 +56,14 @@ def summarise(
     Args:
         method: The method in a few words.
         fit: The fit.
+        verdict: What it opens with.
         loo_error: Each output's relative leave-one-out error.
-        cv_error: The same from cross-validation, if that is known. The verdict then rests on it.
+        cv_error: The same from cross-validation, if that is known.
         tables: What follows the sentences, by title.
         can_refit: Whether the method can be cross-validated.
     """
     runs = fit.runs
-    sentences = _verdict_sentences(runs, _by_output(loo_error if cv_error is None else cv_error))
-    sentences.append(_error_sentence("Leave-one-out", runs, _by_output(loo_error)))
+    sentences = [_error_sentence("Leave-one-out", runs, _by_output(loo_error))]
     if not can_refit:
         sentences.append("Leave-one-out is optimistic; validation_error(X, y) measures the error on other runs.")
     elif cv_error is None:
@@ -83,11 +72,11 @@ def summarise(
         sentences.append(_error_sentence("Cross-validation", runs, _by_output(cv_error)))
     sentences += _noise_sentences(fit)
     sentences += _constant_sentences(runs)
-    return report(method, runs, sentences, tables)
+    return report(method, runs, verdict, sentences, tables)
 
 
-def report(method: str, runs: Runs, sentences: list[str], tables: Mapping[str, object]) -> Summary:
-    """A heading, some sentences, the notes on the runs, and tables by title."""
+def report(method: str, runs: Runs, verdict: Verdict, sentences: list[str], tables: Mapping[str, object]) -> Summary:
+    """A heading, the verdict, some sentences, the notes on the runs, and tables by title."""
     sizes = [
         _counted(len(runs.x), "run"),
         _counted(len(runs.inputs), "input"),
@@ -98,9 +87,10 @@ def report(method: str, runs: Runs, sentences: list[str], tables: Mapping[str, o
     sentences = list(sentences)
     if runs.inputs.correlated:
         sentences.append("With correlated inputs, a first-order index can exceed the total one.")
-    sentences += runs.notes
+    sentences += [note for note in runs.notes if note != MISALIGNED]
 
-    blocks = ["\n".join(textwrap.fill(line, _WIDTH) for line in [heading, *sentences])]
+    opening = [textwrap.fill(heading, _WIDTH), str(verdict), *(textwrap.fill(line, _WIDTH) for line in sentences)]
+    blocks = ["\n".join(opening)]
     if INFERRED in runs.notes:
         rows = [[name, str(runs.inputs[name])] for name in runs.inputs.names]
         blocks.append(format_table(["input", "inferred distribution"], rows))
@@ -109,27 +99,14 @@ def report(method: str, runs: Runs, sentences: list[str], tables: Mapping[str, o
 
     summary = Summary("\n\n".join(blocks))
     summary.heading = heading
-    summary.sentences = sentences
+    summary.verdict = verdict
+    summary.sentences = [*verdict.sentences, *sentences]
     return summary
 
 
 def _by_output(errors: Result) -> FloatArray:
     """``(m,)`` errors, for a single output too."""
     return np.atleast_1d(to_numpy(errors))
-
-
-def _verdict_sentences(runs: Runs, errors: FloatArray) -> list[str]:
-    """The verdict on the worst output, unless some outputs can be trusted and others not."""
-    varying = errors[~to_numpy(runs.constant_outputs)]
-    trusted_count = int((varying < _FAIR).sum())
-    if trusted_count in (0, len(varying)):
-        return [verdict(errors.max())]
-    weak_outputs = np.argsort(-errors)[: len(varying) - trusted_count]
-    weak_names = listing([runs.outputs.names[j] for j in weak_outputs], most=3)
-    return [
-        f"The fit is good or fair for {trusted_count} of {len(varying)} outputs.",
-        f"It is not for {weak_names}: add runs before you rely on those.",
-    ]
 
 
 def _error_sentence(measure: str, runs: Runs, errors: FloatArray) -> str:
@@ -157,7 +134,7 @@ def _noise_sentences(fit: Fit) -> list[str]:
     if scatter_share > _NOTABLE_REPEAT_SCATTER:
         sentences.append(
             f"Runs at the same point differ, by up to {scatter_share:.1%} of the variance. If the simulator is random, "
-            "StochasticPCE (--method stochastic) gives its whole distribution."
+            f"{remedy(python='StochasticPCE', command='--method stochastic')} gives its whole distribution."
         )
     return sentences
 

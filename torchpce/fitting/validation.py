@@ -7,7 +7,7 @@ from torch import Tensor
 from torchpce.core.arrays import as_numbers, as_tensor, as_weights, column_names, first_true, output_names, to_numpy
 from torchpce.core.errors import InputWarning, TooLargeError, about, warn
 from torchpce.core.outputs import Outputs, as_columns
-from torchpce.fitting.runs import INFERRED, ROUNDING, Runs, is_constant
+from torchpce.fitting.runs import INFERRED, MISALIGNED, ROUNDING, Runs, is_constant
 from torchpce.inputs import Inputs
 from torchpce.inputs.domain import check_finite, check_runs
 from torchpce.inputs.inputs import as_inputs, default_names
@@ -43,6 +43,9 @@ def read_runs(
     weights = x.new_ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x), x.device)
 
     notes = []
+    if _are_misaligned(X, y):
+        warn(f"{MISALIGNED} Pass y.loc[X.index] to pair them by index.", InputWarning)
+        notes.append(MISALIGNED)
     used = weights > 0
     failed = used & ~values.isfinite().all(dim=1)
     if failed.any():
@@ -59,7 +62,7 @@ def read_runs(
     else:
         check_runs(x, inputs.names, inputs.marginals)
 
-    rows, weights = _without_copies(x, values, weights, used.nonzero()[:, 0])
+    rows, weights, run_of_row = _without_copies(x, values, weights, used.nonzero()[:, 0])
     copy_count = int(used.sum()) - len(rows)
     if copy_count:
         notes.append(f"Exact copies of a run were merged into it: {copy_count}.")
@@ -75,7 +78,7 @@ def read_runs(
     if gradients is not None:
         derivatives = _read_gradients(gradients, inputs, outputs, given_count, rows)
         notes.append(_gradient_note(derivatives, inputs))
-    return Runs(inputs, x, values, weights, outputs, constant, tuple(notes), derivatives)
+    return Runs(inputs, x, values, weights, outputs, constant, tuple(notes), derivatives, run_of_row=run_of_row)
 
 
 def as_points(inputs: Inputs | None, X: object, device: torch.device | str | None) -> Tensor:
@@ -112,6 +115,19 @@ def _read_outputs(y: object, x: Tensor, as_tensors: bool) -> tuple[Tensor, Outpu
     return as_columns(values), outputs
 
 
+def _are_misaligned(X: object, y: object) -> bool:
+    """Whether two labelled tables have index labels in common, but in different rows."""
+    if not (hasattr(X, "iloc") and hasattr(y, "iloc") and hasattr(X, "index") and hasattr(y, "index")):
+        return False
+    labels = [list(X.index), list(y.index)]
+    if labels[0] == labels[1]:
+        return False
+    common = set(labels[0]) & set(labels[1])
+    if list(range(len(labels[0]))) in labels:  # A default index may mean nothing, unless the other has just its labels.
+        return len(common) == len(labels[0])
+    return any(left != right and left in common for left, right in zip(*labels, strict=True))
+
+
 def _describe_failures(failed: Tensor, values: Tensor, outputs: Outputs) -> str:
     row = first_true(failed)
     output = outputs.of_column(first_true(~values[row].isfinite()))
@@ -121,8 +137,8 @@ def _describe_failures(failed: Tensor, values: Tensor, outputs: Outputs) -> str:
     )
 
 
-def _without_copies(x: Tensor, y: Tensor, weights: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The first of each set of identical runs among ``rows``, and the sets' summed weights.
+def _without_copies(x: Tensor, y: Tensor, weights: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The first of each set of identical runs among ``rows``, the sets' summed weights, and each row's set or -1.
 
     A copy is no evidence that the noise is zero, and would leak across folds.
     """
@@ -132,8 +148,9 @@ def _without_copies(x: Tensor, y: Tensor, weights: Tensor, rows: Tensor) -> tupl
     # The second pass puts the sets back in the order of the table.
     originals, places = np.unique(original_of_run, return_inverse=True)
     kept = torch.from_numpy(originals).to(x.device)
-    summed = weights.new_zeros(len(kept)).index_add(0, torch.from_numpy(places).to(x.device), weights[rows])
-    return rows[kept], summed
+    sets = torch.from_numpy(places).to(x.device)
+    summed = weights.new_zeros(len(kept)).index_add(0, sets, weights[rows])
+    return rows[kept], summed, sets.new_full((len(x),), -1).index_copy(0, rows, sets)
 
 
 def _check_enough_runs(x: Tensor, inputs: Inputs | None) -> None:

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchpce.core.random import normal
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives, design_matrix
+from torchpce.expansion.leave_groups_out import CopyGroups
 from torchpce.gp.conditioning import Conditioned, effective_outputs, with_nugget
 from torchpce.gp.gram import Gram, GramValue
 from torchpce.gp.noise import Noise, NoiseFeatures, NoiseLevels
@@ -189,13 +191,23 @@ class Evidence:
         return design_matrix(basis, self.x, self.derivatives)
 
     def leave_one_out(self, conditioned: Conditioned) -> tuple[Tensor, Tensor]:
-        """The ``(n, m)`` error of each run's value when it leaves with any derivatives, and its ``(n,)`` precision."""
+        """The ``(n, m)`` error of each run's value when it leaves, and its ``(n,)`` precision.
+
+        A run leaves with its derivatives and its near copies.
+        """
+        if self._copies is not None:
+            residuals, slack = self._copies.leave_out_of_process(conditioned.precision, conditioned.weights)
+            return residuals / slack[:, None], slack
         if self.derivatives is None:
             return conditioned.loo_residuals, conditioned.precision.diagonal()
         places = self.derivatives.places(len(self.x))[0]
         blocks = conditioned.precision[places[:, :, None], places[:, None]]
         residuals, slack = self.derivatives.leave_out(len(self.x), blocks, conditioned.weights)
         return residuals / slack[:, None], slack
+
+    @cached_property
+    def _copies(self) -> CopyGroups | None:
+        return CopyGroups.of(self.inputs, self.x, self.derivatives)
 
     def loss(self, free: Tensor, objective: str = "ml", penalised: bool = True) -> tuple[float, Tensor]:
         """The loss and its gradient. By default it is the negative log posterior density."""

@@ -33,7 +33,7 @@ class Kriging(Process):
     @cached_property
     def loo_residuals(self) -> Tensor:
         """``(n, 1)`` residuals of runs left out, at the fitted lengths and terms."""
-        residuals = self.state.conditioned.loo_residuals
+        residuals = self.evidence.leave_one_out(self.state.conditioned)[0]
         return torch.where(residuals.isfinite(), residuals, self.evidence.y - self.evidence.y.mean())
 
     def posterior(self) -> Posterior:

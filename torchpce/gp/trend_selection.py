@@ -59,7 +59,7 @@ def choose_trend(evidences: Sequence[Evidence], search: Search, found: Found, op
             if folds:
                 error, variance = _held_out(state, folds, len(mean.basis) / len(ranked))
             else:
-                error = float(state.conditioned.loo_residuals.square().mean())
+                error = float(evidence.leave_one_out(state.conditioned)[0].square().mean())
             tried.append(Trend(evidence, free, math.inf if math.isnan(error) else error, variance))
     return min(tried, key=lambda trend: trend.error)
 

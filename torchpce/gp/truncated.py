@@ -14,6 +14,7 @@ from torchpce.core.random import normal
 from torchpce.expansion import Basis, Posterior
 from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.expansion.expansion import linear_prediction
+from torchpce.expansion.leave_groups_out import CopyGroups
 from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.polynomials.indices import unique_indices
@@ -167,16 +168,29 @@ class TruncatedProcess:
         mean = torch.cholesky_solve(moments, factor)
         # Writing into one result keeps small survivors from fragmenting the heap between the blocks.
         left_out, squares = torch.empty_like(self.y.detach()[:n]), penalties @ mean.detach().square()
+        residuals = torch.empty_like(left_out)
         for design, y, part, derivatives in self._blocks("Leaving out each run"):
             rest, white = (y - design.T @ mean).detach(), torch.linalg.solve_triangular(factor, design, upper=False)
             squares += rest.square().sum(dim=0)
+            residuals[part] = rest[: part.stop - part.start]
             if derivatives is None:
                 slack = 1 - white.square_().sum(dim=0)
             else:
                 rest, slack = derivatives.leave_out_of_regression(white.T, white.T, rest)
             left_out[part] = rest / (self.weights[part].sqrt() * slack.clamp_min(1e-8))[:, None]
+        copies = CopyGroups.of(self.basis.inputs, self.x, None)
+        if copies is not None and self.derivatives is None:
+            rest, slack = copies.leave_out(partial(self._residual_blocks, factor), residuals, size)
+            left_out = rest / (self.weights.sqrt() * slack.clamp_min(1e-8))[:, None]
         root = torch.linalg.solve_triangular(factor.T, torch.eye(size).to(gram), upper=True)
         return Solved(mean, root, (squares / len(self.y)).clamp_min(1e-300), left_out)
+
+    def _residual_blocks(self, factor: Tensor, rows: Tensor) -> Tensor:
+        """``(groups, size, size)`` one minus the hat matrix, at ``(groups, size)`` runs."""
+        runs = rows.flatten()
+        design = self.basis(self.x[runs]) * self.weights[runs, None].sqrt()
+        white = torch.linalg.solve_triangular(factor, design.T, upper=False).T.reshape(*rows.shape, -1)
+        return torch.eye(rows.shape[1]).to(white) - white @ white.mT
 
     def _regularise(self, gram: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
         """The factor of the ridged normal equations and the ridge on each term, by MacKay's (1992) iteration."""

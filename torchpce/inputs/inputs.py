@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpce.core.arrays import FloatArray, Result, as_tensor, column_names, in_kind, to_numpy
 from torchpce.core.errors import InputWarning, TooLargeError, about, check_choice, check_count, listing, suggest, warn
 from torchpce.core.random import RandomState, make_rng
+from torchpce.core.wording import remedy
 from torchpce.inputs.adapters import as_marginal
 from torchpce.inputs.copula import correlated_columns, correlation_matrix
 from torchpce.inputs.domain import check_finite, nearest_value
@@ -301,9 +302,12 @@ def _warn_of_dependence(correlation: FloatArray, names: Sequence[str]) -> None:
     if not len(pairs):
         return
     i, j = max(pairs, key=lambda pair: abs(correlation[tuple(pair)]))
+    advice = remedy(
+        python="Inputs.from_data(X, correlation=True) fits a copula.", command="A file for --inputs can declare that."
+    )
     warn(
         f"{names[i]} and {names[j]} look dependent (correlation {correlation[i, j]:.2f}), but are treated "
-        "as independent. Inputs.from_data(X, correlation=True) fits a copula.",
+        f"as independent. {advice}",
         InputWarning,
     )
 

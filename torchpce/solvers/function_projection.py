@@ -25,13 +25,14 @@ _TOLERANCE = 0.01
 # Below this share of the variance, further terms would only fit rounding error.
 _ROUNDING = 1e-22
 _NEWTON_STEPS = 16
+_LEAST_SLACK = 0.02
 
 
 def project_draws(function: DrawnFunction, inputs: Inputs, device: torch.device, seed: int) -> Posterior:
     """The posterior of one output. Its mean is in the function's autograd graph."""
     rng = np.random.default_rng([seed, 4])
     n = max(_POINTS, _POINTS_PER_INPUT * len(inputs))
-    samples = [widened_sample(inputs, count, rng) for count in (n, n // 4)]
+    samples = [widened_sample(inputs, count, rng, corners=True) for count in (n, n // 4)]
     x = torch.cat([points for points, _ in samples]).to(device)
     roots = torch.cat([weights for _, weights in samples]).sqrt().to(device)[:, None]
     mean_values = function.mean(x)[:, None]
@@ -53,7 +54,8 @@ def project_draws(function: DrawnFunction, inputs: Inputs, device: torch.device,
         missed = residuals.square().mean(dim=0)
         totals = _total_shares(partial(_residuals, function, basis, coefficients), inputs, rng, device)
         # Other points would give other coefficients. The residuals with random signs show by how much.
-        sampling_errors = fit.coefficients(residuals[:, :1] * normal(rng, n, DRAWS, like=rows).sign())
+        left_out = residuals[:, :1] / fit.slack[:, None].clamp_min(_LEAST_SLACK)
+        sampling_errors = fit.coefficients(left_out * normal(rng, n, DRAWS, like=rows).sign())
     drawn = Draws((coefficients[:, 1:] + sampling_errors).T[..., None], _Remainder(missed[1:], totals[1:]))
     return Posterior(basis, mean, partial(iter, [drawn]), None, _Remainder(missed[0], totals[0]), function)
 

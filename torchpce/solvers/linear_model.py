@@ -10,6 +10,7 @@ from torchpce.core.memory import chunks
 from torchpce.core.random import normal
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.expansion import linear_prediction
+from torchpce.expansion.leave_groups_out import leave_out_of_regression
 from torchpce.expansion.posterior import DRAWS
 from torchpce.polynomials.indices import unique_indices
 from torchpce.solvers.basis_search import Found, Search
@@ -143,10 +144,9 @@ class LinearModel:
         """
         designs = search.designs
         n = len(designs.x)
-        if designs.derivatives is None:
-            slack = 1 - (left * right).sum(dim=1)
-        else:
-            residuals, slack = designs.derivatives.leave_out_of_regression(left, right, residuals[:, None])
+        residuals, slack = leave_out_of_regression(
+            designs.inputs, designs.x, designs.derivatives, left, right, residuals[:, None]
+        )
         left_out = residuals.flatten() / slack.clamp_min(_LEAST_SLACK)
         unknown = slack < _LEAST_SLACK
         if unknown.any():

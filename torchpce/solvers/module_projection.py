@@ -140,11 +140,18 @@ def _standardised(columns: Tensor, roots: Tensor) -> Tensor:
     return centred / std.clamp_min(1e-300)
 
 
-def widened_sample(inputs: Inputs, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Points of which half reach further into open tails, where high degrees would run wild, and their weights."""
+def widened_sample(inputs: Inputs, count: int, rng: np.random.Generator, corners: bool = False) -> tuple[Tensor, Tensor]:
+    """Points of which half reach further into open tails, where high degrees would run wild, and their weights.
+
+    With ``corners``, they also lie nearer the ends of bounded inputs, where a steep output has much of its variance.
+    """
     levels = unit_sample(count, len(inputs), "sobol", rng)
     scores = torch.from_numpy(scipy.special.ndtri(levels))
-    tails = [i for i, marginal in enumerate(inputs.marginals) if _has_tails(marginal, inputs.families[i])]
+    tails = [
+        i
+        for i, marginal in enumerate(inputs.marginals)
+        if _has_tails(marginal, inputs.families[i]) or (corners and not marginal.is_discrete)
+    ]
     widening = 1 + 0.8 / max(len(tails), 1) ** 0.33
     widened = count // 2
     scores[:widened, tails] = scores[:widened, tails] * widening

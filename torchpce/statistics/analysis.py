@@ -1,5 +1,6 @@
 """``Analysis``: the one way from posteriors over coefficients to estimates with intervals."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,8 +16,15 @@ from torchpce.core.estimate import Estimate
 from torchpce.core.outputs import Outputs, as_columns
 from torchpce.expansion import Basis, Expansion, Posterior
 from torchpce.expansion.posterior import DRAWS
+from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.partial_variance import PartialVariances, Remainder
-from torchpce.statistics.sampled_output import DrawnExpansion, FunctionOutput, PolynomialOutput, SampledOutput
+from torchpce.statistics.sampled_output import (
+    BoundedOutput,
+    DrawnExpansion,
+    FunctionOutput,
+    PolynomialOutput,
+    SampledOutput,
+)
 
 #: The kind of array that a statistic gives: that of an ``Analysis``, and tensors for a plain ``Expansion``.
 Array = TypeVar("Array", bound=Result, default=Tensor)
@@ -75,14 +83,21 @@ class Analysis(Generic[Array_co]):
         order: For each real column, its place among the parts' columns; by default they are in order.
         magnify: For draws that were taken this many times closer to the mean, which makes ``decompose`` linear in
             them: the delta method.
+        limits: Which moments exist, and the outputs' bounds.
     """
 
     def __init__(
-        self, parts: Sequence[Posterior], outputs: Outputs[Array_co], order: Tensor | None = None, magnify: float = 1.0
+        self,
+        parts: Sequence[Posterior],
+        outputs: Outputs[Array_co],
+        order: Tensor | None = None,
+        magnify: float = 1.0,
+        limits: OutputLimits | None = None,
     ) -> None:
         self.parts = parts
         self.outputs = outputs
         self.magnify = magnify
+        self.limits = limits or OutputLimits()
         self.inputs = parts[0].basis.inputs
         self.device = parts[0].mean.device
         if order is None:
@@ -178,9 +193,15 @@ class Analysis(Generic[Array_co]):
         """The parts' columns, side by side in the order of the outputs."""
         return torch.cat(list(by_part), dim=-1)[..., self.order]
 
-    def estimate(self, statistic: Sampled, level: float, **labels: Any) -> Estimate[Array_co]:
-        """A statistic with its interval, in the kind and shape that the user expects."""
-        return self.outputs.estimate(Estimate.from_draws(statistic.value, statistic.draws, level, **labels))
+    def estimate(
+        self, statistic: Sampled, level: float, order: int = 0, missing: float = math.nan, **labels: Any
+    ) -> Estimate[Array_co]:
+        """A statistic with its interval, in the kind and shape that the user expects.
+
+        It is ``missing`` for an output that has no moment of the ``order`` that it needs.
+        """
+        estimate = Estimate.from_draws(statistic.value, statistic.draws, level, **labels)
+        return self.outputs.estimate(self.limits.existing(estimate, order, missing))
 
     @property
     def thinned_count(self) -> int:
@@ -213,7 +234,9 @@ class Analysis(Generic[Array_co]):
 
     def sampled(self, output: str | int | None) -> SampledOutput:
         """One real output, for a statistic that evaluates it at points."""
-        return self.sampled_column(*self._locate(output))
+        sampled = self.sampled_column(*self._locate(output))
+        bounds = self.limits.bounds_of(self.outputs.index(output))
+        return BoundedOutput(sampled, bounds) if any(map(math.isfinite, bounds)) else sampled
 
     def sampled_column(self, place: int, column: int = 0) -> SampledOutput:
         """The same for a column of a part. It is the part's function, if that has one."""

@@ -84,6 +84,8 @@ def density(
     weights = weights * points.weights
     weights = weights / weights.sum(dim=1, keepdim=True)
     densities = _kernel_densities(samples, weights, grid, bandwidth)
+    floor, ceiling = analysis.limits.bounds_of(analysis.outputs.index(output))
+    densities = densities * ((grid >= floor) & (grid <= ceiling))
     draws = densities[1:] if len(densities) > 1 else None
     estimate = Estimate.from_draws(densities[0], draws, level)
     return Density(analysis.outputs.in_kind(grid), estimate.map(analysis.outputs.in_kind))

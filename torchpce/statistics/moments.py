@@ -1,5 +1,6 @@
 """The moments of the outputs."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Generic
@@ -40,8 +41,8 @@ class Moments(Generic[Array_co]):
         if self.source is None:
             raise AttributeError("Skewness and kurtosis have no closed form here. Use the model's moments().")
         shape = shape_moments(self.source)
-        skewness = self.source.estimate(shape.rows(0), self.level)
-        kurtosis = self.source.estimate(shape.rows(1), self.level)
+        skewness = self.source.estimate(shape.rows(0), self.level, order=3)
+        kurtosis = self.source.estimate(shape.rows(1), self.level, order=4)
         return skewness, kurtosis
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -61,9 +62,9 @@ def moments(expansion: Expansion | Analysis[Array], level: float = 0.95) -> Mome
     level = check_level(level)
     decomposition = analysis.decompose()
     return Moments(
-        mean=analysis.estimate(decomposition.mean, level),
-        variance=analysis.estimate(decomposition.variance, level),
-        std=analysis.estimate(decomposition.variance.map(safe_sqrt), level),
+        mean=analysis.estimate(decomposition.mean, level, order=1),
+        variance=analysis.estimate(decomposition.variance, level, order=2, missing=math.inf),
+        std=analysis.estimate(decomposition.variance.map(safe_sqrt), level, order=2, missing=math.inf),
         source=analysis,
         level=level,
     )

@@ -58,7 +58,11 @@ class PartialVariances:
     def _of_remainder(self, remainder: Remainder) -> Tensor:
         all_inputs = self._masks.new_ones(1, self._masks.shape[1])
         variances = remainder(torch.cat([self._masks, all_inputs]))
-        return self._with_totals(closed=variances[..., :-1, :], whole=variances[..., -1:, :])
+        whole = variances[..., -1:, :]
+        # Without this, rounding would give a fixed input a total variance.
+        is_fixed = self._masks.new_tensor([marginal.is_constant for marginal in self.basis.inputs.marginals])
+        has_all = (self._masks | is_fixed).all(dim=1, keepdim=True)
+        return self._with_totals(torch.where(has_all, whole, variances[..., :-1, :]), whole)
 
     def _with_totals(self, closed: Tensor, whole: Tensor) -> Tensor:
         """``(..., g1 + g2, m)`` partial variances, from the closed variance of each mask and the whole variance."""

@@ -128,6 +128,39 @@ class FunctionOutput:
         return WeightedPoints(candidates[ascending[ranks]], half.weights.repeat(2).to(candidates) / 2)
 
 
+@dataclass(frozen=True)
+class BoundedOutput:
+    """A ``SampledOutput`` that is another, cut off at a floor and a ceiling."""
+
+    smooth: SampledOutput
+    bounds: tuple[float, float]
+
+    @property
+    def is_costly(self) -> bool:
+        return self.smooth.is_costly
+
+    @property
+    def polynomial(self) -> Expansion:
+        return self.smooth.polynomial
+
+    @property
+    def variance(self) -> Tensor:
+        return self.smooth.variance
+
+    @property
+    def hidden_variance(self) -> Tensor:
+        return self.smooth.hidden_variance
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.smooth.mean(x).clamp(*self.bounds)
+
+    def with_draws(self, x: Tensor) -> Tensor:
+        return self.smooth.with_draws(x).clamp(*self.bounds)
+
+    def points(self, count: int, seed: int = 0) -> WeightedPoints:
+        return self.smooth.points(count, seed)
+
+
 class Ranks(NamedTuple):
     """``(count,)`` places in a ranking, and the share of the ranking that each stands for."""
 

@@ -45,7 +45,7 @@ def shapley(expansion: Expansion | Analysis[Array], level: float = 0.95, *, norm
         variance = effects.map(lambda by_input: by_input.sum(dim=-2))
         warn_if_constant(variance.value, analysis.outputs)
         effects = effects.map(share, variance)
-    return analysis.estimate(effects, level, names=tuple(analysis.inputs.names), share=normalize)
+    return analysis.estimate(effects, level, order=2, names=tuple(analysis.inputs.names), share=normalize)
 
 
 def _independent_effects(analysis: Analysis) -> Sampled:

@@ -91,7 +91,7 @@ def sobol(
         if normalize:
             statistic = statistic.map(share, variance)
         estimate = Estimate.from_draws(statistic.value, statistic.draws, level, names=tuple(labels), share=normalize)
-        return outputs.estimate(estimate)
+        return outputs.estimate(analysis.limits.existing(estimate, order=2))
 
     first_indices = indices(closed.rows(slice(len(names))), names)
     total_indices = indices(total, names)

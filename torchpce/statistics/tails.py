@@ -19,6 +19,9 @@ from torchpce.statistics.sampled_output import SampledOutput
 from torchpce.statistics.screened_simulation import screened_simulation
 from torchpce.statistics.subset_simulation import StoppingRule, TailSamples, subset_simulation
 
+# Within this share of the standard deviation, a prediction is at a floor or a ceiling.
+_ROUNDING = 1e-7
+
 
 def exceedance(
     expansion: Expansion | Analysis[Array],
@@ -82,9 +85,13 @@ def _simulate(output: SampledOutput, sign: float, is_far_enough: StoppingRule) -
 
 def _tail_probabilities(analysis: Analysis, output: int, sign: float, thresholds: Tensor) -> Sampled:
     """``(k,)`` probabilities beyond the thresholds: above them for a ``sign`` of 1, and below for -1."""
-    limits = sign * thresholds
-    farthest = float(limits.max())
     sampled = analysis.sampled(output)
+    near, far = sorted(sign * bound for bound in analysis.limits.bounds_of(output))
+    limits = sign * thresholds
+    is_certain = limits < near
+    is_impossible = limits >= far
+    limits = torch.where(limits == near, limits + _ROUNDING * sampled.variance.sqrt(), limits)
+    farthest = float(limits.masked_fill(is_impossible, -torch.inf).max())
     samples = _simulate(sampled, sign, lambda cut, _: cut > farthest)
     replicates = samples.replicates.probabilities_above(limits)
     value = replicates.mean(dim=0)
@@ -103,7 +110,8 @@ def _tail_probabilities(analysis: Analysis, output: int, sign: float, thresholds
     errors = sampling_errors(replicates, analysis.thinned_count, np.random.default_rng(1))
     relative_errors = (errors / value).nan_to_num(0.0)
     draws = centres * relative_errors.exp() + beyond_mean
-    return Sampled(value, draws.clamp(max=1))
+    probabilities = Sampled(value, draws.clamp(max=1))
+    return probabilities.map(lambda each: each.masked_fill(is_certain, 1.0).masked_fill(is_impossible, 0.0))
 
 
 def _tail_quantiles(analysis: Analysis, output: int, sign: float, tails: Tensor, needed: Tensor) -> Sampled:
@@ -120,7 +128,7 @@ def _tail_quantiles(analysis: Analysis, output: int, sign: float, tails: Tensor,
     posterior = samples.posterior.upper_quantiles(tails)
     if len(posterior) > 1:
         draws = draws + (posterior[1:] - posterior[0])
-    return Sampled(sign * value, sign * draws)
+    return Sampled(value, draws).map(lambda each: (sign * each).clamp(*analysis.limits.bounds_of(output)))
 
 
 def _labelled_estimate(

@@ -15,6 +15,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; m
        padding: 0 1rem; overflow-wrap: anywhere }
 h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae1 }
 .verdict { padding: .2rem 1.2rem; border-left: 6px solid #52708f; background: #f0f4f8 }
+.good { border-color: #2e7d4f } .rough { border-color: #c77c11 } .poor { border-color: #b3362b }
+.verdict li { margin: .5rem 0 }
 .verdict p:first-child { font-size: 1.2rem; font-weight: 600 }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e4e8ed }
@@ -48,6 +50,12 @@ def heading(text: str, level: int = 2) -> str:
 def paragraphs(sentences: Iterable[str]) -> str:
     """A paragraph for each sentence."""
     return "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
+
+
+def bullets(sentences: Sequence[str]) -> str:
+    """A list, or nothing if there are no sentences."""
+    items = "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
+    return f"<ul>{items}</ul>" if items else ""
 
 
 def small_print(text: str) -> str:

@@ -18,7 +18,8 @@ from torchpce.core.progress import progress
 from torchpce.core.version import VERSION
 from torchpce.estimators import AutoPCE
 from torchpce.estimators.stochastic_base import StochasticEstimator
-from torchpce.fitting.summary import verdict
+from torchpce.fitting.summary import Summary
+from torchpce.fitting.verdict import Verdict, grade_sentence
 from torchpce.statistics import Moments, SobolIndices
 from torchpce.study import markup, plots
 from torchpce.study.markup import Plot
@@ -45,8 +46,8 @@ def write_report(
         summary = model.summary(level)
         body = [
             markup.heading(title, level=1) + markup.small_print(summary.heading),
-            f"<div class=verdict>{markup.paragraphs(summary.sentences)}</div>",
-            *_result_sections(model, errors, level),
+            _verdict_box(summary),
+            *_result_sections(model, summary.verdict, errors, level),
         ]
     if isinstance(model, AutoPCE):
         body += _comparison_section(model)
@@ -57,7 +58,18 @@ def write_report(
     write_atomically(path, markup.page(title, body).encode(errors="replace"))
 
 
-def _result_sections(model: Model, errors: FloatArray, level: float) -> list[str]:
+def _verdict_box(summary: Summary) -> str:
+    """The grade, the findings, and then the summary's other sentences."""
+    verdict = summary.verdict
+    parts = [
+        markup.paragraphs(verdict.sentences),
+        markup.bullets([finding.message for finding in verdict.findings]),
+        markup.paragraphs(summary.sentences[len(verdict.sentences) :]),
+    ]
+    return f'<div class="verdict {verdict.grade}">{"".join(parts)}</div>'
+
+
+def _result_sections(model: Model, verdict: Verdict, errors: FloatArray, level: float) -> list[str]:
     """The moments of all outputs, and a few in detail. ``errors`` are the ``(m,)`` cross-validation errors."""
     names = model.output_names_
     moments = model.moments(level)
@@ -73,10 +85,11 @@ def _result_sections(model: Model, errors: FloatArray, level: float) -> list[str
     sobol = model.sobol(level)
     for j in progress(detailed.tolist(), "Plotting"):
         parts.append(markup.heading(names[j]))
-        if len(names) > 1 and not isinstance(model, StochasticEstimator):
-            parts.append(markup.paragraphs([verdict(errors[j])]))
-        parts.append(markup.figures(_plots_of_output(model, j, level)))
-        parts.append(_indices_table(sobol, j, level))
+        if len(names) > 1:
+            parts.append(markup.paragraphs([grade_sentence(verdict.grades[names[j]])]))
+        parts.append(markup.figures(_plots_of_output(model, j, level, np.isfinite(variances[j]))))
+        if np.isfinite(variances[j]):
+            parts.append(_indices_table(sobol, j, level))
     return parts
 
 
@@ -117,7 +130,7 @@ def _numbered_series(names: list[str]) -> list[slice]:
     return stretches[:_MOST_SERIES]
 
 
-def _plots_of_output(model: Model, j: int, level: float) -> list[Plot]:
+def _plots_of_output(model: Model, j: int, level: float, has_variance: bool) -> list[Plot]:
     chosen = []
 
     def add(plot: Callable[..., Axes], caption: str, **options: float) -> None:
@@ -129,7 +142,7 @@ def _plots_of_output(model: Model, j: int, level: float) -> list[Plot]:
 
     if len(varying) == 1:
         add(plots.fit, "The fit and the runs.")
-    else:
+    elif has_variance:
         caption = "Which inputs matter. A total index adds an input's interactions to its own effect."
         add(plots.indices, caption, level=level)
     add(plots.held_out, "Each run, predicted by a fit that never saw it. Points on the line are predicted exactly.")
@@ -137,6 +150,8 @@ def _plots_of_output(model: Model, j: int, level: float) -> list[Plot]:
         add(plots.density, "How the output is distributed.", level=level)
     if isinstance(model, StochasticEstimator):
         add(plots.conditionals, "The simulator's own scatter, at three of the runs.")
+        return chosen
+    if not has_variance:
         return chosen
     if is_real:
         add(plots.main_effects, "How the output's mean moves with each of the main inputs.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import math
 from argparse import ArgumentParser, Namespace
@@ -9,12 +10,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchpce.study.commands.shared import (
+    add_missing_flag,
     add_report_flag,
     add_seed_flag,
     add_table_flags,
     has_all_outputs,
     print_notes,
     read_table_with_flags,
+    without_codes,
 )
 
 if TYPE_CHECKING:
@@ -43,6 +46,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     parser.add_argument("--level", type=float, default=0.95, help="probability of the intervals (default: 0.95)")
     parser.add_argument("--drop-failed", action="store_true", help="leave out runs whose outputs are missing")
+    add_missing_flag(parser)
     parser.add_argument("--save", metavar="FILE", help="write the fitted model, for torchpce predict")
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of tables")
     add_report_flag(parser)
@@ -62,22 +66,27 @@ def run(options: Namespace) -> None:
     check_targets(targets=[options.report, options.save], sources=[options.runs, options.inputs])
     table = read_table_with_flags(options.runs, inputs, options)
     X, y = table.split(inputs, options.output)
+    y = without_codes(y, options)
     print_notes(table)
 
     estimator = getattr(estimators, METHODS[options.method])
-    model: Model = estimator(inputs, drop_failed=options.drop_failed, random_state=options.seed)
+    model: Model = estimator(
+        inputs, drop_failed=options.drop_failed or bool(options.missing), random_state=options.seed
+    )
     with table.naming_lines():
         model.fit(X, y.iloc[:, 0] if y.shape[1] == 1 else y, table.weights)
-    model.cv_error()  # The model keeps the result, for its file and its summary.
+        model.cv_error()  # The model keeps the result, for its file and its summary.
+        _give_results(model, options, table.notes, int(has_all_outputs(y).sum()), level)
 
+
+def _give_results(model: Model, options: Namespace, notes: list[str], used_runs: int, level: float) -> None:
     if options.save:
         model.save(options.save)
     if options.report:
         from torchpce.study.report import write_report
 
-        write_report(model, options.report, title=Path(options.runs).name, notes=table.notes, level=level)
+        write_report(model, options.report, title=Path(options.runs).name, notes=notes, level=level)
     if options.json:
-        used_runs = int(has_all_outputs(y).sum())
         print(json.dumps(_results_as_json(model, used_runs, level), indent=2, allow_nan=False))
     else:
         print(model.summary(level))
@@ -90,16 +99,24 @@ def _results_as_json(model: Model, used_runs: int, level: float) -> dict[str, ob
     sobol = model.sobol(level)
     errors = to_numpy(model.cv_error()).reshape(-1)
     input_names = model.inputs_.names
+    verdict = model.verdict()
     outputs = {}
     for j, output_name in enumerate(model.output_names_):
         outputs[output_name] = {
+            "grade": verdict.grades[output_name],
             "cv_error": _number_as_json(errors[j]),
             "mean": _entry_as_json(moments.mean, 0, j),
             "std": _entry_as_json(moments.std, 0, j),
             "sobol_first": {name: _entry_as_json(sobol.first, i, j) for i, name in enumerate(input_names)},
             "sobol_total": {name: _entry_as_json(sobol.total, i, j) for i, name in enumerate(input_names)},
         }
-    return {"method": _method_name(model), "n_runs": used_runs, "inputs": input_names, "outputs": outputs}
+    return {
+        "verdict": {"grade": verdict.grade, "findings": [dataclasses.asdict(each) for each in verdict.findings]},
+        "method": _method_name(model),
+        "n_runs": used_runs,
+        "inputs": input_names,
+        "outputs": outputs,
+    }
 
 
 def _method_name(model: Model) -> str:

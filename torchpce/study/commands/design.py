@@ -6,12 +6,14 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 from torchpce.study.commands.shared import (
+    add_missing_flag,
     add_out_flag,
     add_seed_flag,
     add_table_flags,
     has_all_outputs,
     print_notes,
     read_table_with_flags,
+    without_codes,
 )
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--runs", metavar="FILE", help="table of the runs so far; rows without outputs are avoided")
     parser.add_argument("--output", metavar="NAME", nargs="+", action="extend", help="columns of --runs to serve")
     parser.add_argument("--threshold", type=float, help="with --runs, aim at the probability of exceeding this")
+    add_missing_flag(parser)
     add_table_flags(parser)
     add_seed_flag(parser)
 
@@ -78,6 +81,7 @@ def _next_points(inputs: Inputs, count: int, options: Namespace) -> dict[str, Fl
 
     table = read_table_with_flags(options.runs, inputs, options)
     X, y = table.split(inputs, options.output)
+    y = without_codes(y, options)
     print_notes(table)
     with table.naming_lines():
         model = PCEGPR(inputs, drop_failed=True, random_state=options.seed).fit(X, y)

@@ -36,6 +36,17 @@ def add_table_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--sheet", help="the workbook's sheet, where that is ambiguous")
 
 
+def add_missing_flag(parser: ArgumentParser) -> None:
+    """``--missing``, for a command that fits the outputs of a table."""
+    help_text = "an output value that marks a failed run, such as -999; failed runs are then left out"
+    parser.add_argument("--missing", metavar="VALUE", type=float, action="append", default=[], help=help_text)
+
+
+def without_codes(y: pandas.DataFrame, options: Namespace) -> pandas.DataFrame:
+    """The outputs, with NaN for each value of ``--missing``."""
+    return y.mask(y.isin(options.missing))
+
+
 def read_table_with_flags(path: str, inputs: Inputs | None, options: Namespace) -> Table:
     """The table in a file, read as ``--decimal`` and ``--sheet`` say."""
     from torchpce.study.tables import read_table

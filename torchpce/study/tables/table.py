@@ -12,6 +12,7 @@ import pandas
 
 from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import about, listing, suggest
+from torchpce.core.wording import command_line_wording, rows_in_words
 from torchpce.inputs import Inputs
 from torchpce.study.tables.cells import decimal_mark, is_number, to_numbers
 from torchpce.study.tables.contents import Grid
@@ -96,20 +97,21 @@ class Table:
             return None
         return np.nan_to_num(self._numbers(WEIGHTS), nan=1.0)
 
+    def row_names(self, rows: Sequence[int]) -> tuple[str, list[int]]:
+        """What the user calls rows that are counted from 0: lines of the file, or runs counted from 1."""
+        if self.lines and max(rows) < len(self.lines):
+            return "line", [self.lines[row] for row in rows]
+        return "run", [row + 1 for row in rows]
+
     @contextmanager
     def naming_lines(self) -> Iterator[None]:
-        """Turn the row numbers of an estimator's error into lines of the file, or into runs counted from 1."""
-
-        def place(match: re.Match[str]) -> str:
-            row = int(match[1])
-            if self.lines and row < len(self.lines):
-                return f"line {self.lines[row]}"
-            return f"run {row + 1}"
-
-        try:
-            yield
-        except ValueError as error:
-            raise ValueError(re.sub(r"\brow (\d+)", place, str(error))) from None
+        """Word messages for the command line, and turn the row numbers of an estimator's error into those names."""
+        with command_line_wording(self.row_names):
+            try:
+                yield
+            except ValueError as error:
+                message = re.sub(r"\brow (\d+)", lambda match: rows_in_words([int(match[1])]), str(error))
+                raise ValueError(message) from None
 
     @cached_property
     def _columns_by_spelling(self) -> dict[tuple[int, str], list[str]]:

@@ -1,0 +1,54 @@
+"""``Judged``: an estimator that has moments and indices, and so a verdict on them."""
+
+import numpy as np
+
+from torchpce import statistics
+from torchpce.core.arrays import FloatArray, to_numpy
+from torchpce.core.errors import held_warnings
+from torchpce.estimators.base import Estimator, once_per_fit
+from torchpce.fitting.checks.collect import all_findings
+from torchpce.fitting.checks.heavy_tails import MomentLimits, moment_limits
+from torchpce.fitting.verdict import Verdict, judge, relative_widths
+
+
+class Judged(Estimator):
+    """Base of the deterministic and the stochastic estimators."""
+
+    # Whether the residuals are the fit's error, and not the simulator's own scatter.
+    _is_deterministic = True
+
+    # What a subclass defines.
+
+    def moments(self, level: float = 0.95) -> statistics.Moments:
+        """Each output's moments."""
+        raise NotImplementedError
+
+    def sobol(self, level: float = 0.95) -> statistics.SobolIndices:
+        """Each output's indices."""
+        raise NotImplementedError
+
+    def _graded_errors(self) -> FloatArray:
+        """``(m,)`` the fairest relative errors that are known without fitting again."""
+        raise NotImplementedError
+
+    def verdict(self) -> Verdict:
+        """How far the statistics can be trusted: a ``grade``, and ``findings`` where the runs can't support them.
+
+        The grade takes in the error on runs left out, the widths of the intervals and the findings. The error is that
+        of ``cv_error()`` once that has been called.
+        """
+        fit = self._checked_fit()
+        with held_warnings():
+            moments = self.moments()
+            widths = relative_widths(moments, self.sobol().total)
+        errors = self._graded_errors()
+        stds = to_numpy(moments.std.value).reshape(-1)
+        findings = all_findings(
+            fit, self._runs, self._moment_limits(), stds, errors if self._is_deterministic else None
+        )
+        varying_errors = np.where(to_numpy(self._runs.constant_outputs), np.nan, errors)
+        return judge(self.output_names_, varying_errors, widths, findings)
+
+    @once_per_fit
+    def _moment_limits(self) -> MomentLimits:
+        return moment_limits(self._fitted)

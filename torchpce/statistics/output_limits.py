@@ -1,0 +1,43 @@
+"""What is known of the outputs beyond their coefficients: which moments exist, and any floor or ceiling."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpce.core.arrays import FloatArray
+from torchpce.core.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class OutputLimits:
+    """By default every moment exists, and nothing is bounded.
+
+    Attributes:
+        orders: ``(m,)`` the order from which each output's moments do not exist.
+        bounds: ``(2, m)`` each output's floor and ceiling, infinite where it has none.
+    """
+
+    orders: FloatArray | None = None
+    bounds: FloatArray | None = None
+
+    def existing(self, estimate: Estimate[Tensor], order: int, missing: float = math.nan) -> Estimate[Tensor]:
+        """An estimate that needs moments of this order, with the value ``missing`` for outputs that have none.
+
+        Its last axis is the outputs, or has one entry for all of them together.
+        """
+        if self.orders is None or (self.orders > order).all():
+            return estimate
+        exists = torch.from_numpy(self.orders > order).to(estimate.value.device)
+        if estimate.value.shape[-1] != len(exists):
+            exists = exists.all()
+        hidden = estimate.map(lambda values: torch.where(exists, values, torch.nan))
+        return dataclasses.replace(hidden, value=torch.where(exists, estimate.value, missing))
+
+    def bounds_of(self, output: int) -> tuple[float, float]:
+        """One real output's floor and ceiling."""
+        if self.bounds is None:
+            return -math.inf, math.inf
+        return float(self.bounds[0, output]), float(self.bounds[1, output])
