@@ -44,6 +44,10 @@ PARTS = {
     "real-runs-aside": ("default_fit.other_outputs", 2),
     "intervals": ("default_intervals.intervals", 8),
     "real-noise": ("default_intervals.noise", 5),
+    "verdict-trust": ("verdicts.trust", 12),
+    "verdict-alarms": ("verdicts.false_alarms", 40),
+    "verdict-tables": ("verdicts.tables", 1),
+    "verdict-cost": ("verdicts.cost", 1),
     "auto": ("study.auto", 2),
     "tables": ("study.tables", 1),
 }

@@ -79,7 +79,10 @@ def openturns_process(case: Split) -> tuple[np.ndarray, np.ndarray]:
     kernel.activateNuggetFactor(True)
     y = (case.y[:, None] - case.y.mean()) / case.y.std()
     fitter = ot.GaussianProcessFitter((case.X - shift) / scale, y, kernel, ot.ConstantBasisFactory(d).build())
-    fitter.setOptimizationAlgorithm(ot.TNC())  # The default, COBYLA, stops near its start within such wide bounds.
+    optimizer = ot.TNC()  # The default, COBYLA, stops near its start within such wide bounds.
+    optimizer.setCheckStatus(False)  # A failed line search leaves the best point so far.
+    optimizer.setMaximumCallsNumber(1000)
+    fitter.setOptimizationAlgorithm(optimizer)
     fitter.setOptimizationBounds(ot.Interval([1e-2] * d + [1e-12], [1e3] * d + [1.0]))
     fitter.run()
     regression = ot.GaussianProcessRegression(fitter.getResult())

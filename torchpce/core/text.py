@@ -22,7 +22,7 @@ def format_interval(value: float, low: float | None, high: float | None, share: 
     A ``share`` lies between 0 and 1 and gets four decimals, so that a column of them lines up.
     """
     style = ".4f" if share else f".{_significant_digits(value, low, high)}g"
-    if low is None or high is None or math.isnan(value):
+    if low is None or high is None or math.isnan(value) or math.isnan(abs(low)):
         return f"{value:{style}}", ""
     return f"{value:{style}}", f"[{low:{style}}, {high:{style}}]"
 

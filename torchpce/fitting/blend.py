@@ -50,6 +50,8 @@ _LOG_NUGGET_STARTS = (-10.0, -4.0)
 _FOLDS = 5
 # A transform whose log evidence is lower by this much would only blur the polynomial member.
 _REFUTED = 4.0
+# Where polynomials have less error than this, other members could only differ in what no run shows.
+_EXACT = 1e-20
 
 
 class Blended(NamedTuple):
@@ -112,7 +114,16 @@ def blend_output(runs: Runs, seed: int, column: Tensor) -> Blended:
 def _candidates(output: _Output, modes: list[Mode], seed: int) -> Iterator[Candidate]:
     y = output.rows.y
     plain = with_varying_noise(modes[0])
-    yield process_candidate(POLYNOMIAL, plain.evidence, plain.free, y, seed)
+    polynomial = process_candidate(POLYNOMIAL, plain.evidence, plain.free, y, seed)
+    yield polynomial
+    if polynomial.error > _EXACT:
+        yield from _flexible_candidates(output, modes, plain, seed)
+    yield from _sparse_candidate(output, plain, seed)
+
+
+def _flexible_candidates(output: _Output, modes: list[Mode], plain: Mode, seed: int) -> Iterator[Candidate]:
+    """The members with a transform or a rough kernel."""
+    y = output.rows.y
     transformed = plain
     if not has_plateau(plain.evidence):
         transformed = min((best_transform(mode, output.origin) for mode in modes), key=lambda mode: mode.loss)
@@ -130,7 +141,6 @@ def _candidates(output: _Output, modes: list[Mode], seed: int) -> Iterator[Candi
             directed = _rough_mode(inputs, transformed, direction=True)
             candidate = process_candidate(DIRECTED, directed.evidence, directed.free, y, seed)
             yield dataclasses.replace(candidate, optimism=math.exp(_DIRECTION_OPTIMISM * inputs_per_run))
-    yield from _sparse_candidate(output, plain, seed)
 
 
 def _within_bounds(output: _Output, candidates: list[Candidate], seed: int) -> list[Candidate]:

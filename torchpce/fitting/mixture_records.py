@@ -166,7 +166,8 @@ def _write_kernel(gram: Gram) -> Record:
     if isinstance(gram, SeriesGram):
         if not gram.is_adaptive:
             return {"kind": "geometric", "isotropic": gram.prior.isotropic}
-        return {"kind": "adaptive", "degree": kernel.degree, "isotropic": gram.prior.isotropic}
+        options = {"degree": kernel.degree, "last_degrees": kernel.last_degrees, "isotropic": gram.prior.isotropic}
+        return {"kind": "adaptive", "options": options}
     if not isinstance(gram, GermGram):
         raise TypeError(OWN_KERNEL)
     if isinstance(kernel, KrigingKernel):
@@ -183,8 +184,7 @@ def _write_kernel(gram: Gram) -> Record:
 
 def _read_kernel(record: Record, inputs: Inputs, x: torch.Tensor, derivatives: Derivatives | None) -> Gram:
     if record["kind"] == "adaptive":
-        kernel = AdaptivePCEKernel.pooled(inputs, isotropic=record["isotropic"], degree=record["degree"])
-        return SeriesGram(kernel, x, derivatives)
+        return SeriesGram(AdaptivePCEKernel.pooled(inputs, **record["options"]), x, derivatives)
     if record["kind"] == "geometric":
         return SeriesGram(PCEKernel.pooled(inputs, isotropic=record["isotropic"]), x, derivatives)
     if record["kind"] == "kriging":

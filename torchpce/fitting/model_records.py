@@ -4,6 +4,7 @@ A new kind needs a writer, registered with ``to_record``, that sets ``"kind"``; 
 """
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import singledispatch
@@ -79,6 +80,7 @@ def _write_process(model: Process) -> Record:
         "settings": {
             "prior": "adaptive" if evidence.gram.is_adaptive else "geometric",
             "isotropic": evidence.gram.prior.isotropic,
+            "last_degrees": tuple(getattr(evidence.gram.kernel, "last_degrees", ())),
             "noise": 0.0 if settings.nugget == 0 else settings.noise,
             **_attributes(settings, "objective", "variance"),
         },
@@ -89,7 +91,8 @@ def _write_process(model: Process) -> Record:
 
 def _read_process(record: Record, context: _Context) -> ChaosProcess:
     rows = Rows(record["x"], record["y"], record["weights"], _read_derivatives(record))
-    evidence = ChaosOptions(**record["settings"]).evidence(context.inputs, rows)
+    uncut = {"last_degrees": (sys.maxsize,) * len(context.inputs)}  # Before version 3, no series ended early.
+    evidence = ChaosOptions(**uncut | record["settings"]).evidence(context.inputs, rows)
     banded = record.get("banded", False)  # Before version 3, bands took the hyperparameters as known.
     return ChaosProcess(evidence, record["free"].cpu(), rows.y, record["seed"], record["integrate"], banded)
 

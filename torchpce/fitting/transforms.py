@@ -194,8 +194,12 @@ class _BoxCox(Transform):
         power = self._power(free)
         logs = self._distance(free[..., None, :], self.values).log()
         below = _POWER_REACH / power.clamp_min(_POWER_REACH / _MOST_LOG_DECAY)
-        above = _POWER_REACH / (-power).clamp_min(_POWER_REACH / math.log(_MOST_GROWTH))
+        above = _POWER_REACH / (-power).clamp_min(_POWER_REACH / self._most_log_growth(logs))
         return logs.amin(dim=-1) - below, logs.amax(dim=-1) + above
+
+    def _most_log_growth(self, logs: Tensor) -> Tensor:
+        """How far the log distance may pass that of the farthest run, given those of all runs."""
+        return logs.new_tensor(math.log(_MOST_GROWTH))
 
     def _log_unit(self, free: Tensor) -> Tensor:
         """The log of the unit of ``w``."""
@@ -225,6 +229,10 @@ class Power(_BoxCox):
     def _output(self, free: Tensor, distance: Tensor) -> Tensor:
         return self.origin + self._unit * distance
 
+    def _most_log_growth(self, logs: Tensor) -> Tensor:
+        """An output that spans many decades may pass its largest run by as many again."""
+        return super()._most_log_growth(logs).maximum(logs.max() - logs.min())
+
 
 class Log(Power):
     """The logarithm of an output that has one sign."""
@@ -234,12 +242,6 @@ class Log(Power):
 
     def _power(self, free: Tensor) -> Tensor:
         return free.new_zeros(free.shape[:-1])
-
-    def _joints(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """An output that spans many decades may pass its largest run by half as many again."""
-        low, high = super()._joints(free)
-        logs = self._distance(free, self.values).log()
-        return low, high.maximum(logs.max() + (logs.max() - logs.min()) / 2)
 
 
 class ShiftedPower(_BoxCox):

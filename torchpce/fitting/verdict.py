@@ -74,11 +74,13 @@ def judge(names: Sequence[str], errors: FloatArray, widths: FloatArray, findings
     ranks = np.max([by_error, by_width, by_finding], axis=0)
 
     worst = int(ranks.max())
-    sentences = _mixed_sentences(names, ranks, ~np.isnan(errors)) or [_SENTENCES[GRADES[worst]]]
-    if len(sentences) == 1 and findings and by_error.max() < worst == by_finding.max():
-        sentences = [f"The fit is {GRADES[worst]}: however well it predicts the runs, they can't support the results."]
-    elif by_width.max() > max(by_error.max(), by_finding.max()):
-        sentences.append(f"That is because its intervals are wide: the widest is ±{widths.max():.0%} of its scale.")
+    sentences = _mixed_sentences(names, ranks, ~np.isnan(errors))
+    if not sentences and findings:
+        sentences = [f"The fit is {GRADES[worst]}: the runs can't support its results, for the reasons below."]
+    elif not sentences:
+        sentences = [_SENTENCES[GRADES[worst]]]
+    if not findings and by_width.max() > by_error.max():
+        sentences.append(f"The intervals set this grade: the widest is ±{widths.max():.0%} of its scale.")
     grades = {name: GRADES[rank] for name, rank in zip(names, ranks, strict=True)}
     return Verdict(GRADES[worst], findings, grades, sentences)
 

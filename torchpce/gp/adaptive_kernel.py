@@ -1,11 +1,13 @@
 """``AdaptivePCEKernel``: the kernel of ``PCEGPR``'s default prior."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
+from torch import Tensor
 
 from torchpce.core.errors import check_count
 from torchpce.expansion.basis import PolynomialTable
@@ -14,6 +16,8 @@ from torchpce.gp.kernels import MAX_RHO, PCEKernel
 from torchpce.gp.pooled_prior import Pooled, Sparse
 from torchpce.gp.spectrum import LogLinearSeries, Spectrum, degree_weights
 from torchpce.inputs import Inputs
+
+_MOST_ALIASED_LEVELS = 3
 
 
 class AdaptivePCEKernel(PCEKernel):
@@ -25,6 +29,7 @@ class AdaptivePCEKernel(PCEKernel):
     Args:
         inputs: The inputs.
         degree: Where each input's series ends.
+        last_degrees: For each input, an earlier end.
         parity_prior, decay_prior, additive_prior: Priors on those hyperparameters.
         additive_constraint: By default positive.
         options: As for ``PCEKernel``.
@@ -39,6 +44,7 @@ class AdaptivePCEKernel(PCEKernel):
         inputs: Inputs | Any,
         degree: int = 32,
         *,
+        last_degrees: Sequence[int] | None = None,
         parity_prior: Prior | None = None,
         decay_prior: Prior | None = None,
         additive_prior: Prior | None = None,
@@ -47,17 +53,26 @@ class AdaptivePCEKernel(PCEKernel):
     ) -> None:
         super().__init__(inputs, amplitude=True, **options)
         self.degree = check_count("degree", degree)
+        self.last_degrees = [degree] * len(self.inputs) if last_degrees is None else list(last_degrees)
         self.polynomials = PolynomialTable(self.inputs, degree)
         self._add("parity", 0.0, parity_prior)
         self._add("decay", 0.0, decay_prior)
         self._add("additive", -2.0, additive_prior, Positive() if additive_constraint is None else additive_constraint)
 
     @classmethod
-    def pooled(cls, inputs: Inputs | Any, *, isotropic: bool = False, degree: int = 32) -> Self:
+    def pooled(
+        cls,
+        inputs: Inputs | Any,
+        *,
+        isotropic: bool = False,
+        degree: int = 32,
+        last_degrees: Sequence[int] | None = None,
+    ) -> Self:
         """The kernel of a default ``PCEGPR``, with the prior that pools its hyperparameters across the inputs."""
         kernel = cls(
             inputs,
             degree,
+            last_degrees=last_degrees,
             isotropic=isotropic,
             rho_constraint=up_to(MAX_RHO),
             amplitude_constraint=log_scale(),
@@ -77,7 +92,8 @@ class AdaptivePCEKernel(PCEKernel):
         """The family of its spectra up to a degree, with the parameters log ρ, log amplitude, parity and decay."""
         k = torch.arange(1, degree + 1, dtype=torch.float64)
         features = torch.stack([k - 1, torch.ones_like(k), 0.5 - k % 2, -k.log()])
-        return LogLinearSeries(degree_weights(self.inputs, degree), features)
+        is_kept = k <= k.new_tensor(self.last_degrees)[:, None]
+        return LogLinearSeries(degree_weights(self.inputs, degree) * is_kept, features)
 
     def spectrum(self) -> Spectrum:
         """The prior variances of the polynomial coefficients."""
@@ -92,3 +108,13 @@ class AdaptivePCEKernel(PCEKernel):
 def resolvable_degree(inputs: Inputs, rows: int) -> int:
     """A degree at which to end the series, beyond any that so many values could resolve."""
     return min(256, max(32, 2 * rows // varying_count(inputs)))
+
+
+def identifiable_degrees(x: Tensor, degree: int) -> list[int]:
+    """Each input's last degree, for ``(n, d)`` runs: 1 or 2 for an input that a factorial design has at 2 or 3 levels.
+
+    At those levels a higher degree equals a lower one, and the fit would share the slope out among them.
+    """
+    level_counts = 1 + (x.sort(dim=0).values.diff(dim=0) > 0).sum(dim=0)
+    most = min(_MOST_ALIASED_LEVELS, len(x) // 2)
+    return [count - 1 if 1 < count <= most else degree for count in level_counts.tolist()]

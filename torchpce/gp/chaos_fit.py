@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpce.core.errors import TooLargeError
 from torchpce.core.memory import check_memory
 from torchpce.expansion.derivatives import Derivatives
-from torchpce.gp.adaptive_kernel import AdaptivePCEKernel, resolvable_degree
+from torchpce.gp.adaptive_kernel import AdaptivePCEKernel, identifiable_degrees, resolvable_degree
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.gram import Gram
@@ -56,6 +56,7 @@ class ChaosOptions:
     integrate: bool = True
     max_exact_rows: int = 1000
     max_terms: int = 2000
+    last_degrees: tuple[int, ...] | None = None  #: By default those that the runs identify.
 
     @property
     def settings(self) -> Settings:
@@ -77,7 +78,8 @@ class ChaosOptions:
         kernel: PCEKernel
         if self.prior == "adaptive":
             degree = resolvable_degree(inputs, len(rows.y))
-            kernel = AdaptivePCEKernel.pooled(inputs, isotropic=self.isotropic, degree=degree)
+            last = self.last_degrees or (identifiable_degrees(rows.x, degree) if rows.derivatives is None else None)
+            kernel = AdaptivePCEKernel.pooled(inputs, isotropic=self.isotropic, degree=degree, last_degrees=last)
         else:
             kernel = PCEKernel.pooled(inputs, isotropic=self.isotropic)
         return SeriesGram(kernel, rows.x, rows.derivatives)

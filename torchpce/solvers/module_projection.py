@@ -140,7 +140,9 @@ def _standardised(columns: Tensor, roots: Tensor) -> Tensor:
     return centred / std.clamp_min(1e-300)
 
 
-def widened_sample(inputs: Inputs, count: int, rng: np.random.Generator, corners: bool = False) -> tuple[Tensor, Tensor]:
+def widened_sample(
+    inputs: Inputs, count: int, rng: np.random.Generator, corners: bool = False
+) -> tuple[Tensor, Tensor]:
     """Points of which half reach further into open tails, where high degrees would run wild, and their weights.
 
     With ``corners``, they also lie nearer the ends of bounded inputs, where a steep output has much of its variance.

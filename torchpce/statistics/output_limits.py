@@ -26,15 +26,15 @@ class OutputLimits:
     def existing(self, estimate: Estimate[Tensor], order: int, missing: float = math.nan) -> Estimate[Tensor]:
         """An estimate that needs moments of this order, with the value ``missing`` for outputs that have none.
 
-        Its last axis is the outputs, or has one entry for all of them together.
+        Without a variance, no moment has an interval. The last axis is the outputs, or one entry for all together.
         """
-        if self.orders is None or (self.orders > order).all():
+        if self.orders is None or not order or (self.orders > max(order, 2)).all():
             return estimate
-        exists = torch.from_numpy(self.orders > order).to(estimate.value.device)
-        if estimate.value.shape[-1] != len(exists):
-            exists = exists.all()
-        hidden = estimate.map(lambda values: torch.where(exists, values, torch.nan))
-        return dataclasses.replace(hidden, value=torch.where(exists, estimate.value, missing))
+        orders = torch.from_numpy(self.orders).to(estimate.value.device)
+        if estimate.value.shape[-1] != len(orders):
+            orders = orders.min()
+        hidden = estimate.map(lambda values: torch.where(orders > max(order, 2), values, torch.nan))
+        return dataclasses.replace(hidden, value=torch.where(orders > order, estimate.value, missing))
 
     def bounds_of(self, output: int) -> tuple[float, float]:
         """One real output's floor and ceiling."""

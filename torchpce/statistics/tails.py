@@ -128,7 +128,8 @@ def _tail_quantiles(analysis: Analysis, output: int, sign: float, tails: Tensor,
     posterior = samples.posterior.upper_quantiles(tails)
     if len(posterior) > 1:
         draws = draws + (posterior[1:] - posterior[0])
-    return Sampled(value, draws).map(lambda each: (sign * each).clamp(*analysis.limits.bounds_of(output)))
+    bounds = analysis.limits.bounds_of(output)
+    return Sampled(value, draws).map(lambda each: (sign * each).clamp(*bounds) + 0.0)  # Not -0.
 
 
 def _labelled_estimate(

@@ -109,13 +109,12 @@ def missing_moment_findings(runs: Runs, limits: MomentLimits) -> Iterator[Findin
         return
     outputs = [runs.outputs.names[j] for j in affected]
     inputs = [runs.inputs.names[i] for i in np.unique(limits.causes[affected])]
-    mean = "no mean, " if limits.orders.min() <= 1 else ""
-    quantiles = remedy(python="quantile() and exceedance() still hold. Or bound", command="Bound")
-    where = remedy(python="", command=" in the --inputs file")
+    mean = "the mean does not exist" if limits.orders.min() <= 1 else "the mean is only a rough value"
+    bound = remedy(python="Use those, or bound that input", command="In the --inputs file, bound that input")
     message = (
         f"The tail of {listing(inputs)} is so heavy, and {listing(outputs, 3)} grows so fast with it, that the "
-        f"variance is infinite. There is {mean}no finite standard deviation, and there are no indices. {quantiles} the "
-        f"distribution{where} at its physical limit."
+        f"variance is infinite. There is no standard deviation and there are no indices, and {mean}. Quantiles and "
+        f"probabilities still hold. {bound} at its physical limit."
     )
     yield Finding("infinite_variance", message, inputs, outputs=outputs)
 
