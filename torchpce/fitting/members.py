@@ -123,7 +123,10 @@ class LinearLatent:
             return mean, None
         scatter = self.model.error - self.model.root.square().sum()  # Unlike the noise, it is free of the weights.
         left_out_terms = (1 - self.noise_share) * scatter.clamp_min(0)
-        return mean, (self.scale**2 * (spread + left_out_terms))[:, None]
+        variances = self.scale**2 * (spread + left_out_terms)
+        if self.profile is not None:  # Both come from the scatter, which is pooled over quiet and noisy runs.
+            variances = variances * self.profile.at(x)[:, None]
+        return mean, variances[:, None]
 
     def noise(self, x: Tensor) -> Tensor:
         noise = (self.noise_share * self.scale**2 * self.model.noise).expand(len(x), 1, 1)

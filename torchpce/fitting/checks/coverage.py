@@ -82,6 +82,8 @@ def _shortfall(design: Design, i: int, chance: float) -> _Shortfall | None:
         part = np.array([np.nextafter(levels[widest], 1), np.nextafter(levels[widest + 1], 0)])
     if part is None or has_few_levels:
         return None
+    if design.is_weighted and part[0] > 0 and part[1] < 1:  # Such a design leaves the middle thin on purpose.
+        return None
     low, high = marginal.icdf(part)
     where = f"below {high:.4g}" if part[0] == 0 else f"above {low:.4g}" if part[1] == 1 else None
     count = int(((levels >= part[0]) & (levels <= part[1])).sum())

@@ -48,6 +48,11 @@ class Design:
         """The places of the continuous inputs."""
         return [i for i, marginal in enumerate(self.inputs.marginals) if not marginal.is_discrete]
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the points have many different weights, and not just those that copies give."""
+        return len(np.unique(self.weights)) > len(self) / 2
+
     @cached_property
     def sampled(self) -> "Design":
         """A random part of a large design."""
