@@ -43,7 +43,7 @@ PARTS = {
     "real-runs": ("default_fit.first_outputs", 2),
     "real-runs-aside": ("default_fit.other_outputs", 2),
     "intervals": ("default_intervals.intervals", 8),
-    "real-noise": ("default_intervals.noise", 5),
+    "real-noise": ("default_intervals.noise", 3),
     "verdict-trust": ("verdicts.trust", 12),
     "verdict-alarms": ("verdicts.false_alarms", 40),
     "verdict-tables": ("verdicts.tables", 1),

@@ -31,7 +31,8 @@ def design_findings(design: Design) -> list[Finding]:
     """What is wrong with where the runs lie. A general finding gives way to one that names the pattern."""
     crosses = list(hidden_interactions(design))
     found = [*coverage_findings(design), *few_levels(design), *crosses]
-    if crosses:  # Runs on a cross also look dependent, and crowd the middle of each input.
+    if crosses and len(crosses[0].inputs) > len(design.continuous) / 2:
+        # Runs on a cross also look dependent, and crowd the middle of each input.
         return [finding for finding in found if finding.kind != "distribution"]
     found += dependence_findings(design)
     return found or list(clusters(design))

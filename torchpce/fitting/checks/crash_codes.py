@@ -50,9 +50,9 @@ def crash_findings(runs: Runs, suspect: np.ndarray) -> Iterator[Finding]:
     is_code = counts.max() > 1 or bool((values == values.round()).any())
     is_left_out = runs.wild is not None and bool(to_numpy(runs.wild)[suspect].all())
 
-    effect = "They are in the fit, and distort every statistic."
+    effect = "Such runs are in the fit, and distort every statistic."
     if is_left_out:
-        effect = "The fit leaves them out, so if they are right, the statistics miss a peak or a jump."
+        effect = "The fit leaves such runs out, so if they are right, the statistics miss a peak or a jump."
     # After a space, argparse would take a negative number with an exponent for a flag.
     flags = " ".join(f"--missing{'=' if 'e' in code else ' '}{code}" for code in codes[:_MOST_SUSPECTS])
     drop = remedy(

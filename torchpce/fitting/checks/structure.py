@@ -78,9 +78,10 @@ def hidden_interactions(design: Design) -> Iterator[Finding]:
     if not is_hidden[np.ix_(design.continuous, range(z.shape[1]))].any():
         return
     names = design.names(np.flatnonzero(is_hidden.any(axis=1)))
+    pairs = "the inputs are" if is_hidden.sum() == len(names) * (len(names) - 1) else "some pairs are"
     message = (
-        f"The runs change {listing(names)} one at a time, so they show no interaction between those inputs. Any "
-        "interaction is missing from the spread, the tails and the indices, and an input that acts only together with "
+        f"Among {listing(names)}, {pairs} changed only one at a time, so the runs show no interaction there. Any "
+        "such interaction is missing from the spread, the tails and the indices, and an input that acts only with "
         f"another seems to have no effect. To vary them together, {add_runs()}."
     )
     yield Finding("no_interactions", message, names)
