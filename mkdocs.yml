@@ -46,6 +46,7 @@ nav:
       - inputs.md
       - designs.md
       - estimators.md
+      - verdict.md
       - reports.md
       - command-line.md
   - Methods:

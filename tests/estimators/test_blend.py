@@ -35,7 +35,7 @@ def test_codes_for_a_crash_are_left_out_of_the_fit_and_of_its_errors(tmp_path):
     assert model.loo_error_ == pytest.approx(clean.loo_error_)
     assert repr(model.comparison_) == repr(clean.comparison_)
     assert model.cv_error_ < 0.1  # The noise is 2.4% of the variance.
-    assert any("leaves out 2 of 30 runs" in sentence for sentence in model.summary().sentences)
+    assert [(finding.kind, finding.rows) for finding in model.verdict().findings] == [("crash_code", [7, 19])]
     plotted = tp.plots.held_out(model, Figure().add_subplot()).collections[0].get_offsets()
     np.testing.assert_array_equal(plotted[:, 0], np.delete(y, [7, 19]))
 

@@ -181,7 +181,7 @@ class TruncatedProcess:
         copies = CopyGroups.of(self.basis.inputs, self.x, None)
         if copies is not None and self.derivatives is None:
             rest, slack = copies.leave_out(partial(self._residual_blocks, factor), residuals, size)
-            left_out = rest / (self.weights.sqrt() * slack.clamp_min(1e-8))[:, None]
+            left_out = rest / (self.weights.sqrt() * slack.clamp_min(1e-300))[:, None]
         root = torch.linalg.solve_triangular(factor.T, torch.eye(size).to(gram), upper=True)
         return Solved(mean, root, (squares / len(self.y)).clamp_min(1e-300), left_out)
 

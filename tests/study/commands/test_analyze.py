@@ -15,7 +15,7 @@ def test_json_is_all_that_is_printed(study, capsys):
     result = json.loads(printed.out)
     assert (result["method"], result["n_runs"], result["inputs"]) == ("pce-gpr", 25, ["a", "b"])
     output = result["outputs"]["sum"]
-    assert list(output) == ["cv_error", "mean", "std", "sobol_first", "sobol_total"]
+    assert list(output) == ["grade", "cv_error", "mean", "std", "sobol_first", "sobol_total"]
     assert list(output["mean"]) == ["value", "std", "low", "high"]
     assert [output["std"]["value"], output["sobol_total"]["b"]["value"]] == pytest.approx([2, 0.75], rel=1e-5)
     assert result["outputs"]["zero"]["sobol_first"]["a"]["value"] is None
@@ -67,3 +67,22 @@ def test_a_bad_target_is_refused_before_the_fit(study, capsys, target):
     before = (study / "runs.csv").read_text()
     assert analyze(study, "--report", study / target) == 2
     assert (capsys.readouterr().out, (study / "runs.csv").read_text()) == ("", before)
+
+
+def test_a_finding_gives_lines_and_a_flag_that_mends_it(study, capsys):
+    for line in (4, 9):
+        edit(study, line, 1, "-999")
+    common = ["--method", "pce-gpr", "--output", "sum", "--json"]
+    assert analyze(study, *common, "--report", str(study / "report.html")) == 0
+    result = json.loads(capsys.readouterr().out)
+    (finding,) = result["verdict"]["findings"]
+    assert next(iter(result)) == "verdict"
+    assert (finding["kind"], finding["rows"]) == ("crash_code", [2, 7])
+    assert "lines 4, 9" in finding["message"]
+    assert "--missing -999" in finding["message"]
+    assert "--missing -999" in (study / "report.html").read_text(encoding="utf-8")
+
+    assert analyze(study, *common, "--missing", "-999") == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["verdict"], result["n_runs"]) == ({"grade": "good", "findings": []}, 23)
+    assert result["outputs"]["sum"]["mean"]["value"] == pytest.approx(3)

@@ -53,8 +53,8 @@ def dependence_findings(design: Design) -> Iterator[Finding]:
     links = [*_polynomial_links(ranks), *_regression_links(ranks, _LEAST_CURVED)]
     if links and _is_digital_net(levels):
         links = [link for link in links if link.share >= _LEAST_IN_NET]
-    if not links and not design.inputs.correlated:
-        links = list(_regression_links(design.x[:, varying], _EXACT))
+    if not design.inputs.correlated:
+        links += _regression_links(design.x[:, varying], _EXACT)
     if not links:
         return
 
@@ -121,8 +121,8 @@ def _regression_links(values: FloatArray, least: float) -> Iterator[_Link]:
     least_partial = max(_LEAST_LINEAR, _share_by_chance(n - d + 2, 1, _CHANCE / d))
     for column in np.flatnonzero((shares > _share_by_chance(n, d - 1, _CHANCE / d)) & (beyond_chance > least)):
         partners = np.flatnonzero(partial_shares[column] > least_partial)
-        if len(partners) < 2:  # No one stands out, so the dependence is spread over many.
-            partners = np.flatnonzero(partial_shares[column] >= np.sort(partial_shares[column])[-2] / 4)
+        if len(partners) < 2:  # No other stands out, so name only the likeliest.
+            partners = partial_shares[column].argsort()[-2:]
         yield _Link((int(column), *partners.tolist()), float(beyond_chance[column]))
 
 
