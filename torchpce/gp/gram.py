@@ -115,7 +115,8 @@ class AutogradValue:
             return torch.zeros_like(self._free)
         through_level = level_slope / (len(outer) * self.level)
         outer = outer.diagonal_scatter(outer.diagonal() + through_level)
-        return torch.autograd.grad(self._tracked, self._free, outer)[0]
+        with torch.enable_grad():  # Given as a third argument, ``outer`` would make torch import SymPy.
+            return torch.autograd.grad((self._tracked * outer).sum(), self._free)[0]
 
     @torch.no_grad()
     def tangents(self, vectors: Tensor) -> Tangents:

@@ -51,7 +51,7 @@ def dependence_findings(design: Design) -> Iterator[Finding]:
     levels = _independent_levels(design)[:, varying]
     ranks = (2 * scipy.stats.rankdata(levels, axis=0) - 1) / len(levels) - 1
     links = [*_polynomial_links(ranks), *_regression_links(ranks, _LEAST_CURVED)]
-    if links and _is_digital_net(levels):
+    if links and _is_digital_net(levels[:, np.isin(varying, design.continuous)]):
         links = [link for link in links if link.share >= _LEAST_IN_NET]
     if not design.inputs.correlated:
         links += _regression_links(design.x[:, varying], _EXACT)
@@ -135,7 +135,7 @@ def _is_digital_net(levels: FloatArray) -> bool:
     """Whether the points' leading binary digits span as small a space as those of Sobol' points do."""
     most = math.ceil(math.log2(len(levels))) + 2
     digits = (levels * 2**_NET_DIGITS + 1e-7).astype(np.uint8)
-    if len(levels) < 2 * most or len(np.unique(digits[:, 0])) < most:
+    if min(len(levels) / 2, levels.shape[1] * _NET_DIGITS - 1) < most or len(np.unique(digits[:, 0])) < most:
         return False
     basis: list[int] = []
     for row in digits:
