@@ -57,7 +57,7 @@ def all_findings(
     if not of_design:
         found += unseen_variance_findings(runs, stds)
     if errors is not None:
-        found += _bound_findings(fit, runs, errors, suspect.any(axis=0))
+        found += _bound_findings(fit, runs, errors, suspect.sum(axis=0) > 0)
         found += _copy_findings(runs, len(design), errors)
     return found
 

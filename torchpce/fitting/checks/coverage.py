@@ -17,7 +17,7 @@ from torchpce.fitting.checks.finding import Finding
 from torchpce.inputs.tabulated import PointMasses
 
 # The chance that a random design fails one of the tests, in any input.
-_CHANCE = 0.003
+_CHANCE = 0.001
 # The probability that may lie outside the runs' range, or on values that no run has.
 _MOST_MISSED = 0.05
 # A part of the distribution is thin if it has less than this share of the runs that are due to it.

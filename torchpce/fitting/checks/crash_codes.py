@@ -44,7 +44,7 @@ def crash_findings(runs: Runs, suspect: np.ndarray) -> Iterator[Finding]:
         return
     columns = np.flatnonzero(suspect.any(axis=0))
     outputs = list(dict.fromkeys(runs.outputs.of_column(int(column)) for column in columns))
-    rows = runs.given_rows(suspect.any(axis=1))
+    rows = runs.given_rows(suspect.sum(axis=1) > 0)
     values, counts = np.unique(to_numpy(runs.y)[suspect], return_counts=True)
     codes = [repr(value).removesuffix(".0") for value in values[np.argsort(-counts)].tolist()]
     is_code = counts.max() > 1 or bool((values == values.round()).any())

@@ -19,7 +19,7 @@ from torchpce.fitting.checks.design import Design, add_runs, standard_columns
 from torchpce.fitting.checks.finding import Finding
 
 # The chance that independent inputs fail one of the tests.
-_CHANCE = 0.002
+_CHANCE = 0.001
 # The share of an input's variance that others must explain: by a line, by a curve, and in a digital net, whose leading
 # digits agree by design in some pairs of many inputs.
 _LEAST_LINEAR = 0.08
@@ -86,7 +86,7 @@ def _polynomial_links(ranks: FloatArray) -> Iterator[_Link]:
     n, d = ranks.shape
     degree = _SOURCE_DEGREE if d <= _MOST_FOR_CURVES else 1
     polynomials = np.polynomial.legendre.legvander(ranks, degree)[..., 1:]
-    features = polynomials.transpose(0, 2, 1).reshape(n, -1)
+    features = polynomials.transpose(0, 2, 1).reshape(n, -1).astype(float)
     lefts = rights = np.tile(np.arange(d), degree)
     if d <= _MOST_FOR_PRODUCTS:
         first, second = np.triu_indices(d, 1)
