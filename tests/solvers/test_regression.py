@@ -1,5 +1,6 @@
 """What every sparse solver must do."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 import torch
 
 from torchpce import solvers
+from torchpce.solvers.fast_laplace import bcs_paths
+from torchpce.solvers.regression import Regression
 
 SPARSE = {
     "lars": solvers.lars,
@@ -87,3 +90,15 @@ def test_threads_share_a_large_design_and_agree():
     finally:
         torch.set_num_threads(threads)
     np.testing.assert_allclose(found, truth, atol=1e-10)
+
+
+def test_a_batch_of_bayesian_problems_gives_what_each_gives_alone():
+    rng = np.random.default_rng(0)
+    problems = []
+    for n, terms in ((30, 50), (24, 12), (27, 70)):
+        design = np.c_[np.ones(n), rng.standard_normal((n, terms - 1))]
+        problems.append(Regression.of(design, design[:, 1:6] @ [3, -2, 1, 0.5, 0.2] + 0.05 * rng.standard_normal(n)))
+    alone = [bcs_paths([problem]) for problem in problems]
+    for together in itertools.islice(bcs_paths(problems), 7):
+        for solution, path in zip(together, alone, strict=True):
+            torch.testing.assert_close(solution.coefficients, next(path)[0].coefficients)

@@ -22,7 +22,7 @@ from torchpce.solvers.methods import Method
 # Once this many runs have been held out, more folds add time but little certainty.
 _ENOUGH_HELD_OUT = 250
 # Polynomials whose first errors are this much larger, as a logarithm, are not tried with the other solvers.
-_HOPELESS = math.log(3)
+_HOPELESS = math.log(1.5)
 # Lower weights to try on derivatives, and the gain in the log error that earns each.
 _DERIVATIVE_WEIGHTS = (1e-2, 1e-4, 1e-6)
 _CLEAR_GAIN = math.log(1.5)
@@ -69,7 +69,7 @@ def search_outputs(
     germ_choices = [runs.inputs] if space.degrees else runs.germ_choices()
     setups = [_Setup(dataclasses.replace(runs, inputs=inputs), split, space, map_jobs) for inputs in germ_choices]
     if len(setups) > 1:
-        setups = _promising(setups, explorer)
+        setups = _promising(setups, explorer, screens=scout is not None)
     if runs.gradients is not None:
         setups = [_with_best_derivative_weight(setup, explorer) for setup in setups]
     results = [(setup.runs, setup.search(methods, scout)) for setup in setups]
@@ -107,9 +107,9 @@ class _Setup:
         """New searches, with another weight on the derivatives."""
         return _Setup(self.runs, self.folds, self.space, self.map_jobs, derivative_weight)
 
-    def explored_loss(self, method: Method) -> float:
+    def explored_loss(self, method: Method, screens: bool) -> float:
         """The mean log error of each output's best truncation."""
-        self._explore(method)
+        self._explore(method, screens)
         return _mean_log([search.explore(method).result.error for search in self.searches])
 
     def explored_value_loss(self, method: Method) -> float:
@@ -131,13 +131,13 @@ class _Setup:
             results.append(Searched(self.columns[place], y[:, place], shift[place], scale[place], search, found))
         return results
 
-    def _explore(self, method: Method) -> None:
-        self.searches = self.map_jobs(partial(_explored, method), self.searches, self.runs)
+    def _explore(self, method: Method, screens: bool = False) -> None:
+        self.searches = self.map_jobs(partial(_explored, method, screens), self.searches, self.runs)
 
 
-def _promising(setups: list[_Setup], method: Method) -> list[_Setup]:
+def _promising(setups: list[_Setup], method: Method, screens: bool) -> list[_Setup]:
     """Those whose first errors are not far behind the best."""
-    losses = [setup.explored_loss(method) for setup in setups]
+    losses = [setup.explored_loss(method, screens) for setup in setups]
     limit = min(losses) + _HOPELESS
     return [setup for setup, loss in zip(setups, losses, strict=True) if loss <= limit]
 
@@ -155,9 +155,9 @@ def _with_best_derivative_weight(setup: _Setup, method: Method) -> _Setup:
     return setup
 
 
-def _explored(method: Method, search: Search) -> Search:
+def _explored(method: Method, screens: bool, search: Search) -> Search:
     """A worker changes its own copy of the search, so it hands that back."""
-    search.explore(method)
+    search.explore(method, screens)
     return search
 
 

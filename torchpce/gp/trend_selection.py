@@ -80,7 +80,7 @@ def _fold_designs(search: Search, found: Found, x: Tensor) -> list[_FoldDesign]:
     trial = search.trial_of(found)
     return [
         _FoldDesign(kept, held, _ranked(basis, solution, len(kept))(x))
-        for (kept, held), basis, solution in zip(search.folds, trial.bases, trial.result.solutions, strict=True)
+        for (kept, held), basis, solution in zip(search.folds, trial.bases[:-1], trial.result.solutions, strict=True)
     ]
 
 

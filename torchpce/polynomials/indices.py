@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -200,32 +201,30 @@ def _count_within(budget: _Budget) -> float:
 
     A row of the table is a state: the budget ``spent``, the number of ``factors``, and the ``ways`` to get there.
     """
-    costs = torch.tensor(budget.costs, dtype=torch.float64)
-    spent = torch.zeros(1, dtype=torch.float64)
-    factors = torch.zeros(1, dtype=torch.float64)
-    ways = torch.ones(1, dtype=torch.float64)
+    costs = np.array(budget.costs)
+    spent = np.zeros(1)
+    factors = np.zeros(1, dtype=np.int64)
+    ways: np.ndarray = np.ones(1)
     for cap in budget.caps:
         has_room = factors < budget.most_factors
         if len(spent) * cap > 2**22:  # Counting on would itself be costly, so refuse on what is known.
-            affordable = torch.searchsorted(costs[:cap], 1 - spent)
-            extensions = torch.where(has_room, affordable, 0)
-            _check_size(float(ways @ extensions.double()), len(budget.caps), "more than ")
+            affordable = np.searchsorted(costs[:cap], 1 - spent)
+            _check_size(float(ways @ (has_room * affordable)), len(budget.caps), "more than ")
 
         # Each state stays as it is, and also gains this input at every degree that it can afford.
         is_affordable = spent[:, None] + costs[:cap] <= 1
-        states, cost_places = (is_affordable & has_room[:, None]).nonzero(as_tuple=True)
-        spent = torch.cat([spent, spent[states] + costs[cost_places]])
-        factors = torch.cat([factors, factors[states] + 1])
-        ways = torch.cat([ways, ways[states]])
+        states, cost_places = (is_affordable & has_room[:, None]).nonzero()
+        spent = np.concatenate([spent, spent[states] + costs[cost_places]])
+        factors = np.concatenate([factors, factors[states] + 1])
+        ways = np.concatenate([ways, ways[states]])
 
         # Merge the states that are equal up to rounding.
-        keys = (spent * 2**42).round().long() * (budget.most_factors + 1) + factors.long()
-        distinct, inverse = keys.unique(return_inverse=True)
-        zeros = spent.new_zeros(len(distinct))
-        spent = zeros.scatter(0, inverse, spent)
-        factors = zeros.scatter(0, inverse, factors)
-        ways = zeros.index_add(0, inverse, ways)
-    return float(ways.sum())
+        keys = (spent * 2**42).round().astype(np.int64) * (budget.most_factors + 1) + factors
+        _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        spent = spent[firsts]
+        factors = factors[firsts]
+        ways = np.bincount(inverse, ways)
+    return sum(ways.tolist())
 
 
 def _check_size(terms: float, d: int, bound: str = "") -> None:

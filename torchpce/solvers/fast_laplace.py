@@ -4,27 +4,28 @@ The model is ``c_i ~ N(0, γ_i)``, ``γ_i ~ Exp(λ/2)``, with a fixed noise vari
 to one ``γ_i`` that raises ``log p(y, γ, λ)`` most.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
-from torchpce.core.arrays import FloatArray
+from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import check_number
-from torchpce.solvers.cross_validation import by_folds
-from torchpce.solvers.least_squares import triangular_inverse
+from torchpce.solvers.cross_validation import by_folds, one_by_one
+from torchpce.solvers.laplace_posteriors import Candidates, Moves, Posteriors
 from torchpce.solvers.regression import Regression, Solution
 
 #: Noise variances to try, as shares of the outputs' variance.
 NOISE_LEVELS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, *(10.0**-k for k in range(4, 17)))
 PATIENCE = 2
-# A step weighs the entry of this many terms.
-_SHORTLIST = 4
+# A path that goes on from a solution starts at a noise up to this many times larger.
+_NOISE_BACKUP = 4
+# Regressions with more numbers than this gain nothing from a batch.
+_LARGEST_BATCHED = 2**19
+_SLOTS_AT_ONCE = 8
+# Beyond this prior variance, in units of the noise, rank-one updates leave too few digits in the mean.
+_MOST_UPDATED = 1e6
 # A sparsity factor this far below the column's square is rounding.
 _ROUNDING = 1e-10
 
@@ -48,221 +49,167 @@ def bcs(
     """
     problem = Regression.of(design, y, sample_weight, intercept)
     if noise is None:
-        path = partial(bcs_path, tolerance=tolerance)
-        return by_folds(path, problem, folds=5, patience=PATIENCE, random_state=random_state)
+        paths = partial(bcs_paths, tolerance=tolerance)
+        return by_folds(paths, problem, folds=5, patience=PATIENCE, random_state=random_state)
     check_number("noise", noise, above=0)
     if not problem.scatter:
         return problem.empty()
-    return _FastLaplace(problem).solve(noise, tolerance)
+    return _FastLaplace([problem]).solve(np.array([float(noise)]), tolerance)[0]
 
 
-def bcs_path(problem: Regression, tolerance: float = 0.1) -> Iterator[Solution]:
-    """The solutions at falling noise levels, each started from the last."""
-    if not problem.scatter:
-        yield problem.empty()
+def bcs_paths(problems: Sequence[Regression], tolerance: float = 0.1) -> Iterator[list[Solution]]:
+    """The solutions of some problems at falling noise levels, each started from the last."""
+    levels = NOISE_LEVELS
+    if (start := problems[0].start) is not None and start.noise is not None:
+        highest = _NOISE_BACKUP * start.noise * len(problems[0].y) / (problems[0].scatter or 1.0)
+        levels = tuple(level for level in levels if level <= highest) or levels
+    path = partial(_solutions, levels=levels, tolerance=tolerance)
+    if len(problems) > 1 and problems[0].design.numel() > _LARGEST_BATCHED:
+        return one_by_one(lambda problem: (solutions[0] for solutions in path([problem])))(problems)
+    return path(problems)
+
+
+def _solutions(problems: Sequence[Regression], levels: Sequence[float], tolerance: float) -> Iterator[list[Solution]]:
+    if not any(problem.scatter for problem in problems):
+        yield [problem.empty() for problem in problems]
         return
-    search = _FastLaplace(problem)
-    for level in NOISE_LEVELS:
-        yield search.solve(level * problem.scatter / len(problem.y), tolerance)
-
-
-@dataclass(slots=True)
-class _Candidates:
-    """What a step reads from the device: the state of the active terms, and of a shortlist of the others.
-
-    Attributes:
-        variances, means: ``(k,)`` of the active terms' posterior.
-        terms: ``(shortlist,)`` the other terms.
-        sparsity, quality: ``(shortlist,)`` their factors.
-        ratios: ``(shortlist,)`` their ``q² / (s + λ)``; 0 for one that may not enter.
-    """
-
-    variances: FloatArray
-    means: FloatArray
-    terms: FloatArray
-    sparsity: FloatArray
-    quality: FloatArray
-    ratios: FloatArray
+    search = _FastLaplace(problems)
+    variances = np.array([problem.scatter / len(problem.y) or 1.0 for problem in problems])
+    for level in levels:
+        yield search.solve(level * variances, tolerance)
 
 
 class _FastLaplace:
-    """The active terms and their γ, with the posterior and Tipping and Faul's factors kept by rank-one updates.
-
-    Everything is in units of the noise variance, so that ``covariance = (ΦᵀΦ + diag(1/γ))⁻¹``. A step reads one short
-    vector from the device, and weighs its few possible moves on the host, where γ stays.
+    """The search, for a batch of problems. A step reads one small table from the device, and weighs it on the host.
 
     Attributes:
-        active: The ``k`` terms in the model.
-        columns: ``(most, n)`` their centred columns, in the first ``k`` rows.
-        gamma: ``(k,)`` their prior variances.
-        mean, covariance: ``(k,)`` and ``(k, k)`` their posterior.
-        sparsity, quality: ``(terms,)`` the factors ``s`` and ``q`` of every term.
+        terms, gamma: ``(batch, slots)`` the term in each slot and its prior variance, or 0 where the slot is free.
+        noise: ``(batch,)`` the noise variances, which are the units of γ.
     """
 
-    mean: Tensor
-    covariance: Tensor
-    sparsity: Tensor
-    quality: Tensor
-    # ``(terms,)`` a term may enter while its sparsity is above this: never an active one.
-    _floors: Tensor
+    def __init__(self, problems: Sequence[Regression]) -> None:
+        self._problems = problems
+        self._posteriors = Posteriors(problems)
+        self._batch = np.arange(len(problems))
+        self._most = np.array([_most_terms(problem) for problem in problems])
+        starts = [_starting_variances(problem) for problem in problems]
+        self.terms = np.zeros((len(problems), 1 + max(map(np.count_nonzero, starts))), dtype=np.int64)
+        self.gamma: FloatArray = np.zeros(self.terms.shape)
+        self.noise = np.ones(len(problems))
+        for terms, gamma, variances in zip(self.terms, self.gamma, starts, strict=True):
+            active = np.flatnonzero(variances)
+            terms[: len(active)] = active
+            gamma[: len(active)] = variances[active]
+        self._floors = np.empty_like(self._posteriors.squares)
+        self._was_deleted = np.zeros(self._floors.shape, dtype=bool)
 
-    def __init__(self, problem: Regression) -> None:
-        self.problem = problem
-        self.y = problem.centre(problem.y)
-        self.squares = torch.where(problem.inverse_norms > 0, problem.inverse_norms**-2, 0.0)
-        self.most = min(len(self.y) - problem.forced_terms, problem.usable_terms)
-        self.active: list[int] = []
-        self.columns = self.y.new_zeros(self.most, len(self.y))
-        self.gamma: FloatArray = np.zeros(0)
-        self.noise = 1.0
-        self._deleted: set[int] = set()
-
-    def solve(self, noise: float, tolerance: float) -> Solution:
-        """The solution at a noise variance, from the last one."""
-        self.gamma = self.gamma * (self.noise / noise)
+    def solve(self, noise: FloatArray, tolerance: float) -> list[Solution]:
+        """The solutions at ``(batch,)`` noise variances, from the last ones."""
+        self.gamma *= (self.noise / noise)[:, None]
         self.noise = noise
-        self._deleted.clear()
-        self._refresh()
-        most_steps = 20 * self.most + 200 if self.most else 0
-        for _ in range(most_steps):
-            if not self._step(tolerance):
-                break
-        self._refresh(only_mean=True)
+        self._was_deleted[:] = False
+        self._floors = _ROUNDING * self._posteriors.squares
+        rows, slots = self.gamma.nonzero()
+        self._floors[rows, self.terms[rows, slots]] = np.inf
+        self._posteriors.refresh(self.terms, self.gamma, noise, self._floors)
+        with np.errstate(all="ignore"):
+            for _ in range(20 * self._most.max() + 200):
+                if not self._step(tolerance):
+                    break
+        if self.gamma.max() > _MOST_UPDATED:
+            self._posteriors.refresh(self.terms, self.gamma, noise, None)
+        means = to_numpy(self._posteriors.mean)[:, 0]
+        return [self._solution(place, mean) for place, mean in enumerate(means)]
 
-        zeros = torch.zeros_like(self.squares)
-        terms = self._active_terms()
-        coefficients = zeros.index_copy(0, terms, self.mean * noise**0.5)
-        ridge = zeros.index_copy(0, terms, self.y.new_tensor(1 / self.gamma))
-        return Solution(self.problem.with_intercept(coefficients), order=tuple(self.active), ridge=ridge, noise=noise)
-
-    def _active_terms(self) -> Tensor:
-        return torch.tensor(self.active, dtype=torch.long, device=self.y.device)
-
-    def _refresh(self, only_mean: bool = False) -> None:
-        """Recompute what the updates keep, from an orthogonal factorisation."""
-        design = self.columns[: len(self.active)].T
-        prior_rows = self.y.new_tensor(self.gamma**-0.5).diag()
-        q, r = torch.linalg.qr(torch.cat([design, prior_rows]))
-        q = q[: len(self.y)]
-        root = triangular_inverse(r)
-        y = self.y / self.noise**0.5
-        projections = y @ q
-        self.mean = root @ projections
-        if only_mean:
-            return
-        self.covariance = root @ root.T
-        self.sparsity = self.squares - (self.problem.columns @ q).square().sum(dim=1)
-        residual = self.problem.centre(y - q @ projections)
-        self.quality = self.problem.correlate(residual)
-        self._floors = (_ROUNDING * self.squares).index_fill(0, self._active_terms(), torch.inf)
+    def _solution(self, place: int, mean: FloatArray) -> Solution:
+        problem = self._problems[place]
+        noise = float(self.noise[place])
+        is_active = self.gamma[place] > 0
+        terms = self.terms[place, is_active]
+        table = np.zeros((2, problem.terms))
+        table[:, terms] = mean[is_active] * noise**0.5, 1 / self.gamma[place, is_active]
+        coefficients, ridge = map(problem.y.new_tensor, table)
+        return Solution(problem.with_intercept(coefficients), order=tuple(terms.tolist()), ridge=ridge, noise=noise)
 
     def _step(self, tolerance: float) -> bool:
-        """Make the best move, unless it gains no more than the tolerance. Returns whether it was made."""
-        k = len(self.active)
-        rate = 2 * (k - 1) / float(self.gamma.sum()) if k > 1 else 0.0
-        candidates = self._candidates(rate)
-        gammas, gains = _best_moves(candidates, self.gamma, rate)
-        place = int(gains.argmax())
-        if not gains[place] > 2 * tolerance:
+        """Make each problem's best move, unless it gains no more than the tolerance. Returns whether any was made."""
+        counts = (self.gamma > 0).sum(axis=1)
+        if counts.max() == self.gamma.shape[1]:
+            self.terms = np.pad(self.terms, ((0, 0), (0, _SLOTS_AT_ONCE)))
+            self.gamma = np.pad(self.gamma, ((0, 0), (0, _SLOTS_AT_ONCE)))
+            self._posteriors.widen(_SLOTS_AT_ONCE)
+        rates = np.where(counts > 1, 2 * (counts - 1) / self.gamma.sum(axis=1), 0.0)
+        candidates = self._posteriors.candidates(rates)
+        gammas, gains = _best_gammas(candidates, self.gamma, rates[:, None], (counts < self._most)[:, None])
+        places = gains.argmax(axis=1)
+        is_made = gains[self._batch, places] > 2 * tolerance
+        if not is_made.any():
             return False
-        gamma = float(gammas[place])
-        if place < k:
-            self._change(place, gamma, float(candidates.variances[place]), float(candidates.means[place]))
-        else:
-            new = place - k
-            term = int(candidates.terms[new])
-            self._add(term, gamma, float(candidates.sparsity[new]), float(candidates.quality[new]))
+        chosen = gammas[self._batch, places]
+        self._posteriors.move(self._moves(candidates, places, chosen, is_made))
+        if (chosen[is_made] == 0).any():
+            self._posteriors.clear_free_slots(self.gamma)
         return True
 
-    def _candidates(self, rate: float) -> _Candidates:
-        """The terms whose γ may move next, for a rate λ."""
-        k = len(self.active)
-        # A term can enter only if q² > s + λ. Those that exceed this most are the ones to weigh.
-        ratios = self.quality.square().div_(self.sparsity + rate)
-        ratios.masked_fill_(self.sparsity <= self._floors, 0.0)
-        count = min(_SHORTLIST, len(ratios)) if k < self.most else 0
-        ratios, terms = ratios.topk(count)
+    def _moves(self, candidates: Candidates, places: np.ndarray, gammas: FloatArray, is_made: np.ndarray) -> Moves:
+        """Give a new γ to some places among the slots and then the shortlist. Returns what the posteriors need."""
+        slots, terms = np.zeros((2, len(places)), dtype=np.int64)
+        factors, weights = np.zeros((2, len(places)))
+        enters = is_made & (places >= self.gamma.shape[1])
+        for row, (place, gamma) in enumerate(zip(places.tolist(), gammas.tolist(), strict=True)):
+            slot = slots[row] = place if is_made[row] and not enters[row] else self.gamma[row].argmin()
+            if enters[row]:
+                new = place - self.gamma.shape[1]
+                self.terms[row, slot] = candidates.terms[row, new]
+                factors[row] = 1 / (1 / gamma + candidates.sparsity[row, new])
+                weights[row] = candidates.quality[row, new]
+            elif is_made[row]:
+                old = self.gamma[row, slot]
+                softness = gamma * old / (old - gamma)  # One over the change in prior precision.
+                factors[row] = -1 / (candidates.variances[row, slot] + softness)
+                weights[row] = candidates.means[row, slot]
+            terms[row] = self.terms[row, slot]
+            if is_made[row]:
+                self.gamma[row, slot] = gamma
+                self._set_floor(row, terms[row], is_deleted=gamma == 0)
+        return Moves(slots, terms, enters, factors, weights, self._floors[self._batch, terms])
 
-        of_active = (self.covariance.diagonal(), self.mean)
-        of_shortlist = (terms, self.sparsity.take(terms), self.quality.take(terms), ratios)
-        on_host = torch.cat(of_active + of_shortlist).cpu().numpy()
-        shortlist = on_host[2 * k :].reshape(4, count)
-        return _Candidates(
-            variances=on_host[:k],
-            means=on_host[k : 2 * k],
-            terms=shortlist[0],
-            sparsity=shortlist[1],
-            quality=shortlist[2],
-            ratios=shortlist[3],
-        )
-
-    def _add(self, term: int, gamma: float, sparsity: float, quality: float) -> None:
-        """Take in a term with a prior variance γ."""
-        k = len(self.active)
-        column = self.problem.centre(self.problem.columns[term])
-        overlaps = torch.mv(self.columns[:k], column)
-        vector = pad(torch.mv(self.covariance, overlaps).neg_(), (0, 1), value=1.0)
-
-        self.active.append(term)
-        self.columns[k] = column
-        self.gamma = np.append(self.gamma, gamma)
-        self._floors[term] = torch.inf
-        self.covariance = pad(self.covariance, (0, 1, 0, 1))
-        self.mean = pad(self.mean, (0, 1))
-        self._update(vector, factor=1 / (1 / gamma + sparsity), weight=quality)
-
-    def _change(self, place: int, gamma: float, variance: float, mean: float) -> None:
-        """Give an active term a new γ, where 0 deletes it."""
-        old = float(self.gamma[place])
-        # One over the change in prior precision; 0 for a deletion, where that change is infinite.
-        softness = gamma * old / (old - gamma)
-        self._update(self.covariance[place].clone(), factor=-1 / (variance + softness), weight=mean)
-        self.gamma[place] = gamma
-        if gamma == 0:
-            self._delete(place)
-
-    def _delete(self, place: int) -> None:
-        """Drop an active term whose γ is 0. The last one takes its place."""
-        term = self.active[place]
-        # λ moves with the number of terms, so a marginal term could come and go for ever. It may come back once.
-        if term not in self._deleted:
-            self._floors[term] = _ROUNDING * self.squares[term]
-        self._deleted.add(term)
-
-        last = len(self.active) - 1
-        order = [last if j == place else j for j in range(last)]
-        self.columns[place] = self.columns[last].clone()
-        self.gamma = self.gamma[order]
-        self.active = [self.active[j] for j in order]
-        kept = self.y.new_tensor(order, dtype=torch.long)
-        self.mean = self.mean[kept]
-        self.covariance = self.covariance.index_select(0, kept).index_select(1, kept)
-
-    def _update(self, vector: Tensor, factor: float, weight: float) -> None:
-        """Adding, changing and deleting a term are all this one update, along a ``(k,)`` vector."""
-        at_runs = torch.mv(self.columns[: len(vector)].T, vector)
-        effect = self.problem.correlate(at_runs)
-        self.covariance.addcmul_(vector[:, None], vector, value=factor)
-        self.mean.add_(vector, alpha=factor * weight)
-        self.sparsity.addcmul_(effect, effect, value=-factor)
-        self.quality.add_(effect, alpha=-factor * weight)
+    def _set_floor(self, row: int, term: int, is_deleted: bool) -> None:
+        """λ moves with the number of terms, so a marginal term could come and go for ever. It may come back once."""
+        may_enter = is_deleted and not self._was_deleted[row, term]
+        self._floors[row, term] = _ROUNDING * self._posteriors.squares[row, term] if may_enter else np.inf
+        self._was_deleted[row, term] |= is_deleted
 
 
-def _best_moves(candidates: _Candidates, gamma: FloatArray, rate: float) -> tuple[FloatArray, FloatArray]:
-    """For the active terms, then the shortlist: each one's best γ, and twice the gain in log density from it."""
-    with np.errstate(all="ignore"):
-        # An active term's factors are those that it would have if it were left out.
-        active_sparsity = 1 / candidates.variances - 1 / gamma
-        active_quality = candidates.means / candidates.variances
-        other_quality = np.where(candidates.ratios > 0, candidates.quality, 0.0)
-        s = np.concatenate([active_sparsity, candidates.sparsity]).clip(1e-300)
-        q_squared = np.concatenate([active_quality, other_quality]) ** 2
+def _most_terms(problem: Regression) -> int:
+    return min(len(problem.y) - problem.forced_terms, problem.usable_terms) if problem.scatter else 0
 
-        # Row 0 has the best γ and row 1 the present one, so that one pass gives the density at both.
-        gammas = np.zeros((2, len(s)))
-        root = np.sqrt(s * s + 4 * rate * q_squared)
-        gammas[0] = np.fmax((2 * q_squared / (s + root) - 1) / s, 0)
-        gammas[1, : len(gamma)] = gamma
-        scaled = gammas * s
-        log_densities = q_squared * gammas / (1 + scaled) - np.log1p(scaled) - rate * gammas
-        return gammas[0], log_densities[0] - log_densities[1]
+
+def _starting_variances(problem: Regression) -> FloatArray:
+    """``(terms,)`` the prior variances in the problem's start, or zeros."""
+    start = problem.start
+    if start is None or start.ridge is None or start.noise is None:
+        return np.zeros(problem.terms)
+    ridge = to_numpy(start.ridge)
+    return start.noise / np.where(ridge > 0, ridge, np.inf)
+
+
+def _best_gammas(
+    candidates: Candidates, gamma: FloatArray, rates: FloatArray, has_room: np.ndarray
+) -> tuple[FloatArray, FloatArray]:
+    """For the slots, then the shortlist: each one's best γ, and twice the gain in log density from it."""
+    # An active term's factors are those that it would have if it were left out.
+    active_sparsity = 1 / candidates.variances - 1 / gamma
+    active_quality = candidates.means / candidates.variances
+    s = np.maximum(np.concatenate([active_sparsity, candidates.sparsity], axis=1), 1e-300)
+    q_squared = np.concatenate([active_quality, candidates.quality], axis=1) ** 2
+    may_move = np.concatenate([gamma > 0, (candidates.ratios > 0) & has_room], axis=1)
+
+    # Layer 0 has the best γ and layer 1 the present one, so that one pass gives the density at both.
+    gammas = np.zeros((2, *s.shape))
+    root = np.sqrt(s * s + 4 * rates * q_squared)
+    gammas[0] = np.fmax((2 * q_squared / (s + root) - 1) / s, 0)
+    gammas[1, :, : gamma.shape[1]] = gamma
+    scaled = gammas * s
+    log_densities = q_squared * gammas / (1 + scaled) - np.log1p(scaled) - rates * gammas
+    return gammas[0], np.where(may_move, np.fmax(log_densities[0] - log_densities[1], 0), 0.0)

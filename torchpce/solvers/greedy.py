@@ -10,7 +10,7 @@ from itertools import islice
 from torch import Tensor
 
 from torchpce.core.errors import check_choice
-from torchpce.solvers.cross_validation import by_folds
+from torchpce.solvers.cross_validation import by_folds, one_by_one
 from torchpce.solvers.incremental_qr import GrowingFactor
 from torchpce.solvers.regression import Regression, Solution
 
@@ -38,7 +38,7 @@ class GreedySolver:
         check_choice("selection", selection, SELECTIONS)
         if selection == "kfold":
             patience = max(_LEAST_PATIENCE, len(problem.y) // 10)
-            return by_folds(self.path, problem, folds=5, patience=patience, random_state=random_state)
+            return by_folds(one_by_one(self.path), problem, folds=5, patience=patience, random_state=random_state)
         return self.by_loo(problem, corrected=selection == "corrected-loo")
 
     def path(self, problem: Regression) -> Iterator[Solution]:

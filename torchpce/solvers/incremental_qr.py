@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchpce.solvers.regression import DEPENDENT, NO_SLACK, Regression
 
+# One pass of Gram-Schmidt is enough while a column keeps over one in so many of its squared length.
+_CANCELLED = 4
+
 
 @dataclass(frozen=True)
 class LeadingFit:
@@ -44,7 +47,7 @@ class GrowingFactor:
     Attributes:
         active: The columns, in order.
         q: ``(most, n)`` the orthonormal factor, by rows.
-        lower: ``(most, most)`` the combinations of those rows that make the active columns.
+        newest: Its last row.
         length: What the last column added to the span.
     """
 
@@ -53,7 +56,9 @@ class GrowingFactor:
         self.most = most
         self.active: list[int] = []
         self.q = problem.y.new_empty(most, len(problem.y))
-        self.lower = problem.y.new_zeros(most, most)
+        self.newest = problem.y
+        self._lower = problem.y.new_zeros(most, most)
+        self._last_lengths: list[float] = []  # The end of its diagonal, which is written when it is read.
         self.length = 0.0
         self._reported = self._empty_fit()
         if problem.intercept:
@@ -64,6 +69,15 @@ class GrowingFactor:
         """Whether there is no room for another column."""
         return len(self.active) >= self.most
 
+    @property
+    def lower(self) -> Tensor:
+        """``(most, most)`` the combinations of the rows of ``q`` that make the active columns."""
+        if self._last_lengths:
+            k = len(self.active)
+            self._lower.diagonal()[k - len(self._last_lengths) : k] = self._lower.new_tensor(self._last_lengths)
+            self._last_lengths = []
+        return self._lower
+
     def append(self, term: int) -> bool:
         """Add a column by Gram-Schmidt, unless it depends on those present. Returns whether it was added."""
         k = len(self.active)
@@ -72,28 +86,29 @@ class GrowingFactor:
         whole_square = self.problem.squares[term]
 
         projections = torch.mv(q, column)
-        rest = torch.addmv(column, q.T, projections, alpha=-1)
+        by_columns = q.T
+        rest = torch.addmv(column, by_columns, projections, alpha=-1)
         rest_square = float(rest.dot(rest))
-        if 2 * rest_square < whole_square:  # Much cancelled, so a second pass restores orthogonality.
+        if _CANCELLED * rest_square < whole_square:  # Much cancelled, so a second pass restores orthogonality.
             corrections = torch.mv(q, rest)
             projections.add_(corrections)
-            rest.addmv_(q.T, corrections, alpha=-1)
+            rest.addmv_(by_columns, corrections, alpha=-1)
             rest_square = float(rest.dot(rest))
         if not rest_square > DEPENDENT**2 * whole_square:
             return False
 
         self.length = rest_square**0.5
-        self.q[k] = rest.div_(self.length)
-        self.lower[k, :k] = projections
-        self.lower[k, k] = self.length
+        self.newest = torch.div(rest, self.length, out=self.q[k])
+        self._lower[k, :k] = projections
+        self._last_lengths.append(self.length)
         self.active.append(term)
         return True
 
     def remove(self, place: int) -> None:
         """Drop the column at a place in ``active``, and rotate the later rows of the factor to close the gap."""
         k = len(self.active)
-        del self.active[place]
         later = self.lower[place + 1 : k, :k].clone()
+        del self.active[place]
         rotation, upper = torch.linalg.qr(later[:, place:].T)
         self.q[place : k - 1] = rotation.T @ self.q[place:k]
         self.lower[place : k - 1, : k - 1] = torch.cat([later[:, :place], upper.T], dim=1)

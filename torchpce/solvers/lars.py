@@ -127,14 +127,13 @@ class _EquiangularPath:
         factor = self.factor
         side, term = divmod(place, len(self.host_scales))
         rate = float(self.rates[side, term])
-        self.gaps[:, term] = math.inf
+        self.gaps.select(1, term).fill_(math.inf)
         if not factor.append(term):
             return False
         sign = 1 if side == 0 else -1
         weight = sign * rate / (self.host_scales[term] * factor.length)
         self.direction.append(weight)
-        newest = factor.q[len(factor.active) - 1]
-        self.rates.addcmul_(self.signed_scales, self.problem.correlate(newest), value=-weight)
+        self.rates.addcmul_(self.signed_scales, self.problem.correlate(factor.newest), value=-weight)
         if self.lasso:
             self.coefficients = torch.nn.functional.pad(self.coefficients, (0, 1))
         return True

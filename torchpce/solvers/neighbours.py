@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +28,8 @@ def forward_neighbours(
     promise = _promise(indices, coefficients, caps, max_interaction)
     # Several parents share a neighbour, so take more than are needed.
     values, places = promise.flatten().topk(min(4 * count, promise.numel()))
-    layers, parents, raised = torch.unravel_index(places[values > 0], promise.shape)
+    # torch's own unravel_index imports SymPy, which takes a second.
+    layers, parents, raised = map(torch.from_numpy, np.unravel_index(places[values > 0].numpy(), promise.shape))
     linear = torch.eye(indices.shape[1], dtype=torch.long)
     rises = layers[:, None] + 1
     neighbours = indices[parents] + linear[raised] * rises

@@ -34,8 +34,7 @@ def omp_walk(problem: Regression) -> Iterator[GrowingFactor]:
         scores = problem.correlate(residual).mul_(scales).abs_()
         if not _append_best(factor, scores, scales):
             return
-        newest = factor.q[len(factor.active) - 1]
-        residual = residual.addcmul(newest, newest.dot(residual), value=-1)
+        residual = residual.addcmul(factor.newest, factor.newest.dot(residual), value=-1)
         yield factor
 
 
@@ -48,7 +47,7 @@ def _append_best(factor: GrowingFactor, scores: Tensor, scales: Tensor) -> bool:
         score, term = largest_entry(scores)
         if not score > 0:
             return False
-        scales[term] = 0
+        scales[term].zero_()
         if factor.append(term):
             return True
         scores[term] = 0

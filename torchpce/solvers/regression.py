@@ -4,7 +4,7 @@ A solver is ``solver(design, y, sample_weight=None) -> Solution``, for an ``(n, 
 outputs. One of your own needs only the first two arguments, and may return the bare ``(terms,)`` coefficients.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -52,12 +52,14 @@ class Regression:
         y: ``(n,)``.
         intercept: Whether column 0 is in every model, unpenalised.
         orthonormal: Whether the columns are values of orthonormal terms, the first of them the constant.
+        start: An earlier solution on these terms, from which a solver may go on.
     """
 
     design: Tensor
     y: Tensor
     intercept: bool = True
     orthonormal: bool = False
+    start: Solution | None = None
 
     @classmethod
     def of(cls, design: Any, y: Any, sample_weight: Any = None, intercept: bool = True) -> "Regression":
@@ -91,7 +93,7 @@ class Regression:
 
     def rows(self, rows: Tensor) -> "Regression":
         """The problem on some of the runs."""
-        return Regression(self.columns[:, rows].T, self.y[rows], self.intercept, self.orthonormal)
+        return Regression(self.columns[:, rows].T, self.y[rows], self.intercept, self.orthonormal, self.start)
 
     def correlate(self, vector: Tensor) -> Tensor:
         """``(terms,)`` each column's product with a vector: most of a greedy solver's work on a large problem."""
@@ -202,3 +204,5 @@ class Regression:
 
 #: Yields a problem's solutions at rising complexity. The same step means the same setting on any problem.
 Path = Callable[[Regression], Iterator[Solution]]
+#: The same for several problems in step: it yields a solution of each.
+Paths = Callable[[Sequence[Regression]], Iterator[list[Solution]]]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.errors import check_number
-from torchpce.solvers.cross_validation import by_folds
+from torchpce.solvers.cross_validation import by_folds, one_by_one
 from torchpce.solvers.regression import Regression, Solution
 
 #: Squared residuals to try, as shares of the outputs' sum of squares.
@@ -43,7 +43,7 @@ def spgl1(
     """
     problem = Regression.of(design, y, sample_weight, intercept)
     if sigma is None:
-        return by_folds(spgl1_path, problem, folds=5, patience=PATIENCE, random_state=random_state)
+        return by_folds(one_by_one(spgl1_path), problem, folds=5, patience=PATIENCE, random_state=random_state)
     sigma = check_number("sigma", sigma, least=0)
     coefficients = _denoised(problem, problem.zero_coefficients(), sigma, tolerance, max_steps)
     return Solution(problem.with_intercept(coefficients))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpce.core.errors import check_choice, check_count
 from torchpce.core.linalg import least_squares
-from torchpce.solvers.cross_validation import by_folds
+from torchpce.solvers.cross_validation import by_folds, one_by_one
 from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.regression import EXACT, Regression, Solution
 
@@ -42,7 +42,7 @@ def subspace_pursuit(
         return _solution_of_size(problem, size)
     if selection == "loo":
         return sp_by_loo(problem)
-    return by_folds(sp_path, problem, folds=4, patience=_SIZES, random_state=random_state)
+    return by_folds(one_by_one(sp_path), problem, folds=4, patience=_SIZES, random_state=random_state)
 
 
 def sp_path(problem: Regression) -> Iterator[Solution]:
