@@ -12,7 +12,7 @@ from torchpce.inputs.inputs import Inputs
 
 # Two runs are near copies if so close a pair has at most this chance in a random design of their size,
 _CHANCE = 0.01
-# and they differ by at most this share of the runs' range of probability in every input.
+# and they differ by at most this share of the runs' range in every input.
 _FARTHEST = 0.02
 _NEIGHBOURS = 8
 
@@ -35,6 +35,10 @@ def near_copy_labels(inputs: Inputs, x: Tensor) -> NDArray[np.intp]:
         return labels
     # Two values of a discrete input are never near.
     coordinates = np.where(is_continuous, levels / np.where(spans > 0, spans, 1), levels / _FARTHEST**3)
+    # Far in a tail, runs of nearly the same probability may be far apart.
+    tailed = points[:, [not (marginal.is_bounded or marginal.is_discrete) for marginal in inputs.marginals]]
+    widths = np.ptp(tailed, axis=0)
+    coordinates = np.hstack([coordinates, tailed / np.where(widths > 0, widths, 1)])
     pair_count = len(points) ** 2 / 2
     radius = min(_FARTHEST, (_CHANCE / pair_count) ** (1 / dimension) / 2)
 

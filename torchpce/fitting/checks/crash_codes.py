@@ -111,6 +111,8 @@ def _chosen_values(y: FloatArray) -> list[float]:
         return []
     is_whole = values == values.round()
     is_chosen = is_whole if is_whole.mean() <= max(_FEW_WHOLE, 1 / len(values)) else np.zeros_like(is_whole)
+    if 2 * len(values) < len(y):  # The output is rounded, so a whole number within its range is like any other.
+        is_chosen[1:-1] = False
     is_chosen |= counts >= max(2, 2 * np.sort(counts)[-3])
     commonest = np.argsort(-counts, kind="stable")
     return values[commonest[is_chosen[commonest]][:_MOST_SUSPECTS]].tolist()
