@@ -8,9 +8,11 @@ import pandas
 import pytest
 import torch
 from sklearn.base import clone
+from sklearn.model_selection import cross_val_predict
 
 import torchpce as tp
 from torchpce.estimators import auto
+from torchpce.fitting.large_studies import predictions_at_fixed_hyperparameters
 
 SQUARE = tp.Inputs([tp.Uniform(-1, 1)] * 2)
 INPUTS = tp.Inputs({"a": tp.Uniform(0, 1), "b": tp.LogNormal(mu=0, sigma=0.2), "fixed": 0.1, "d": tp.Discrete([1, 2])})
@@ -136,16 +138,18 @@ def test_stored_and_moved(model, device, tmp_path):
         torch.testing.assert_close(found.cpu(), expected, atol=1e-5, rtol=0)
 
 
-def test_cross_validation_repeats_the_whole_fit():
-    X = design(10)
-    y = np.exp(X[:, 0] + X[:, 1] / 2) + X[:, 1] ** 2
+def test_cross_validation_is_near_that_of_fresh_fits():
+    X = design(24)
+    y = np.exp(X[:, 0] + X[:, 1] / 2) + 0.1 * np.random.default_rng(0).standard_normal(24)
     model = tp.AutoPCE(SQUARE).fit(X, y)
     assert "Cross-validation error" not in model.summary()
     _, predicted = model.held_out()
     assert model.cv_error_ == pytest.approx(np.mean((y - predicted) ** 2) / y.var())
     assert "Cross-validation error" in model.summary()
-    kept, held = (rows.numpy() for rows in model._runs.folds(5, np.random.default_rng(model._seed))[0])
-    np.testing.assert_allclose(predicted[held], clone(model).fit(X[kept], y[kept]).predict(X[held]), rtol=1e-6)
+    folds = [[rows.numpy() for rows in fold] for fold in model._runs.folds(5, np.random.default_rng(model._seed))]
+    fresh = cross_val_predict(model, X, y, cv=folds)
+    assert np.mean((predicted - fresh) ** 2) < 0.25 * np.mean((y - fresh) ** 2)
+    assert model.cv_error_ == pytest.approx(np.mean((y - fresh) ** 2) / y.var(), rel=0.4)
 
 
 def test_complex_and_constant_outputs_with_gradients():
@@ -212,6 +216,27 @@ def test_many_runs_get_the_better_method(monkeypatch):
     assert table["folds"].min() < 5
     np.testing.assert_array_equal(model.predict(X), model.best_.predict(X))
     assert "dropped" in model.summary()
+
+
+@pytest.mark.parametrize("exact_runs", [1000, 200])
+def test_folds_of_a_large_study_match_refits_at_its_hyperparameters(exact_runs):
+    X = design(410)
+    y = np.sin(3 * X[:, 0]) * X[:, 1] + 0.05 * np.random.default_rng(0).standard_normal(410)
+    model = tp.PCEGPR(SQUARE, max_exact_runs=exact_runs, max_terms=40, integrate=False).fit(X, y)
+    folds = model._runs.folds(5, np.random.default_rng(0))
+    predicted = predictions_at_fixed_hyperparameters(model._fitted, folds)[:, 0].numpy()
+    kept, held = (rows.numpy() for rows in folds[0])
+    np.testing.assert_allclose(predicted[held], clone(model).fit(X[kept], y[kept]).predict(X[held]), atol=0.015)
+    assert np.mean((predicted - y) ** 2) > np.mean((model.predict(X) - y) ** 2)
+
+
+def test_a_large_study_skips_a_sparse_search_that_cannot_win(monkeypatch):
+    monkeypatch.setattr(auto, "_MOST_BLENDED_ROWS", 400)
+    X = design(410)
+    y = np.sin(3 * X[:, 0]) * X[:, 1] + 0.05 * np.random.default_rng(0).standard_normal(410)
+    model = tp.AutoPCE(SQUARE).fit(X, y)
+    assert model.comparison_.to_frame()["result"].tolist() == ["best", "not promising"]
+    assert model.cv_error_ == pytest.approx(0.05**2 / y.var(), rel=0.2)
 
 
 def test_many_outputs_get_one_process():

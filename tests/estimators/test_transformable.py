@@ -173,7 +173,8 @@ def test_gradients_follow_the_chain_rule(kind, transform, shift):
 @every_kind
 def test_autograd_in_points_and_outputs(kind):
     points = torch.tensor(NEW[:2], requires_grad=True)
-    assert torch.autograd.gradcheck(lambda x: noisy_fit(kind).predict(x, return_std=True), points, atol=1e-4)
+    # An interpolating kernel leaves rounding errors near 1e-7, which the default step would magnify.
+    assert torch.autograd.gradcheck(lambda x: noisy_fit(kind).predict(x, return_std=True), points, eps=1e-3, atol=1e-4)
     # Raising every run to a power does the same to the prediction.
     power = torch.ones((), dtype=torch.float64, requires_grad=True)
     model = quick(kind, "log").fit(torch.tensor(X), torch.tensor(skewed(X)) ** power)

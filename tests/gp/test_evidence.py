@@ -9,7 +9,7 @@ import torch
 import torchpce as tp
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.conditioning import Conditioned
-from torchpce.gp.hmc import sample_hyperparameters
+from torchpce.gp.hmc import Chain, sample_hyperparameters
 from torchpce.gp.series import series_kernel
 from torchpce.gp.series_matrix import SeriesMatrix
 from torchpce.gp.spectrum import Spectrum
@@ -107,6 +107,8 @@ def test_sampler_draws_a_skewed_law():
     def log_gamma(x):
         return float((x.exp() - shapes * x).sum()), x.exp() - shapes
 
-    draws = torch.stack(sample_hyperparameters(log_gamma, shapes.log(), shapes.diag(), 2000, np.random.default_rng(0)))
+    draws = torch.stack(
+        sample_hyperparameters(log_gamma, shapes.log(), shapes.diag(), Chain(2000), np.random.default_rng(0))
+    )
     for column, shape in zip(draws.T, shapes.tolist(), strict=True):
         assert scipy.stats.kstest(column, scipy.stats.loggamma(shape).cdf).statistic < 0.05

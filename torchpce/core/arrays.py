@@ -134,3 +134,8 @@ def check_probabilities(values: Tensor) -> Tensor:
     if not ((values >= 0) & (values <= 1)).all():
         raise ValueError("icdf takes probabilities between 0 and 1.")
     return values
+
+
+def is_differentiated(x: Tensor) -> bool:
+    """Whether autograd or ``torch.func`` follows a tensor, so that work on it can't be done in place."""
+    return is_transformed(x) or (x.requires_grad and torch.is_grad_enabled())

@@ -4,6 +4,10 @@ import torch
 from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
+# Where no column is this much longer than its part outside the others, a Gram matrix loses no digits that matter.
+_WELL_CONDITIONED = 10.0
+_TALL = 4
+_LARGE = 2**15
 
 
 def psd_root(matrix: Tensor) -> Tensor:
@@ -13,6 +17,18 @@ def psd_root(matrix: Tensor) -> Tensor:
         return factor
     values, vectors = torch.linalg.eigh(matrix)
     return vectors * values.clamp_min(0).sqrt()
+
+
+def thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The QR factors. Those of a large, tall and well-conditioned matrix come faster from its Gram matrix."""
+    rows, columns = matrix.shape
+    if rows >= _TALL * columns and matrix.numel() >= _LARGE:
+        r, failed = torch.linalg.cholesky_ex(matrix.T @ matrix, upper=True)
+        inverse = torch.linalg.solve_triangular(r, torch.eye(columns).to(r), upper=True)
+        amplifications = inverse.norm(dim=1) * r.norm(dim=0)
+        if not failed and amplifications.max() < _WELL_CONDITIONED:
+            return matrix @ inverse, r
+    return torch.linalg.qr(matrix)
 
 
 def least_squares(design: Tensor, y: Tensor) -> Tensor:

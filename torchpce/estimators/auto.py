@@ -1,5 +1,6 @@
 """``AutoPCE``: the default fit. It blends models, or picks one method where a blend would be too slow."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -15,8 +16,9 @@ from torchpce.estimators.pcegpr import PCEGPR
 from torchpce.estimators.sparse import SparsePCE
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.blend import MEMBERS
-from torchpce.fitting.comparison import Comparison, ComparisonRow, Contender, race
+from torchpce.fitting.comparison import Comparison, ComparisonRow, Contender, mean_error, race
 from torchpce.fitting.fit import Fit
+from torchpce.fitting.large_studies import is_large, predictions_at_fixed_hyperparameters, sparse_may_win
 from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.model_records import Record
 from torchpce.fitting.runs import Runs
@@ -29,6 +31,7 @@ _MOST_BLENDED_COLUMNS = 16
 # Beyond these, a sparse expansion takes long and seldom wins.
 _MOST_SPARSE_RUNS = 5000
 _MOST_SPARSE_COLUMNS = 8
+_NOT_TRIED = "not tried at this size"
 
 
 class AutoPCE(Surrogate):
@@ -70,7 +73,7 @@ class AutoPCE(Surrogate):
 
     @property
     def cv_error_(self) -> Result:
-        """The error on five folds, over each output's variance. The first use repeats the whole fit for each."""
+        """The error on five folds, over each output's variance. It is computed on first use."""
         return self.cv_error()
 
     def _describe(self) -> str:
@@ -81,6 +84,9 @@ class AutoPCE(Surrogate):
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
         return self.best_._fit(runs, seed)
+
+    def _cross_validate(self, fold_count: int) -> list[Tensor]:
+        return self.best_._cross_validate(fold_count)
 
     def _train(self, runs: Runs, seed: int, named: bool) -> Tensor:
         columns = int((~runs.constant).sum())
@@ -99,18 +105,33 @@ class AutoPCE(Surrogate):
         """Race the methods on the same folds. A tie goes to the first, whose intervals are the better founded."""
         detached = runs.detached()
         estimators = [kind(**self.get_params(deep=False)) for kind in (PCEGPR, SparsePCE)]
-        excuses = [None, None if tries_sparse else "not tried at this size"]
+        folds = runs.folds(DEFAULT_FOLDS, np.random.default_rng(seed))
+        process = estimators[0]
+        if is_large(runs):
+            process._train(runs, seed, named)
+            if not (tries_sparse and sparse_may_win(process._fitted)):
+                return self._act_as_large(process, folds, "not promising" if tries_sparse else _NOT_TRIED)
+
+        excuses = [None, None if tries_sparse else _NOT_TRIED]
         contenders = [
             Contender(type(estimator).__name__, partial(_held_out_predictions, estimator, detached, seed), excuse)
             for estimator, excuse in zip(estimators, excuses, strict=True)
         ]
-        folds = runs.folds(DEFAULT_FOLDS, np.random.default_rng(seed))
         outcome = race(contenders, detached, folds, self._map)
 
         best = estimators[outcome.winner]
-        best._train(runs, seed, named)
+        if not (best is process and is_large(runs)):
+            best._train(runs, seed, named)
         best._held_out_by_folds[DEFAULT_FOLDS] = [outcome.predictions]
         return self._act_as(best, outcome.comparison)
+
+    def _act_as_large(self, process: Surrogate, folds: list[Fold], excuse: str) -> Tensor:
+        """Adopt a ``PCEGPR`` on many runs, which has no rival."""
+        predictions = predictions_at_fixed_hyperparameters(process._fitted, folds)
+        process._held_out_by_folds[DEFAULT_FOLDS] = [predictions]
+        error = mean_error(process._runs, predictions, len(predictions))
+        rows = [ComparisonRow("PCEGPR", error, len(folds), "best"), ComparisonRow("SparsePCE", math.nan, 0, excuse)]
+        return self._act_as(process, Comparison.of_winner(rows))
 
     def _act_as(self, best: Surrogate, comparison: Comparison) -> Tensor:
         """``_adopt`` another's fit. What either of the two derives from it later, the other has too."""

@@ -266,7 +266,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._result(error * (n - 1) / n)
 
     def cv_error(self, folds: int = DEFAULT_FOLDS) -> Result:
-        """Relative mean squared error on runs held out from the whole fit, which is repeated for each fold."""
+        """Relative mean squared error on runs held out from the fit, which is repeated for each fold."""
         predictions = self._held_out(folds)[0]
         return self._result(self._runs.relative_error(self._runs.y - predictions))
 

@@ -12,6 +12,7 @@ from torchpce.core.errors import FitWarning, listing, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.blend import blend_output
+from torchpce.fitting.blend_folds import can_start_folds, fold_predictions
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
@@ -60,6 +61,17 @@ class Blend(Surrogate):
             if is_wild.any():
                 runs = _with_wild_values(runs, part.columns, is_wild)
         return Fit(runs, [blend.part for blend in blends])
+
+    def _cross_validate(self, fold_count: int) -> list[Tensor]:
+        fit = self._fitted
+        runs = fit.runs.detached()
+        places = _sorting(self._runs).argsort()
+        given_folds = self._runs.folds(fold_count, np.random.default_rng(self._seed))
+        folds = [(places[kept].sort().values, places[held]) for kept, held in given_folds]
+        if not all(can_start_folds(runs, part, folds) for part in fit.parts):
+            return super()._cross_validate(fold_count)
+        by_part = self._map(partial(fold_predictions, runs, folds), fit.parts, fit.runs)
+        return [fit.join(by_part)[places]]
 
 
 def _sorting(runs: Runs) -> Tensor:

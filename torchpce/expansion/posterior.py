@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpce.core.memory import chunks
 from torchpce.expansion.basis import Basis
 
-#: How many draws every posterior gives, so that those of several outputs line up.
+#: How many draws a posterior gives, so that those of several outputs line up.
 DRAWS = 1024
 _MIXING_RANK = 12
 
@@ -27,10 +27,12 @@ class Draws:
         coefficients: ``(draws, terms, m)``.
         remainder: For a series that goes on beyond the basis: from ``(groups, d)`` masks of inputs to
             ``(draws, groups, m)``, the variance of the terms left out that depend on those inputs alone.
+        is_fresh: Whether the coefficients were made for this batch alone, and so may be overwritten.
     """
 
     coefficients: Tensor
     remainder: Remainder | None = None
+    is_fresh: bool = False
 
 
 class DrawnFunction(Protocol):
@@ -40,7 +42,7 @@ class DrawnFunction(Protocol):
         """``(k,)`` the prediction."""
 
     def draws(self, x: Tensor, count: int) -> Tensor:
-        """``(k, count)`` the first few of ``DRAWS`` joint posterior draws, in random order, the same at each call."""
+        """``(k, count)`` the first of at least 256 joint posterior draws, in random order and always the same."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class Posterior:
         variance: ``(terms, m)`` variance of the coefficients, which adds to the expected output variance.
         remainder: As in ``Draws``, without the first axis.
         function: Where the coefficients only approximate one output: that output itself, for what is sampled.
+        draw_count: How many draws there are. Only one that holds all outputs may have fewer than ``DRAWS``.
+        may_be_too_rough: Whether to doubt the variance that the draws' own roughness adds to that of the mean.
     """
 
     basis: Basis
@@ -62,6 +66,8 @@ class Posterior:
     variance: Tensor | None = None
     remainder: Remainder | None = None
     function: DrawnFunction | None = None
+    draw_count: int = DRAWS
+    may_be_too_rough: bool = False
 
     def rescaled(self, shift: Tensor, scale: Tensor) -> "Posterior":
         """The posterior of ``shift + scale * y``, for ``(m,)`` vectors. The basis must hold the constant."""
@@ -73,6 +79,8 @@ class Posterior:
             variance=None if self.variance is None else scale**2 * self.variance,
             remainder=_rescaled_remainder(self.remainder, scale),
             function=None if self.function is None else _RescaledFunction(self.function, shift, scale),
+            draw_count=self.draw_count,
+            may_be_too_rough=self.may_be_too_rough,
         )
 
 
@@ -102,7 +110,7 @@ def in_batches(
 
     Args:
         mean: ``(terms, m)``.
-        deviations: ``(draws, terms)`` independent draws with that covariance.
+        deviations: ``(draws or more, terms)`` independent draws with that covariance.
         variances: ``(draws, m)`` the factors.
         remainder: From some rows of ``hidden`` and from masks to a batch's remainder.
         mixing: From ``output_mixing``, for several outputs. Each draw then borrows the deviations of the next few.
@@ -113,14 +121,14 @@ def in_batches(
         mixing = mean.new_ones(1, 1)
     if hidden is None:
         hidden = variances
-    count = len(deviations)
-    draws = torch.arange(count, device=mean.device)
-    borrowed = (draws[:, None] + draws[: len(mixing)]) % count
+    count = len(variances)
+    draws = torch.arange(len(deviations), device=mean.device)
+    borrowed = (draws[:count, None] + draws[: len(mixing)]) % len(deviations)
     numbers_per_draw = len(mean) * (width or mean.shape[1])
     for part in chunks(count, numbers_per_draw, budget=2**21):
         loadings = mixing * variances[part, None].sqrt()
-        coefficients = (deviations[borrowed[part]].mT @ loadings).add_(mean)
-        yield Draws(coefficients, None if remainder is None else partial(remainder, hidden[part]))
+        coefficients = torch.baddbmm(mean, deviations[borrowed[part]].mT, loadings)
+        yield Draws(coefficients, None if remainder is None else partial(remainder, hidden[part]), is_fresh=True)
 
 
 def output_mixing(samples: Tensor) -> Tensor:
@@ -135,7 +143,12 @@ def output_mixing(samples: Tensor) -> Tensor:
 
 def _rescaled_draws(draws: Callable[[], Iterator[Draws]], offset: Tensor, scale: Tensor) -> Iterator[Draws]:
     for batch in draws():
-        yield Draws(offset.addcmul(batch.coefficients, scale), _rescaled_remainder(batch.remainder, scale))
+        coefficients = batch.coefficients
+        if batch.is_fresh and not (coefficients.requires_grad or offset.requires_grad or scale.requires_grad):
+            coefficients = coefficients.mul_(scale).add_(offset)
+        else:
+            coefficients = offset.addcmul(coefficients, scale)
+        yield Draws(coefficients, _rescaled_remainder(batch.remainder, scale))
 
 
 def _rescaled_remainder(remainder: Remainder | None, scale: Tensor) -> Remainder | None:

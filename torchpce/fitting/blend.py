@@ -10,28 +10,25 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import to_numpy
-from torchpce.core.errors import TooLargeError
 from torchpce.core.progress import progress
 from torchpce.fitting.bounds import UNBOUNDED, column_bounds
 from torchpce.fitting.censored import censored_candidate, within
 from torchpce.fitting.fit import Part
-from torchpce.fitting.jobs import in_order
-from torchpce.fitting.members import Candidate, LinearLatent, NoiseProfile, member_weights, process_candidate, weighted
+from torchpce.fitting.members import Candidate, member_weights, process_candidate, states_candidate, thinned, weighted
 from torchpce.fitting.mixture import Mixture, Score
 from torchpce.fitting.noise_choice import with_varying_noise
 from torchpce.fitting.runs import ROUNDING, Runs, is_constant
+from torchpce.fitting.sparse_member import expected_sparse_error, sparse_candidate
 from torchpce.fitting.standardisation import observations, standardised
-from torchpce.fitting.term_selection import search_outputs
 from torchpce.fitting.transform_choice import Mode, best_transform, has_plateau
 from torchpce.fitting.wild_runs import Plain, tame_runs
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.evidence import Evidence
-from torchpce.gp.germ_kernel import GermGram
+from torchpce.gp.rough_gram import RoughGram
 from torchpce.gp.rough_kernel import RoughKernel
+from torchpce.gp.search import best_start
 from torchpce.inputs import Inputs
-from torchpce.solvers.candidates import Space
-from torchpce.solvers.linear_model import LinearModel
-from torchpce.solvers.methods import AUTO_SOLVERS, make_method, scout_of
+from torchpce.solvers.truncations import NOTHING_FOUND
 
 POLYNOMIAL = "PCEGPR"
 TRANSFORMED = "PCEGPR, transformed"
@@ -47,7 +44,6 @@ MEMBERS = (POLYNOMIAL, TRANSFORMED, BENT, DIRECTED, SPARSE, CENSORED)
 _DIRECTION_OPTIMISM = 8.0
 _RUNS_FOR_DIRECTION = 3
 _LOG_NUGGET_STARTS = (-10.0, -4.0)
-_FOLDS = 5
 # A transform whose log evidence is lower by this much would only blur the polynomial member.
 _REFUTED = 4.0
 # Where polynomials have less error than this, other members could only differ in what no run shows.
@@ -99,48 +95,76 @@ def blend_output(runs: Runs, seed: int, column: Tensor) -> Blended:
     tame = whole.tame()
     output = whole if tame.all() else whole.of_runs(tame)
 
-    candidates = list(progress(_candidates(output, output.polynomial_modes, seed + int(column)), "Members"))
-    candidates = _within_bounds(output, candidates, seed + int(column))
+    seed += int(column)
+    plain = with_varying_noise(output.polynomial_modes[0])
+    candidates = _process_candidates(output, plain, seed)
+    sparse = _sparse_member(output, plain, candidates, seed)
+    if isinstance(sparse, Candidate):
+        candidates.append(sparse)
+    candidates = _within_bounds(output, candidates, seed)
     weights = member_weights(candidates)
     members, residuals = weighted(candidates, weights)
     loo_residuals = y.new_zeros(len(y)).index_copy(0, tame.nonzero()[:, 0].to(y.device), residuals)
     scores = [
         Score(each.name, each.error, each.folds, weight) for each, weight in zip(candidates, weights, strict=True)
     ]
-    mixture = Mixture(members, runs.inputs, runs.x, loo_residuals[:, None], seed + int(column), scores)
+    if isinstance(sparse, Score):
+        scores.append(sparse)
+    mixture = Mixture(list(map(thinned, members)), runs.inputs, runs.x, loo_residuals[:, None], seed, scores)
     return Blended(Part(mixture, column, output.shift, output.scale), ~tame.to(y.device))
 
 
-def _candidates(output: _Output, modes: list[Mode], seed: int) -> Iterator[Candidate]:
+class _Process(NamedTuple):
+    """A member that is a process, before its hyperparameters are drawn. ``optimism`` is as in ``Candidate``."""
+
+    name: str
+    mode: Mode
+    optimism: float = 1.0
+
+    def candidate(self, y: Tensor, seed: int | None = None) -> Candidate:
+        """At the mode or, with a seed, over draws."""
+        evidence, free, _ = self.mode
+        if seed is None:
+            candidate = states_candidate(self.name, evidence, evidence.state(free), [], y)
+        else:
+            candidate = process_candidate(self.name, evidence, free, y, seed)
+        return dataclasses.replace(candidate, optimism=self.optimism)
+
+
+def _process_candidates(output: _Output, plain: Mode, seed: int) -> list[Candidate]:
     y = output.rows.y
-    plain = with_varying_noise(modes[0])
-    polynomial = process_candidate(POLYNOMIAL, plain.evidence, plain.free, y, seed)
-    yield polynomial
-    if polynomial.error > _EXACT:
-        yield from _flexible_candidates(output, modes, plain, seed)
-    yield from _sparse_candidate(output, plain, seed)
+    processes = [_Process(POLYNOMIAL, plain)]
+    candidates = [processes[0].candidate(y)]
+    if candidates[0].error > _EXACT:
+        processes += progress(_flexible_processes(output, plain), "Members")
+        candidates += [process.candidate(y) for process in processes[1:]]
+
+    # Draws mostly raise a member's error, so one that has no weight at its mode needs none.
+    order = sorted(range(len(processes)), key=lambda place: candidates[place].error * candidates[place].optimism)
+    for place in progress(order, "Drawing members"):
+        if member_weights(candidates)[place]:
+            candidates[place] = processes[place].candidate(y, seed)
+    return candidates
 
 
-def _flexible_candidates(output: _Output, modes: list[Mode], plain: Mode, seed: int) -> Iterator[Candidate]:
+def _flexible_processes(output: _Output, plain: Mode) -> Iterator[_Process]:
     """The members with a transform or a rough kernel."""
-    y = output.rows.y
+    modes = output.polynomial_modes
     transformed = plain
     if not has_plateau(plain.evidence):
-        transformed = min((best_transform(mode, output.origin) for mode in modes), key=lambda mode: mode.loss)
+        transformed = best_transform(modes, output.origin)
         is_refuted = transformed.loss > modes[0].loss + _REFUTED
         transformed = with_varying_noise(transformed)
         if not is_refuted:
-            yield process_candidate(TRANSFORMED, transformed.evidence, transformed.free, y, seed)
+            yield _Process(TRANSFORMED, transformed)
 
     if output.rows.derivatives is None:
         inputs = output.runs.germ_choices()[-1]
-        bent = _rough_mode(inputs, transformed, direction=False)
-        yield process_candidate(BENT, bent.evidence, bent.free, y, seed)
-        inputs_per_run = len(inputs) / len(y)
+        yield _Process(BENT, _rough_mode(inputs, transformed, direction=False))
+        inputs_per_run = len(inputs) / len(output.rows.y)
         if len(inputs) > 1 and inputs_per_run * _RUNS_FOR_DIRECTION <= 1:
-            directed = _rough_mode(inputs, transformed, direction=True)
-            candidate = process_candidate(DIRECTED, directed.evidence, directed.free, y, seed)
-            yield dataclasses.replace(candidate, optimism=math.exp(_DIRECTION_OPTIMISM * inputs_per_run))
+            optimism = math.exp(_DIRECTION_OPTIMISM * inputs_per_run)
+            yield _Process(DIRECTED, _rough_mode(inputs, transformed, direction=True), optimism)
 
 
 def _within_bounds(output: _Output, candidates: list[Candidate], seed: int) -> list[Candidate]:
@@ -159,7 +183,7 @@ def _within_bounds(output: _Output, candidates: list[Candidate], seed: int) -> l
 def _rough_mode(inputs: Inputs, like: Mode, direction: bool) -> Mode:
     """A Matérn process with the transform and the form of noise of another mode, and started from that transform."""
     source = like.evidence
-    gram = GermGram(RoughKernel(inputs, bend=not direction, direction=direction), source.x)
+    gram = RoughGram(RoughKernel(inputs, bend=not direction, direction=direction), source.x)
     evidence = Evidence(gram, source.y, source.weights, source.settings, None, source.warp, source.noise_features)
     kernel_starts = gram.starts()
     if direction:
@@ -171,27 +195,14 @@ def _rough_mode(inputs: Inputs, like: Mode, direction: bool) -> Mode:
         for kernel in kernel_starts
         for log_nugget in _LOG_NUGGET_STARTS
     ]
-    return Mode.of(evidence, min(starts, key=lambda free: evidence.loss(free)[0]))
+    return Mode.near(evidence, best_start(evidence, starts))
 
 
-def _sparse_candidate(output: _Output, plain: Mode, seed: int) -> Iterator[Candidate]:
-    """The default sparse expansion, unless it is too large. Its error is that of folds which chose no terms."""
-    runs = output.runs
-    others = torch.ones_like(runs.constant).index_fill(0, output.column, False)
-    methods = [make_method(solver) for solver in AUTO_SOLVERS]
-    scout = scout_of(methods)
-    try:
-        _, (found,) = search_outputs(
-            dataclasses.replace(runs, constant=others), Space(), methods, scout, _FOLDS, seed, in_order
-        )
-    except TooLargeError:
-        return
-    model = LinearModel(found.search, found.found, found.y)
-    factor = found.scale / output.scale
-    state = plain.evidence.state(plain.free)
-    noise = state.noise.rows[: len(runs.x)].mean() * plain.evidence.total_variance(state)
-    noise_share = float((noise / (factor**2 * model.noise).clamp_min(1e-300)).clamp(max=1))
-    shift = (found.shift - output.shift) / output.scale
-    latent = LinearLatent(model, noise_share, shift, factor, NoiseProfile.of(plain.evidence, state))
-    error = float(model.error * factor**2)
-    yield Candidate(SPARSE, latent.as_member(), factor * model.loo_residuals[:, 0], error, len(found.search.folds))
+def _sparse_member(output: _Output, plain: Mode, rivals: list[Candidate], seed: int) -> Candidate | Score | None:
+    """The sparse expansion or, where it can't be expected to win, just its score from a quick look."""
+    least_error = min(rival.error for rival in rivals)
+    if output.rows.derivatives is None and _EXACT < least_error < NOTHING_FOUND:
+        error = min(map(expected_sparse_error, output.polynomial_modes))
+        if error > least_error:
+            return Score(SPARSE, error, len(output.rows.y), 0.0)
+    return sparse_candidate(SPARSE, output.runs, output.column, output.shift, output.scale, plain, seed)

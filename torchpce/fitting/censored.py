@@ -15,7 +15,9 @@ from torchpce.fitting.transform_choice import Mode
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.inputs import Inputs
 
+# It needs so many runs between the bounds or, in few inputs, so many more than there are inputs.
 _FEWEST_FREE_RUNS = 8
+_SPARE_RUNS = 2
 # A run at a bound is contradicted unless the process is beyond the bound there by this many standard deviations.
 _SAFE_SCORE = 1.0
 # Runs join in rounds, the most contradicted first, because each also settles its neighbours.
@@ -29,7 +31,7 @@ def censored_candidate(
     y = rows.y.detach()[:, 0]
     outwards = (y >= bounds[1]).to(y) - (y <= bounds[0]).to(y)
     fitted = outwards == 0
-    if fitted.sum() < _FEWEST_FREE_RUNS:
+    if fitted.sum() < min(_FEWEST_FREE_RUNS, len(inputs) + _SPARE_RUNS):
         return None
 
     def fit(start: Tensor | None) -> Mode:
@@ -57,15 +59,15 @@ def censored_candidate(
     return within(dataclasses.replace(candidate, loo_residuals=y - predictions, folds=len(y)), rows, bounds, True)
 
 
-def within(candidate: Candidate, rows: Rows, bounds: tuple[float, float], rescore: bool = False) -> Candidate:
+def within(candidate: Candidate, rows: Rows, bounds: tuple[float, float], passes_bounds: bool = False) -> Candidate:
     """A candidate that is cut off at the bounds. Its error falls as that of its left-out residuals does."""
     y = rows.y.detach()[: len(rows.x), 0]
     shares = rows.weights[: len(y)] / rows.weights[: len(y)].sum()
     residuals = y - (y - candidate.loo_residuals).clamp(*bounds)
     error = float(shares @ residuals.square())
-    if not rescore:
+    if not passes_bounds:
         error *= candidate.error / max(float(shares @ candidate.loo_residuals.square()), 1e-300)
-    member = dataclasses.replace(candidate.member, bounds=bounds)
+    member = dataclasses.replace(candidate.member, bounds=bounds, passes_bounds=passes_bounds)
     return dataclasses.replace(candidate, member=member, loo_residuals=residuals, error=error)
 
 

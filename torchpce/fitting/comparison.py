@@ -134,7 +134,7 @@ def race(contenders: Sequence[Contender], runs: Runs, folds: Sequence[Fold], map
                     raise attempt
                 continue
             standing.predictions[held] = attempt
-            standing.error = _mean_error(runs, standing.predictions, held_out_count)
+            standing.error = mean_error(runs, standing.predictions, held_out_count)
             standing.folds += 1
         _drop_laggards(_still_racing(standings), held_out_count)
 
@@ -155,7 +155,7 @@ def _attempt(fold: Fold, contender: Contender) -> Tensor | TooLargeError:
         return error
 
 
-def _mean_error(runs: Runs, predictions: Tensor, held_out_count: int) -> float:
+def mean_error(runs: Runs, predictions: Tensor, held_out_count: int) -> float:
     """The geometric mean of the relative errors on the runs held out so far; 0 if no output varies."""
     on_all_runs = runs.relative_error(runs.y - predictions)[~runs.constant_outputs]
     errors = on_all_runs * len(runs.x) / held_out_count

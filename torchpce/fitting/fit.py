@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
+from torchpce.core.progress import progress
 from torchpce.expansion import Basis, Posterior
 from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
@@ -177,7 +178,7 @@ class Fit:
 
     def posteriors(self) -> list[Posterior]:
         """Each part's posterior in physical units."""
-        return [part.model.posterior().rescaled(part.shift, part.scale) for part in self.parts]
+        return [part.model.posterior().rescaled(part.shift, part.scale) for part in progress(self.parts, "Statistics")]
 
     def join(self, blocks: list[Tensor]) -> Tensor:
         """One block of ``(..., outputs)`` values for each part, side by side in the order of the outputs."""

@@ -4,36 +4,35 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.random import normal
-from torchpce.expansion import Basis
-from torchpce.expansion.posterior import DRAWS
-from torchpce.fitting.mixture import Field, Member
+from torchpce.fitting.mixture import MIXTURE_DRAWS, Field, Member
 from torchpce.fitting.transforms import Transform
 from torchpce.gp.ensemble import Ensemble
 from torchpce.gp.evidence import Evidence, State
-from torchpce.gp.hmc import draw_hyperparameters
-from torchpce.gp.noise import NoiseFeatures
+from torchpce.gp.hmc import Chain, draw_hyperparameters
 from torchpce.gp.process import MOST_ROWS_FOR_DRAWS
 from torchpce.gp.unit_field import UnitField
-from torchpce.solvers.linear_model import LinearModel
 
-# So many draws of the hyperparameters score a member. Seven of them predict, beside the best hyperparameters.
-_DRAWS = 16
-# Those have this much more of the prediction, and all of it in a fit so exact that rounding disturbs the draws.
+T = TypeVar("T")
+
+# These draws of the hyperparameters score a member.
+_CHAIN = Chain(draws=10, warm_up=4, leaps=5)
+# A blend shares out about so many draws by weight. A member has at most so many states, with its best hyperparameters.
+_STATES_IN_ALL = 14
+_MOST_STATES = 8
+# The best have this much more of the prediction, and all of it in a fit so exact that rounding disturbs the draws.
 _LEAD = 0.25
 _NEARLY_EXACT = 1e-7
 # A log error is known to about 1 / √n, so weights go as the error to the power of minus this times √n.
 _SHARPNESS = 0.18
 _LEAST_SHARPNESS = 1.0
 # A member with less weight than this is dropped: it would cost as much as any other.
-_LEAST_WEIGHT = 0.03
+_LEAST_WEIGHT = 0.05
 # Errors this small are rounding, and count as equal.
 _NEGLIGIBLE = 1e-26
 
@@ -64,82 +63,10 @@ class ProcessLatent(Ensemble):
 
     def correlation(self, x: Tensor) -> Tensor:
         prepared = self.first.prepare(x)
-        return _correlation(self.first.relative_covariance(prepared, prepared)[0])
+        return correlation_of(self.first.relative_covariance(prepared, prepared)[0])
 
     def unit_field(self, rng: np.random.Generator) -> Field:
-        return UnitField(self.first, rng)
-
-
-class NoiseProfile(NamedTuple):
-    """How a noise variance varies: it is ``exp(features(x) @ slopes + offset)`` times its mean at the runs."""
-
-    features: NoiseFeatures
-    slopes: Tensor
-    offset: Tensor
-
-    @classmethod
-    def of(cls, evidence: Evidence, state: State) -> "NoiseProfile | None":
-        """That of a process, if its noise varies."""
-        if evidence.noise_features is None:
-            return None
-        logs = evidence.noise_features(evidence.x) @ state.noise.slopes
-        return cls(evidence.noise_features, state.noise.slopes, -logs.exp().mean().log())
-
-    def at(self, x: Tensor) -> Tensor:
-        """``(k,)`` the factor at ``(k, d)`` points."""
-        return (self.features(x) @ self.slopes + self.offset).exp()
-
-
-class LinearLatent:
-    """A sparse expansion as a ``Latent`` of one state.
-
-    Args:
-        model: The expansion.
-        noise_share: The share of its scatter that is noise. The rest is the terms that it leaves out.
-        shift, scale: ``(1,)`` the latent is ``shift + scale * model``.
-        profile: How the noise varies, if it does.
-    """
-
-    def __init__(
-        self, model: LinearModel, noise_share: float, shift: Tensor, scale: Tensor, profile: NoiseProfile | None = None
-    ) -> None:
-        self.profile = profile
-        self.shift = shift
-        self.scale = scale
-        self.model = model
-        self.noise_share = noise_share
-
-    def __len__(self) -> int:
-        return 1
-
-    def as_member(self) -> Member:
-        """A member without a transform."""
-        return Member(self, None, torch.zeros(1, 0, dtype=torch.float64))
-
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        mean, spread = self.model.predict(x, variance)
-        mean = (self.shift + self.scale * mean)[:, None]
-        if spread is None:
-            return mean, None
-        scatter = self.model.error - self.model.root.square().sum()  # Unlike the noise, it is free of the weights.
-        left_out_terms = (1 - self.noise_share) * scatter.clamp_min(0)
-        variances = self.scale**2 * (spread + left_out_terms)
-        if self.profile is not None:  # Both come from the scatter, which is pooled over quiet and noisy runs.
-            variances = variances * self.profile.at(x)[:, None]
-        return mean, variances[:, None]
-
-    def noise(self, x: Tensor) -> Tensor:
-        noise = (self.noise_share * self.scale**2 * self.model.noise).expand(len(x), 1, 1)
-        return noise if self.profile is None else noise * self.profile.at(x)[:, None, None]
-
-    def correlation(self, x: Tensor) -> Tensor:
-        basis, root = self.model.error_terms()
-        rows = basis(x) @ root
-        return _correlation(rows @ rows.T)
-
-    def unit_field(self, rng: np.random.Generator) -> Field:
-        basis, root = self.model.error_terms()
-        return partial(_polynomial_field, basis, root, normal(rng, root.shape[1], DRAWS, like=root))
+        return UnitField(self.first, rng, MIXTURE_DRAWS)
 
 
 def process_member(evidence: Evidence, states: Sequence[State], y: Tensor) -> Member:
@@ -152,17 +79,38 @@ def process_member(evidence: Evidence, states: Sequence[State], y: Tensor) -> Me
 
 def process_candidate(name: str, evidence: Evidence, mode: Tensor, y: Tensor, seed: int) -> Candidate:
     """A process, averaged over draws of its hyperparameters about their ``mode``."""
-    best = evidence.state(mode)
     drawn = []
     if len(mode) and len(y) <= MOST_ROWS_FOR_DRAWS:
-        drawn = [evidence.state(free) for free in draw_hyperparameters(evidence, mode, _DRAWS, seed)]
+        drawn = [evidence.state(free) for free in draw_hyperparameters(evidence, mode, _CHAIN, seed)]
         drawn = [state for state in drawn if not state.conditioned.failed]
+    return states_candidate(name, evidence, evidence.state(mode), drawn, y)
+
+
+def states_candidate(name: str, evidence: Evidence, best: State, drawn: Sequence[State], y: Tensor) -> Candidate:
+    """A process at its best hyperparameters, and at any draws of them."""
     residuals = left_out_residuals(evidence, drawn or [best])
     weights = evidence.weights[: len(residuals)]
     error = float(weights @ residuals.square() / weights.sum())
-    member = process_member(evidence, [best, *drawn[3::2]], y)
+    member = process_member(evidence, [best, *_spread(drawn, _MOST_STATES - 1)], y)
     member = dataclasses.replace(member, lead=1.0 if error < _NEARLY_EXACT else _LEAD)
     return Candidate(name, member, residuals, error, len(residuals))
+
+
+def thinned(member: Member) -> Member:
+    """A light process with fewer draws of its hyperparameters, since each costs a whole prediction."""
+    latent = member.latent
+    count = max(1, round(_STATES_IN_ALL * member.weight))
+    if not isinstance(latent, ProcessLatent) or count + 1 >= len(latent):
+        return member
+    frees = [latent.frees[0], *_spread(list(latent.frees[1:]), count)]
+    fewer = process_member(latent.evidence, [latent.evidence.state(free) for free in frees], latent.y)
+    return dataclasses.replace(member, latent=fewer.latent, parameters=fewer.parameters)
+
+
+def _spread(chain: Sequence[T], count: int) -> list[T]:
+    """Up to so many states of a chain, evenly spaced back from the last."""
+    count = min(count, len(chain))
+    return [chain[-1 - k * len(chain) // count] for k in range(count)]
 
 
 def left_out_residuals(evidence: Evidence, states: Sequence[State]) -> Tensor:
@@ -202,14 +150,9 @@ def weighted(candidates: Sequence[Candidate], weights: Sequence[float]) -> tuple
     return [dataclasses.replace(candidate.member, weight=weight) for candidate, weight in kept], residuals
 
 
-def _correlation(covariance: Tensor) -> Tensor:
+def correlation_of(covariance: Tensor) -> Tensor:
     """At a run the variance is rounding, and such a point counts as independent."""
     variances = covariance.diagonal()
     scales = torch.where(variances > 0, variances, torch.inf).rsqrt()
     correlation = (scales[:, None] * covariance * scales).clamp(-1, 1)
     return correlation.diagonal_scatter(torch.ones_like(variances))
-
-
-def _polynomial_field(basis: Basis, root: Tensor, scores: Tensor, x: Tensor, count: int) -> Tensor:
-    rows = basis(x) @ root
-    return rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-150) @ scores[:, :count]

@@ -5,7 +5,7 @@ output, and the members' disagreement is part of its variance.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -18,13 +18,14 @@ from torchpce.core.memory import chunks
 from torchpce.core.random import variance_ratios
 from torchpce.core.roots import invert
 from torchpce.expansion import Posterior
-from torchpce.expansion.posterior import DRAWS
 from torchpce.fitting.bounds import UNBOUNDED, censored_moments
 from torchpce.fitting.transforms import Transform
 from torchpce.gp.spectrum import SCALE_FREEDOM
 from torchpce.inputs import Inputs
 from torchpce.solvers.function_projection import project_draws
 
+#: How many draws of the function a mixture has. Each costs a transform at thousands of points.
+MIXTURE_DRAWS = 256
 _POINTS_AT_ONCE = 2048
 # A state counts half in the prediction where its variance is this share of the standardised output's.
 _VERY_UNSURE = 0.1
@@ -70,6 +71,8 @@ class Member:
         weight: The share of the mixture that its states have together.
         lead: The part of that share which the prediction gives to the first state alone: the best hyperparameters.
         bounds: A floor and a ceiling, at which its output is cut off.
+        passes_bounds: Whether it was fitted to go on past them. Any other scatters about a bound, so that cutting
+            its draws off there would bias every one of them.
     """
 
     latent: Latent
@@ -78,6 +81,7 @@ class Member:
     weight: float = 1.0
     lead: float = 0.0
     bounds: tuple[float, float] = UNBOUNDED
+    passes_bounds: bool = False
 
     def prediction_weights(self) -> np.ndarray:
         """``(s,)`` the weight of each state in the prediction."""
@@ -170,7 +174,17 @@ class Mixture:
         """``(k, 1)`` mean at ``(k, d)`` points and, on request, its variance."""
         if variance:
             return self.predict_with_noise(x)[:2]
-        return torch.cat([self._prediction(*self._run_moments(block)) for block in _blocks(x)])[:, None], None
+        return torch.cat([self.prediction_from(self.normals(block)) for block in _blocks(x)])[:, None], None
+
+    def normals(self, x: Tensor) -> list[Normals]:
+        """Each member's predictions at ``(k, d)`` points."""
+        return [member.normals(x) for member in self.members]
+
+    def prediction_from(self, normals: Sequence[Normals]) -> Tensor:
+        """``(k,)`` the mean, from those."""
+        pairs = zip(self.members, normals, strict=True)
+        moments = [member.moments(own.means, own.variances + own.noises) for member, own in pairs]
+        return self._prediction(*(torch.cat(pieces, dim=1) for pieces in zip(*moments, strict=True)))
 
     def predict_with_noise(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``(k, 1)`` the mean, its variance, and the noise variance of a new run."""
@@ -217,7 +231,8 @@ class Mixture:
 
     def posterior(self) -> Posterior:
         """The coefficients, from joint draws of the function."""
-        return project_draws(_MixtureFunction(self), self.inputs, self.x.device, self.seed)
+        posterior = project_draws(_MixtureFunction(self), self.inputs, self.x.device, self.seed)
+        return replace(posterior, may_be_too_rough=True)
 
     def _prediction(self, means: Tensor, variances: Tensor) -> Tensor:
         """``(k,)`` the weighted mean of the states, in which one counts for less where it is very unsure.
@@ -226,17 +241,6 @@ class Mixture:
         """
         weights = self._prediction_weights / (1 + variances / _VERY_UNSURE)
         return (weights * means).sum(dim=1) / weights.sum(dim=1)
-
-    def _run_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """``(k, states)`` the mean and the variance of a new run."""
-        means = []
-        variances = []
-        for member in self.members:
-            normals = member.normals(x)
-            mean, variance = member.moments(normals.means, normals.variances + normals.noises)
-            means.append(mean)
-            variances.append(variance)
-        return torch.cat(means, dim=1), torch.cat(variances, dim=1)
 
     def _moments(self, x: Tensor) -> _Moments:
         by_member = []
@@ -281,45 +285,53 @@ class Mixture:
 
 
 class _MixtureFunction:
-    """A ``DrawnFunction``. Each draw is a state, chosen by its weight, plus a random field of that state's variance."""
+    """A ``JointFunction``. Each draw is a state, chosen by its weight, plus a random field of that state's variance."""
 
     def __init__(self, mixture: Mixture) -> None:
         rng = np.random.default_rng([mixture.seed, 3])
         like = mixture.x
         self._mixture = mixture
         self._field = mixture.members[0].latent.unit_field(rng)
-        levels = like.new_tensor((rng.permutation(DRAWS) + 0.5) / DRAWS)
+        levels = like.new_tensor((rng.permutation(MIXTURE_DRAWS) + 0.5) / MIXTURE_DRAWS)
         self._states = (levels[:, None] > mixture.weights.cumsum(dim=0)[:-1]).sum(dim=1).cpu()
-        order = torch.from_numpy(rng.permutation(DRAWS)).to(like.device)
-        self._scales = variance_ratios(SCALE_FREEDOM, DRAWS, like)[order].sqrt()
+        order = torch.from_numpy(rng.permutation(MIXTURE_DRAWS)).to(like.device)
+        self._scales = variance_ratios(SCALE_FREEDOM, MIXTURE_DRAWS, like)[order].sqrt()
 
     def mean(self, x: Tensor) -> Tensor:
         return self._mixture.predict(x, False)[0][:, 0]
 
     def draws(self, x: Tensor, count: int) -> Tensor:
+        return self._draws(self._mixture.normals(x), x, count)
+
+    def mean_and_draws(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        normals = self._mixture.normals(x)
+        with torch.no_grad():
+            draws = self._draws(normals, x, MIXTURE_DRAWS)
+        return self._mixture.prediction_from(normals), draws
+
+    def _draws(self, normals: Sequence[Normals], x: Tensor, count: int) -> Tensor:
         field = self._field(x, count) * self._scales[:count]
         states = self._states[:count]
         first = 0
         pieces = []
         places = []
-        for member, size in zip(self._mixture.members, self._mixture.sizes, strict=True):
+        for member, predicted, size in zip(self._mixture.members, normals, self._mixture.sizes, strict=True):
             own = ((states >= first) & (states < first + size)).nonzero()[:, 0]
-            pieces.append(_member_draws(member, x, states[own] - first, field[:, own.to(x.device)]))
+            pieces.append(_member_draws(member, predicted, states[own] - first, field[:, own.to(x.device)]))
             places.append(own)
             first += size
         return torch.cat(pieces, dim=1)[:, torch.cat(places).argsort().to(x.device)]
 
 
-def _member_draws(member: Member, x: Tensor, states: Tensor, field: Tensor) -> Tensor:
+def _member_draws(member: Member, normals: Normals, states: Tensor, field: Tensor) -> Tensor:
     """``(k, count)`` the mean of a run for each of some states, displaced by its column of the field."""
-    normals = member.normals(x)
-    columns = states.to(x.device)
+    columns = states.to(field.device)
     z = normals.means[:, columns] + safe_sqrt(normals.variances)[:, columns] * field
     if member.transform is None:
-        return z.clamp(*member.bounds)
+        return z.clamp(*member.bounds) if member.passes_bounds else z
     noise = safe_sqrt(normals.noises)[:, columns]
     y = member.transform.inverse(member.parameters[states], torch.stack([z - noise, z + noise]))
-    return y.mean(dim=0).clamp(*member.bounds)
+    return y.mean(dim=0)
 
 
 def _blocks(x: Tensor, size: int = _POINTS_AT_ONCE) -> list[Tensor]:

@@ -10,9 +10,10 @@ from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.fit import Model
 from torchpce.fitting.fixed_transforms import Held, Linear
-from torchpce.fitting.members import LinearLatent, NoiseProfile, ProcessLatent, process_member
+from torchpce.fitting.members import ProcessLatent, process_member
 from torchpce.fitting.mixture import Member, Mixture, Score
 from torchpce.fitting.series_members import SeriesLatent
+from torchpce.fitting.sparse_member import LinearLatent, NoiseProfile
 from torchpce.fitting.transformed import MixtureWithoutIntervals
 from torchpce.fitting.transforms import Arcsinh, Log, MirroredPower, Power, ShiftedPower, Transform
 from torchpce.gp.adaptive_kernel import AdaptivePCEKernel
@@ -23,6 +24,7 @@ from torchpce.gp.kernels import PCEKernel
 from torchpce.gp.kriging_kernel import KrigingKernel
 from torchpce.gp.noise import NoiseFeatures
 from torchpce.gp.pce_mean import PCEMean
+from torchpce.gp.rough_gram import RoughGram
 from torchpce.gp.rough_kernel import RoughKernel
 from torchpce.gp.series_gram import SeriesGram
 from torchpce.gp.truncated import TruncatedProcess
@@ -39,7 +41,7 @@ OWN_KERNEL = (
     "A model file holds no code, so it can't hold a fit with your own GPyTorch kernel or model. "
     "Store the estimator with pickle or joblib instead."
 )
-_MEMBER_FIELDS = ("weight", "lead", "bounds")
+_MEMBER_FIELDS = ("weight", "lead", "bounds", "passes_bounds")
 _TRANSFORMS: dict[str, type[Transform]] = {
     kind.name: kind for kind in (Linear, Log, Power, ShiftedPower, MirroredPower, Arcsinh)
 }
@@ -86,6 +88,7 @@ def _write_member(member: Member, write: Writer) -> Record:
         "noise_share": latent.noise_share,
         "shift": latent.shift,
         "scale": latent.scale,
+        "held_out": latent.held_out,
         "profile": latent.profile and latent.profile._asdict() | {"features": vars(latent.profile.features)},
     }
 
@@ -123,7 +126,8 @@ def _read_linear(record: Record, read: Reader) -> Member:
     profile = record["profile"]
     if profile is not None:
         profile = NoiseProfile(NoiseFeatures(**profile["features"]), profile["slopes"], profile["offset"])
-    return LinearLatent(model, record["noise_share"], record["shift"], record["scale"], profile).as_member()
+    latent = LinearLatent(model, record["noise_share"], record["shift"], record["scale"], record["held_out"], profile)
+    return latent.as_member()
 
 
 def _write_process(latent: ProcessLatent, transform: Transform | None) -> Record:
@@ -189,7 +193,7 @@ def _read_kernel(record: Record, inputs: Inputs, x: torch.Tensor, derivatives: D
         return SeriesGram(PCEKernel.pooled(inputs, isotropic=record["isotropic"]), x, derivatives)
     if record["kind"] == "kriging":
         return GermGram(KrigingKernel.pooled(inputs, **record["options"]), x)
-    return GermGram(RoughKernel(inputs, bend=record["bend"], direction=record["direction"]), x)
+    return RoughGram(RoughKernel(inputs, bend=record["bend"], direction=record["direction"]), x)
 
 
 def _write_transform(transform: Transform) -> Record:

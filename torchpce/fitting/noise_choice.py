@@ -23,4 +23,4 @@ def with_varying_noise(mode: Mode) -> Mode:
     features = NoiseFeatures.of(evidence.x)
     parts = evidence.split(mode.free)
     start = torch.cat([parts.kernel, parts.noise, parts.noise.new_zeros(2 * input_count), parts.warp])
-    return Mode.of(evidence.with_noise_features(features), start)
+    return Mode.near(evidence.with_noise_features(features), start)

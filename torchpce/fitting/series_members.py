@@ -11,19 +11,18 @@ from torchpce.core.optimize import minimize
 from torchpce.core.random import normal
 from torchpce.expansion import Basis
 from torchpce.expansion.leave_groups_out import leave_out_of_regression
-from torchpce.expansion.posterior import DRAWS
 from torchpce.fitting.fit import Part
 from torchpce.fitting.fixed_transforms import Held
 from torchpce.fitting.members import Candidate
-from torchpce.fitting.mixture import Field, Member
+from torchpce.fitting.mixture import MIXTURE_DRAWS, Field, Member
 from torchpce.fitting.term_selection import Searched
 from torchpce.fitting.transformed_output import Output
 from torchpce.fitting.transforms import Transform
 from torchpce.gp.truncated import TruncatedProcess
+from torchpce.gp.warp import Warped
 from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.linear_model import LinearModel
 
-_STEP = 1e-6
 _TOLERANCE = 1e-2
 # The least mean square of residuals on the transformed scale that is more than rounding.
 _ROUNDING = 1e-30
@@ -65,7 +64,7 @@ class SeriesLatent:
 
     def unit_field(self, rng: np.random.Generator) -> Field:
         basis, root = self._error_terms()
-        return partial(_field, basis, root, normal(rng, root.shape[1], DRAWS, like=root))
+        return partial(_field, basis, root, normal(rng, root.shape[1], MIXTURE_DRAWS, like=root))
 
     def _error_terms(self) -> tuple[Basis, Tensor]:
         """The terms, and a root of their covariance up to a factor."""
@@ -96,7 +95,7 @@ def refined_candidate(searched: Searched, model: LinearModel, output: Output, tr
     best = minimize(regression.loss, transform.free, tolerance=_TOLERANCE, curvature=regression.curvature).x
     frees = best + _sigma_points(regression.curvature(best, max(optimism, 1.0)))
 
-    z = torch.cat([transform.family.rows(free, output.rows.y)[0] for free in frees], dim=1)
+    z = transform.family.rows(frees, output.rows.y)[0]
     coefficients = regression.coefficients(z)
     changes = regression.squares(z.detach()) / regression.squares(regression.searched_z)
     latent = SeriesLatent(model, coefficients, searched.scale**2 * changes)
@@ -143,26 +142,23 @@ class _Regression:
 
     def loss(self, free: Tensor) -> tuple[float, Tensor]:
         """The negative log posterior density of the transform (Box and Cox 1964, eq. 22), and its gradient."""
-        with torch.enable_grad():
-            tracked = free.clone().requires_grad_()
-            z, log_jacobian = self._family.rows(tracked, self._family.y)
-            misfit = self.freedom * (self.squares(z)[0].log() / 2 - log_jacobian / len(z))
-            gradient = torch.autograd.grad(misfit, tracked)[0]
+        warped = Warped.of(self._family, free, self._family.y)
+        residuals = self.residuals(warped.z)[:, 0]
+        squares = self.squares(warped.z)[0]
+        misfit = self.freedom * (squares.log() / 2 - warped.log_jacobian / len(residuals))
+        in_squares = residuals @ self._fit.residual(warped.z_slopes * self._roots) / squares
+        gradient = self.freedom * (in_squares - warped.jacobian_slopes) / len(residuals)
         penalty, slopes = self._family.penalty(free)
-        loss = float(misfit.detach()) + penalty
-        return math.inf if math.isnan(loss) else loss, gradient + slopes
+        loss = float(misfit) + penalty
+        return math.inf if math.isnan(loss) else loss, gradient.cpu() + slopes
 
     def curvature(self, free: Tensor, optimism: float = 1.0) -> Tensor:
         """Its Gauss-Newton curvature, if the true error is ``optimism`` times what the residuals show."""
-        z, log_jacobian = self._family.rows(free, self._family.y)
-        residuals = self.residuals(z)
-        columns = []
-        for step in _STEP * torch.eye(len(free), dtype=free.dtype):
-            moved, moved_log_jacobian = self._family.rows(free + step, self._family.y)
-            to_same_jacobian = ((log_jacobian - moved_log_jacobian) / len(z)).exp()
-            columns.append((self.residuals(moved) * to_same_jacobian - residuals) / _STEP)
-        changes = torch.cat(columns, dim=1)
-        variance = optimism * self.squares(z) * len(z) / self.freedom
+        warped = Warped.of(self._family, free, self._family.y)
+        n = len(warped.z)
+        to_same_jacobian = self.residuals(warped.z) * warped.jacobian_slopes / n
+        changes = self._fit.residual(warped.z_slopes * self._roots) - to_same_jacobian
+        variance = optimism * self.squares(warped.z) * n / self.freedom
         return (changes.T @ changes / variance).cpu() + self._family.precision(free)
 
 

@@ -1,5 +1,6 @@
 """Which family of transforms suits an output: the one of most evidence, with its parameters integrated out."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,13 +9,18 @@ from torch import Tensor
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.transforms import Arcsinh, MirroredPower, Power, ShiftedPower, Transform
 from torchpce.gp.evidence import Evidence
-from torchpce.gp.search import best_hyperparameters
+from torchpce.gp.search import best_hyperparameters, descend
 
 # Standardising has rounded away values that are nearer to 0 than this, over the outputs' size.
 _NEAREST_TO_ORIGIN = 1e-12
 # A value that this many runs share, and this share of them, has a probability of its own.
 _FEWEST_TIES = 3
 _LEAST_TIED_SHARE = 0.2
+# A smaller gain in the loss does not matter, since the hyperparameters are then drawn about their mode.
+_TOLERANCE = 0.03
+# Transforms are first fitted to within this. Those whose loss is then within so much of the least go on.
+_ROUGH_TOLERANCE = 0.5
+_NEAR_THE_LEAD = 1.5
 
 
 class Mode(NamedTuple):
@@ -27,7 +33,13 @@ class Mode(NamedTuple):
     @classmethod
     def of(cls, evidence: Evidence, start: Tensor | None = None) -> "Mode":
         """Search for it."""
-        best = best_hyperparameters(evidence, start)
+        best = best_hyperparameters(evidence, start, _TOLERANCE)
+        return cls(evidence, best.x, best.loss)
+
+    @classmethod
+    def near(cls, evidence: Evidence, start: Tensor, tolerance: float = _TOLERANCE, max_steps: int = 300) -> "Mode":
+        """The same, with no look for other optima."""
+        best = descend(evidence, start, tolerance, max_steps)
         return cls(evidence, best.x, best.loss)
 
 
@@ -51,21 +63,32 @@ def families(y: Tensor, derivatives: Derivatives | None, origin: float) -> list[
     return found
 
 
-def best_transform(plain: Mode, origin: float) -> Mode:
-    """The best of the families. Each is fitted with the kernel and the noise, from their values without a transform."""
-    modes = []
-    for transform in families(plain.evidence.y, plain.evidence.derivatives, origin):
-        mode = Mode.of(plain.evidence.with_warp(transform), torch.cat([plain.free, transform.start()]))
-        modes.append(mode._replace(loss=mode.loss + _occam_term(mode, transform)))
-    return min(modes, key=lambda mode: mode.loss)
+def best_transform(plains: Sequence[Mode], origin: float) -> Mode:
+    """The best family for the best of some processes. Its parameters are fitted with the kernel and the noise.
+
+    Each pair is fitted roughly, from the values without a transform, and only those near the lead go on.
+    """
+    starts = [
+        Mode.near(plain.evidence.with_warp(transform), torch.cat([plain.free, transform.start()]), _ROUGH_TOLERANCE)
+        for plain in plains
+        for transform in families(plain.evidence.y, plain.evidence.derivatives, origin)
+    ]
+    starts = sorted(map(_integrated, starts), key=lambda mode: mode.loss)
+    finalists = [mode for mode in starts if mode.loss <= starts[0].loss + _NEAR_THE_LEAD] or starts[:1]
+    return min((_integrated(Mode.of(mode.evidence, mode.free)) for mode in finalists), key=lambda mode: mode.loss)
 
 
-def _occam_term(mode: Mode, transform: Transform) -> float:
+def _integrated(mode: Mode) -> Mode:
+    return mode._replace(loss=mode.loss + _occam_term(mode))
+
+
+def _occam_term(mode: Mode) -> float:
     """What Laplace's approximation adds to the loss for the transform's parameters."""
-    conditioned = mode.evidence.state(mode.free).conditioned
-    if conditioned.failed:
+    state = mode.evidence.state(mode.free)
+    transform = mode.evidence.warp
+    if state.conditioned.failed or state.warped is None or transform is None:
         return torch.inf
     free = mode.evidence.split(mode.free).warp
     prior = transform.precision(free)
-    posterior = prior + transform.information(free, conditioned)
+    posterior = prior + state.warped.information(state.conditioned)
     return float((posterior.logdet() - prior.logdet()).nan_to_num(torch.inf, torch.inf)) / 2

@@ -14,10 +14,9 @@ from torchpce.fitting.fixed_transforms import Held, Linear
 from torchpce.fitting.members import (
     Candidate,
     ProcessLatent,
-    left_out_residuals,
     member_weights,
     process_candidate,
-    process_member,
+    states_candidate,
     weighted,
 )
 from torchpce.fitting.mixture import Mixture
@@ -169,8 +168,4 @@ def _process_candidate(evidence: Evidence, mode: Tensor, y: Tensor, drawn: bool,
     """A process over draws of its hyperparameters, or at their mode alone."""
     if drawn:
         return process_candidate("process", evidence, mode, y, seed)
-    states = [evidence.state(mode)]
-    residuals = left_out_residuals(evidence, states)
-    weights = evidence.weights[: len(residuals)]
-    error = float(weights @ residuals.square() / weights.sum())
-    return Candidate("process", process_member(evidence, states, y), residuals, error, len(residuals))
+    return states_candidate("process", evidence, evidence.state(mode), [], y)

@@ -50,8 +50,7 @@ class Output:
         evidences = [ChaosOptions().evidence(inputs, pilot) for inputs in self.runs.germ_choices()]
         if has_plateau(evidences[0]):
             return None
-        modes = [best_transform(Mode.of(evidence), self.origin) for evidence in evidences]
-        best = min(modes, key=lambda mode: mode.loss)
+        best = best_transform([Mode.of(evidence) for evidence in evidences], self.origin)
         family = best.evidence.warp
         assert isinstance(family, Transform)
         return Held(family.on(self.rows.y, self.rows.derivatives), best.evidence.split(best.free).warp)

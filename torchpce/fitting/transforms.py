@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
 from torchpce.expansion.derivatives import Derivatives
-from torchpce.gp.conditioning import Conditioned
 from torchpce.polynomials import Hermite, gauss_rule
 
 # Beyond the runs, a power's inverse would reach a pole or a bound. It goes on along its tangent from where the way
@@ -23,7 +22,8 @@ _POWER_REACH = 1.0
 _MOST_GROWTH = 1000.0
 # This far below the nearest run, on the log scale, the distance from the origin is as good as 0.
 _MOST_LOG_DECAY = 30.0
-_STEP = 1e-6
+# A power that gives the logarithm, up to rounding.
+_LEAST_POWER = 1e-20
 # The Gauss rule that gives the moments of a transformed normal variable.
 _NODES, _NODE_WEIGHTS = gauss_rule(Hermite(), 7)
 
@@ -95,19 +95,19 @@ class Transform(ABC):
         return mean, (weights * (values - mean).square()).sum(dim=0)
 
     def rows(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The transformed ``(rows, 1)`` values and derivatives, and the log of the Jacobian."""
+        """The ``(rows, 1)`` values and derivatives, transformed, and the log of the Jacobian. It takes a batch too."""
         free = free.to(y)
         run_count = len(self.values)
         raw, log_slopes = self._map(free, y[:run_count])
-        at_runs = self._map(free, self.values)[0] if y.requires_grad else raw
-        std = at_runs.std()
-        z = (raw - at_runs.mean()) / std
+        at_runs = self._map(free, self.values[:, None])[0] if y.requires_grad else raw
+        std, mean = torch.std_mean(at_runs, dim=0)
+        z = (raw - mean) / std
         log_slopes = log_slopes - std.log()
         if self.derivatives is not None:
             of_derivatives = log_slopes[self.derivatives.runs]
             z = torch.cat([z, y[run_count:] * of_derivatives.exp()])
             log_slopes = torch.cat([log_slopes, of_derivatives])
-        return z, log_slopes.sum()
+        return z, log_slopes.sum(dim=0).view(free.shape[:-1])
 
     def start(self) -> Tensor:
         return self._means
@@ -118,29 +118,6 @@ class Transform(ABC):
 
     def precision(self, free: Tensor) -> Tensor:
         return self._precisions.diag()
-
-    def loss(self, free: Tensor, conditioned: Conditioned) -> tuple[float, Tensor]:
-        """Each term of a trend takes one row's share of the Jacobian with it (Box and Cox 1964, eq. 22)."""
-        share = conditioned.freedom / len(self.y)
-        if not self.size:
-            return -share * float(self.rows(free, self.y)[1]), free
-        slopes = conditioned.weights / conditioned.total_variance("ml")
-        with torch.enable_grad():
-            free = free.clone().requires_grad_()
-            z, log_jacobian = self.rows(free, self.y)
-            linearised = (slopes * z).sum() - share * log_jacobian
-            gradient = torch.autograd.grad(linearised, free)[0]
-        return -share * float(log_jacobian.detach()), gradient
-
-    def information(self, free: Tensor, conditioned: Conditioned) -> Tensor:
-        """With a Jacobian of 1, the loss is the log of a sum of squares (Box and Cox 1964)."""
-        z, log_jacobian = self.rows(free, self.y)
-        changes = [z[:, :0]]
-        for step in _STEP * torch.eye(self.size, dtype=free.dtype):
-            moved, moved_log_jacobian = self.rows(free + step, self.y)
-            changes.append((moved * ((log_jacobian - moved_log_jacobian) / len(z)).exp() - z) / _STEP)
-        white = conditioned.off_trend(conditioned.whiten(torch.cat(changes, dim=1)))
-        return (white.T @ white / conditioned.total_variance("ml")).cpu()
 
     def _standardisation(self, free: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of ``_map`` at the runs."""
@@ -177,8 +154,9 @@ class _BoxCox(Transform):
         low, high = self._joints(free)
         raw = self.side * raw
         within = raw.clamp(_box_cox(low, power), _box_cox(high, power))
-        log = _inverse_box_cox(within, power)
-        return self._output(free, log.exp() + (raw - within) * ((1 - power) * log).exp())
+        distance = _inverse_box_cox(within, power).exp()
+        slopes = distance / (1 + power * within).clamp_min(1e-15)
+        return self._output(free, torch.addcmul(distance, raw - within, slopes))
 
     def _extended_map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         power = self._power(free)
@@ -321,15 +299,15 @@ class Arcsinh(Transform):
 
 
 def _box_cox(log: Tensor, power: Tensor) -> Tensor:
-    """``(exp(power log) - 1) / power``, smooth through a power of 0."""
-    product = power * log
-    is_small = product.abs() < 1e-5
-    safe = torch.where(is_small, 1.0, product)
-    return log * torch.where(is_small, 1 + product / 2 + product.square() / 6, safe.expm1() / safe)
+    """``(exp(power log) - 1) / power``, which is the logarithm itself at a power of 0."""
+    power = _off_zero(power)
+    return (power * log).expm1() / power
 
 
 def _inverse_box_cox(raw: Tensor, power: Tensor) -> Tensor:
-    product = (power * raw).clamp_min(1e-15 - 1)
-    is_small = product.abs() < 1e-5
-    safe = torch.where(is_small, 1.0, product)
-    return raw * torch.where(is_small, 1 - product / 2 + product.square() / 3, safe.log1p() / safe)
+    power = _off_zero(power)
+    return (power * raw).clamp_min(1e-15 - 1).log1p() / power
+
+
+def _off_zero(power: Tensor) -> Tensor:
+    return torch.where(power.abs() < _LEAST_POWER, _LEAST_POWER, power)

@@ -63,7 +63,7 @@ def tame_runs(y: Tensor, whole: Plain, fit_plain: Callable[[Tensor], Plain]) -> 
     values = (y[rows] - rest.shift) / rest.scale
     is_wild = _misses(rest.mode, x[rows], values, weights[rows]) > _WILD
     if is_wild.any():
-        transformed = best_transform(rest.mode, -rest.shift / rest.scale)
+        transformed = best_transform([rest.mode], -rest.shift / rest.scale)
         is_wild &= _misses(transformed, x[rows], values, weights[rows]) > _WILD
     return kept.index_fill(0, suspects[~is_wild], True)
 

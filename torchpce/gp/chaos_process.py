@@ -22,6 +22,9 @@ _LEFT_OUT = 1e-4
 # A rough spectrum on an unbounded input puts vast variance in tails that no run reaches. Intervals keep it,
 # but in a point estimate the posterior variance counts for at most this many leave-one-out errors.
 _MOST_UNSEEN = 10
+# From so many outputs on, the draws are most of the cost of a statistic, and so there are this many times fewer.
+_MANY_OUTPUTS = 64
+_THINNING = 4
 
 
 class ChaosProcess(Process):
@@ -73,6 +76,7 @@ class ChaosProcess(Process):
         cross = design * prior
         relative = self.state.conditioned.variance(prior, cross)
         scale = self.total_variance
+        thinning = _THINNING if width is None and self.y.shape[1] >= _MANY_OUTPUTS else 1
         if self.integrate and self.is_adaptive:
             beyond_basis = (1 + self.spectrum.variance() - prior.sum()).clamp_min(0)
             loo_error = self.loo_residuals.square().mean(dim=0)
@@ -80,9 +84,10 @@ class ChaosProcess(Process):
         return Posterior(
             basis=basis,
             mean=cross.T @ self.weights,
-            draws=partial(self._draws, basis, design, width),
+            draws=partial(self._draws, basis, design, width, thinning),
             variance=relative[:, None] * scale,
             remainder=partial(self.spectrum.remainder(basis), scale),
+            draw_count=DRAWS // thinning,
         )
 
     def _spectrum_at(self, free: Tensor) -> Spectrum:
@@ -91,7 +96,7 @@ class ChaosProcess(Process):
             return self.spectrum
         return spectrum.to(self.y.device)
 
-    def _draws(self, basis: Basis, design: Tensor, width: int | None) -> Iterator[Draws]:
+    def _draws(self, basis: Basis, design: Tensor, width: int | None, thinning: int) -> Iterator[Draws]:
         """Pathwise conditioning: draw from the prior, and correct by the misfit to the runs.
 
         The terms outside the basis act on the runs as correlated noise, and keep their prior variance. Summing
@@ -101,7 +106,7 @@ class ChaosProcess(Process):
         rng = np.random.default_rng([self.seed, 1])
         mixing = output_mixing(self.state.conditioned.whiten(self.evidence.y))
         previous = None
-        for free in progress(self.chain, "Drawing coefficients"):
+        for turn, free in enumerate(progress(self.chain, "Drawing coefficients")):
             if free is not previous:  # A rejected move repeats the last draw.
                 previous = free
                 state = self.evidence.state(free)
@@ -110,11 +115,12 @@ class ChaosProcess(Process):
                 cross = design * prior
                 rest = psd_root(state.matrix - cross @ design.T)
                 mean = cross.T @ state.conditioned.weights
+                remainder = spectrum.remainder(basis)
             sample = prior.sqrt()[:, None] * normal(rng, len(basis), DRAWS_EACH, like=design)
             misfit = design @ sample + rest @ normal(rng, len(design), DRAWS_EACH, like=design)
             deviations = (sample - cross.T @ state.conditioned.solve(misfit)).T
-            variances = self._inflation(state)[:, None] * self.evidence.total_variance(state)
-            yield from in_batches(mean, deviations, variances, spectrum.remainder(basis), mixing, width)
+            variances = self._inflation(state)[turn % thinning :: thinning, None] * self.evidence.total_variance(state)
+            yield from in_batches(mean, deviations, variances, remainder, mixing, width)
 
     def _inflation(self, state: State) -> Tensor:
         """Draws of the total variance over its estimate: an inverse chi-square, stratified."""

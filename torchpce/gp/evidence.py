@@ -4,7 +4,7 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torchpce.gp.conditioning import Conditioned, effective_outputs, with_nugget
 from torchpce.gp.gram import Gram, GramValue
 from torchpce.gp.noise import Noise, NoiseFeatures, NoiseLevels
 from torchpce.gp.pce_mean import PCEMean
+from torchpce.gp.warp import Warp, Warped
 
 # Simulated outputs behind an estimate of the curvature.
 _PROBES = 4
@@ -44,30 +45,6 @@ class Settings:
     noise: float | None = None
 
 
-class Warp(Protocol):
-    """A family of transforms of one output, with ``size`` free values."""
-
-    size: int
-
-    def rows(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The transformed ``(rows, 1)`` outputs and the log of the Jacobian, differentiable in both arguments."""
-
-    def start(self) -> Tensor:
-        """Free values to start from."""
-
-    def penalty(self, free: Tensor) -> tuple[float, Tensor]:
-        """The negative log prior density, and its gradient."""
-
-    def precision(self, free: Tensor) -> Tensor:
-        """``(size, size)`` about the curvature of the penalty."""
-
-    def loss(self, free: Tensor, conditioned: Conditioned) -> tuple[float, Tensor]:
-        """Minus the log Jacobian, and the gradient of the whole negative log likelihood."""
-
-    def information(self, free: Tensor, conditioned: Conditioned) -> Tensor:
-        """``(size, size)`` the Gauss-Newton curvature of that likelihood."""
-
-
 class FreeParts(NamedTuple):
     """The three parts of a free vector, in their order."""
 
@@ -84,6 +61,7 @@ class State:
     noise: NoiseLevels
     matrix: Tensor
     conditioned: Conditioned
+    warped: Warped | None = None
 
     @property
     def nugget(self) -> float:
@@ -242,8 +220,8 @@ class Evidence:
         gradient = self.worth * torch.cat([value.pull_back(outer, level_slope), noise_gradient])
 
         parts = self.split(state.free)
-        if self.warp is not None:
-            jacobian_loss, warp_gradient = self.warp.loss(parts.warp, conditioned)
+        if state.warped is not None:
+            jacobian_loss, warp_gradient = state.warped.loss(conditioned)
             loss += jacobian_loss
             gradient = torch.cat([gradient, warp_gradient])
         if penalised:
@@ -269,7 +247,9 @@ class Evidence:
         value = self.gram.at(parts.kernel, negligible)
         noise = self.noise.at(parts.noise, value.level)
         matrix = with_nugget(value.matrix, noise.rows)
-        return value, State(free, noise, matrix, Conditioned(matrix, self.targets(free, y), self.trend))
+        warped = None if self.warp is None else Warped.of(self.warp, parts.warp, y)
+        conditioned = Conditioned(matrix, y if warped is None else warped.z, self.trend)
+        return value, State(free, noise, matrix, conditioned, warped)
 
     def _curvature(self, value: GramValue, state: State, white: Tensor) -> Tensor:
         """From ``(rows, p)`` whitened outputs of unit variance."""
@@ -292,6 +272,6 @@ class Evidence:
         information = (rows.flatten(1) @ rows.flatten(1).T).cpu() * (self.worth / (2 * white.shape[1]))
 
         parts = self.split(state.free)
-        if self.warp is not None:
-            information = torch.block_diag(information, self.warp.information(parts.warp, conditioned))
+        if state.warped is not None:
+            information = torch.block_diag(information, state.warped.information(conditioned))
         return information + torch.block_diag(*(owner.precision(part) for owner, part in self._owners(parts)))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpce.gp.gram import AutogradValue, Gram, PairwiseKernels
+from torchpce.gp.gram import AutogradValue, Gram, GramValue, PairwiseKernels
 from torchpce.gp.hyperparameters import PooledKernel, constrained
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
@@ -69,7 +69,7 @@ class GermGram(Gram):
         """``(..., 1, d)`` hyperparameters by name: those of the free vector, and those that were given."""
         return self._given | self.kernel.values_at(free, like=self.x)
 
-    def at(self, free: Tensor, negligible: float = 0.0) -> AutogradValue:
+    def at(self, free: Tensor, negligible: float = 0.0) -> GramValue:
         return AutogradValue(self._matrix, free)
 
     def fixed(self, frees: Tensor) -> PairwiseKernels:

@@ -12,13 +12,19 @@ from torchpce.core.progress import progress
 from torchpce.core.random import normal
 from torchpce.gp.evidence import Evidence
 
-_WARM_UP = 8
-_LEAPS = 6
 _ACCEPTANCE = 0.7
 # No direction is given a step as if its posterior standard deviation were above this.
 _WIDEST = 3.0
 # A path whose energy has grown by this much has diverged.
 _DIVERGED = 100.0
+
+
+class Chain(NamedTuple):
+    """How many draws are kept, how many come before them, and the leapfrog steps of each."""
+
+    draws: int
+    warm_up: int = 8
+    leaps: int = 6
 
 
 class _Position(NamedTuple):
@@ -27,17 +33,17 @@ class _Position(NamedTuple):
     gradient: Tensor
 
 
-def draw_hyperparameters(evidence: Evidence, mode: Tensor, count: int, seed: int) -> list[Tensor]:
-    """``count`` free vectors from their posterior."""
+def draw_hyperparameters(evidence: Evidence, mode: Tensor, chain: Chain, seed: int) -> list[Tensor]:
+    """Free vectors from their posterior."""
     rng = np.random.default_rng([seed, 0])
     with torch.inference_mode(False):
-        return sample_hyperparameters(evidence.loss, mode, evidence.curvature(mode, rng), count, rng)
+        return sample_hyperparameters(evidence.loss, mode, evidence.curvature(mode, rng), chain, rng)
 
 
 def sample_hyperparameters(
-    objective: Objective, mode: Tensor, curvature: Tensor, count: int, rng: np.random.Generator
+    objective: Objective, mode: Tensor, curvature: Tensor, chain: Chain, rng: np.random.Generator
 ) -> list[Tensor]:
-    """``count`` successive states of a chain whose target is ``exp(-loss)``.
+    """Successive states of a chain whose target is ``exp(-loss)``.
 
     Laplace's approximation alone would not do: the loss is flat on one side of a small amplitude and
     steep on the other. Here it only sets the mass matrix, and the step size adapts.
@@ -47,23 +53,23 @@ def sample_hyperparameters(
     position = _Position(mode, *objective(mode))
     step = 0.7 * len(mode) ** -0.25
     draws = []
-    for iteration in progress(range(_WARM_UP + count), "Drawing hyperparameters"):
+    for iteration in progress(range(chain.warm_up + chain.draws), "Drawing hyperparameters"):
         momentum = normal(rng, len(mode), like=mode)
-        proposal, chance = _leapfrog(objective, position, momentum, root, step * rng.uniform(0.7, 1.3))
+        proposal, chance = _leapfrog(objective, position, momentum, root, step * rng.uniform(0.7, 1.3), chain.leaps)
         if rng.random() < chance:
             position = proposal
         step *= math.exp((chance - _ACCEPTANCE) / math.sqrt(1 + iteration))
         draws.append(position.x)
-    return draws[_WARM_UP:]
+    return draws[chain.warm_up :]
 
 
 def _leapfrog(
-    objective: Objective, position: _Position, momentum: Tensor, root: Tensor, step: float
+    objective: Objective, position: _Position, momentum: Tensor, root: Tensor, step: float, leaps: int
 ) -> tuple[_Position, float]:
     """The end of one path, and the probability of accepting it."""
     energy = position.loss + float(momentum @ momentum) / 2
     gain = 0.0
-    for _ in range(_LEAPS):
+    for _ in range(leaps):
         momentum = momentum - step / 2 * (position.gradient @ root)
         x = position.x + step * (root @ momentum)
         position = _Position(x, *objective(x))

@@ -9,19 +9,23 @@ from torch import Tensor
 
 from torchpce.core.random import variance_ratios
 from torchpce.expansion import Posterior
-from torchpce.expansion.posterior import DRAWS, DrawnFunction
+from torchpce.expansion.leave_groups_out import CopyGroups
+from torchpce.expansion.posterior import DRAWS
 from torchpce.gp.ensemble import Ensemble
 from torchpce.gp.evidence import Evidence
-from torchpce.gp.hmc import draw_hyperparameters
+from torchpce.gp.hmc import Chain, draw_hyperparameters
 from torchpce.gp.spectrum import SCALE_FREEDOM
 from torchpce.gp.unit_field import UnitField
-from torchpce.solvers.function_projection import project_draws
+from torchpce.solvers.function_projection import JointFunction, project_draws
 
 HYPERPARAMETER_DRAWS = 32
 # Bands use every fourth draw.
 _BAND_STRIDE = 4
 #: With more rows than this the hyperparameters are well known, and costly to draw, so bands take them as known.
 MOST_ROWS_FOR_DRAWS = 400
+# On the way there, each step of a chain costs more and the hyperparameters matter less.
+_MOST_ROWS_FOR_LONG_CHAIN = 300
+_SHORT_CHAIN = Chain(draws=8, warm_up=3, leaps=4)
 
 
 class Process:
@@ -75,6 +79,12 @@ class Process:
         """``(n, m)`` residuals of runs left out, at the fitted hyperparameters."""
         return self.evidence.leave_one_out(self.state.conditioned)[0]
 
+    def group_residuals(self, groups: CopyGroups) -> Tensor:
+        """The same for runs that leave in groups."""
+        conditioned = self.state.conditioned
+        residuals, slack = groups.leave_out_of_process(conditioned.precision, conditioned.weights)
+        return residuals / slack[:, None]
+
     @property
     def noise(self) -> Tensor:
         """``(m,)`` noise variance of a run of weight 1."""
@@ -82,10 +92,12 @@ class Process:
 
     @cached_property
     def chain(self) -> list[Tensor]:
-        """Draws of the free vector."""
+        """``HYPERPARAMETER_DRAWS`` draws of the free vector, some of which may be repeats."""
         if not self.integrate or not len(self.free):
             return [self.free] * HYPERPARAMETER_DRAWS
-        return draw_hyperparameters(self.evidence, self.free, HYPERPARAMETER_DRAWS, self.seed)
+        chain = _SHORT_CHAIN if len(self.y) > _MOST_ROWS_FOR_LONG_CHAIN else Chain(HYPERPARAMETER_DRAWS)
+        draws = draw_hyperparameters(self.evidence, self.free, chain, self.seed)
+        return [free for free in draws for _ in range(HYPERPARAMETER_DRAWS // chain.draws)]
 
     @cached_property
     def drawn(self) -> Ensemble:
@@ -133,18 +145,18 @@ class Process:
         """The coefficients of one output, from joint draws of the function."""
         return project_draws(self.function(), self.evidence.inputs, self.y.device, self.seed)
 
-    def function(self) -> DrawnFunction:
+    def function(self) -> JointFunction:
         """The mean and joint draws of one output."""
         return _ProcessFunction(self)
 
 
 class _ProcessFunction:
-    """A ``DrawnFunction``, whose draws take the drawn hyperparameters in turn."""
+    """A ``JointFunction``, whose draws take the drawn hyperparameters in turn."""
 
     def __init__(self, process: Process) -> None:
         rng = np.random.default_rng([process.seed, 3])
         self._process = process
-        self._field = UnitField(process.best, rng)
+        self._field = UnitField(process.best, rng, DRAWS)
         self._scales = process.y.new_ones(DRAWS)
         if process.integrate and process.evidence.settings.noise is None:
             order = torch.from_numpy(rng.permutation(DRAWS)).to(process.y.device)
@@ -159,3 +171,8 @@ class _ProcessFunction:
         states = torch.arange(count, device=x.device) % means.shape[1]
         stds = variances[..., 0].clamp_min(1e-300).sqrt()
         return means[:, states, 0] + stds[:, states] * self._scales[:count] * self._field(x, count)
+
+    def mean_and_draws(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.no_grad():
+            draws = self.draws(x, DRAWS)
+        return self.mean(x), draws

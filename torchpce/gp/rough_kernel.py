@@ -62,25 +62,34 @@ class RoughKernel(GermKernel):
         return longer.index_add(0, self.pooled_prior.places_of("direction"), direction)
 
     def evaluate(self, values: Mapping[str, Tensor], u1: Tensor, u2: Tensor, diag: bool = False) -> Tensor:
-        left = self._coordinates(values, u1)
-        right = left if u2 is u1 else self._coordinates(values, u2)
-        linear = values["linear"][..., :1]
+        left = self.coordinates(values, u1)
+        right = left if u2 is u1 else self.coordinates(values, u2)
+        weighted = values["linear"][..., :1] * left
         if diag:
-            return _matern((left - right).square().sum(dim=-1)) + (linear * left * right).sum(dim=-1)
-        products = left @ right.mT
-        squares = left.square().sum(dim=-1)[..., None] + right.square().sum(dim=-1)[..., None, :]
-        return _matern(squares - 2 * products) + linear * products
+            return _matern(5 * (left - right).square().sum(dim=-1))[0] + (weighted * right).sum(dim=-1)
+        return matern_parts(left, right)[0] + weighted @ right.mT
 
-    def _coordinates(self, values: Mapping[str, Tensor], u: Tensor) -> Tensor:
-        if "bend" in values:
-            u = (u.asinh() + values["bend"]).sinh() / values["bend"].cosh() - values["bend"].tanh()
+    def coordinates(self, values: Mapping[str, Tensor], u: Tensor) -> Tensor:
+        """``(..., n, d)`` or, with a direction, ``(..., n, d + 1)``: the ``v`` of standardised points."""
+        if "bend" in values:  # sinh(asinh(u) + bend), moved and scaled to pass through 0 with a slope of 1.
+            u = u + values["bend"].tanh() * ((1 + u.square()).sqrt() - 1)
         scaled = u / values["lengthscale"]
         if "direction" not in values:
             return scaled
         return torch.cat([scaled, (u * values["direction"]).sum(dim=-1, keepdim=True)], dim=-1)
 
 
-def _matern(square_distances: Tensor) -> Tensor:
-    """Matérn 5/2. GPyTorch's compares the values of its arguments, which ``torch.func.vmap`` can't follow."""
-    distances = (5 * square_distances).clamp_min(1e-30).sqrt()
-    return (1 + distances + distances.square() / 3) * (-distances).exp()
+def matern_parts(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``(..., n1, n2)`` Matérn 5/2 between two sets of points, ``r = √5 distance``, and ``exp(-r)``."""
+    left_squares = left.square().sum(dim=-1, keepdim=True)
+    right_squares = right.square().sum(dim=-1, keepdim=True)
+    extended_left = torch.cat([left, left_squares, torch.ones_like(left_squares)], dim=-1)
+    extended_right = torch.cat([-2 * right, torch.ones_like(right_squares), right_squares], dim=-1)
+    return _matern(extended_left @ (5 * extended_right).mT)
+
+
+def _matern(squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The same from ``r²``. GPyTorch's compares the values of its arguments, which ``torch.func.vmap`` can't follow."""
+    distances = squares.clamp_min(1e-30).sqrt()
+    decay = (-distances).exp()
+    return torch.addcmul(decay, decay, distances.add(squares, alpha=1 / 3)), distances, decay

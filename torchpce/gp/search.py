@@ -23,13 +23,13 @@ _PROMISING = 8.0
 _SYMMETRY_ROUNDS = 3
 
 
-def best_hyperparameters(evidence: Evidence, start: Tensor | None = None) -> Minimum:
-    """The best free vector, from ``start`` or from the kernel's own starts."""
+def best_hyperparameters(evidence: Evidence, start: Tensor | None = None, tolerance: float = _TOLERANCE) -> Minimum:
+    """The best free vector, from ``start`` or from the kernel's own starts, to within a ``tolerance`` in the loss."""
     gram = evidence.gram
     if not isinstance(gram, SeriesGram):
-        best = _search_any_kernel(evidence, start)
+        best = _search_any_kernel(evidence, start, tolerance)
     elif gram.is_adaptive:
-        best = _search_adaptive(evidence, gram, start)
+        best = _search_adaptive(evidence, gram, start, tolerance)
     else:
         best = _search_geometric(evidence, start)
     if isinstance(gram, SeriesGram) and not math.isfinite(best.loss):
@@ -38,6 +38,21 @@ def best_hyperparameters(evidence: Evidence, start: Tensor | None = None) -> Min
             "check the inputs' units and distributions."
         )
     return best
+
+
+def descend(evidence: Evidence, start: Tensor, tolerance: float = _TOLERANCE, max_steps: int = 300) -> Minimum:
+    """The optimum that is nearest to ``start``."""
+    objective = _Objective(evidence)
+    gram = evidence.gram
+    is_guided = gram.has_tangents and evidence.settings.objective == "ml" and gram.size <= _MOST_GUIDED
+    return minimize(
+        objective,
+        start,
+        tolerance=tolerance,
+        max_steps=max_steps,
+        max_move=3.0 if isinstance(gram, SeriesGram) else 1.0,
+        curvature=objective.curvature if is_guided else None,
+    )
 
 
 class _Objective:
@@ -57,47 +72,46 @@ class _Objective:
             self._last = self._evidence.evaluate(free)
         return self._evidence.average_information(*self._last)
 
-    def best_of(self, starts: list[Tensor]) -> Tensor:
-        return starts[0] if len(starts) == 1 else min(starts, key=lambda free: self(free)[0])
+
+def best_start(evidence: Evidence, starts: list[Tensor], penalised: bool = True) -> Tensor:
+    """The free vector of least loss."""
+    objective = _Objective(evidence, penalised)
+    return starts[0] if len(starts) == 1 else min(starts, key=lambda free: objective(free)[0])
 
 
-def _search_any_kernel(evidence: Evidence, start: Tensor | None) -> Minimum:
-    objective = _Objective(evidence)
+def _search_any_kernel(evidence: Evidence, start: Tensor | None, tolerance: float) -> Minimum:
     if start is None:
         is_learned = evidence.settings.nugget is None and evidence.settings.noise is None
         log_nuggets = _LOG_NUGGET_STARTS if is_learned else _LOG_NUGGET_STARTS[:1]
         starts = [evidence.start(kernel, log) for kernel in evidence.gram.starts() for log in log_nuggets]
-        start = objective.best_of(starts)
-    return minimize(objective, start, tolerance=_TOLERANCE, max_move=1.0)
+        start = best_start(evidence, starts)
+    return descend(evidence, start, tolerance)
 
 
 def _search_geometric(evidence: Evidence, start: Tensor | None) -> Minimum:
     """The paper's search, which has no prior."""
-    objective = _Objective(evidence, penalised=False)
     if start is None:
-        start = objective.best_of([evidence.start(kernel, _LOG_NUGGET_START) for kernel in evidence.gram.starts()])
-    return minimize(objective, start, tolerance=1e-5)
+        starts = [evidence.start(kernel, _LOG_NUGGET_START) for kernel in evidence.gram.starts()]
+        start = best_start(evidence, starts, penalised=False)
+    return minimize(_Objective(evidence, penalised=False), start, tolerance=1e-5)
 
 
-def _search_adaptive(evidence: Evidence, gram: SeriesGram, start: Tensor | None) -> Minimum:
-    objective = _Objective(evidence)
-    is_guided = evidence.settings.objective == "ml" and gram.size <= _MOST_GUIDED
-
-    def descend(free: Tensor) -> Minimum:
-        return minimize(objective, free, tolerance=_TOLERANCE, curvature=objective.curvature if is_guided else None)
-
-    best = descend(evidence.start(gram.starts()[0], _LOG_NUGGET_START) if start is None else start)
+def _search_adaptive(evidence: Evidence, gram: SeriesGram, start: Tensor | None, tolerance: float) -> Minimum:
+    if start is None:
+        start = evidence.start(gram.starts()[0], _LOG_NUGGET_START)
+    best = descend(evidence, start, tolerance)
     if math.isfinite(best.loss) and noise_share(evidence, best.x) > _SUSPICIOUS_NOISE:
-        rough = descend(evidence.start(gram.start(_ROUGH_RHO), _LOG_NUGGET_START))
+        rough = descend(evidence, evidence.start(gram.start(_ROUGH_RHO), _LOG_NUGGET_START), tolerance)
         if rough.loss < best.loss - 1:
             best = rough
 
+    objective = _Objective(evidence)
     for _ in range(_SYMMETRY_ROUNDS):
         variants = [torch.cat([each, best.x[gram.size :]]) for each in gram.symmetric_variants(best.x[: gram.size])]
         losses = [objective(free)[0] for free in variants]
         if not min(losses, default=math.inf) < best.loss + _PROMISING:
             break
-        symmetric = descend(variants[losses.index(min(losses))])
+        symmetric = descend(evidence, variants[losses.index(min(losses))], tolerance)
         if not symmetric.loss < best.loss - 0.1:
             break
         best = symmetric

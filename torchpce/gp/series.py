@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchpce.core.arrays import is_differentiated
 from torchpce.core.memory import chunks
 from torchpce.expansion.basis import PolynomialTable
 from torchpce.gp.spectrum import Spectrum
@@ -59,6 +60,9 @@ class CrossKernel:
         return left[..., : self._top, :].flatten(-3, -2).mT
 
     def _product(self, left: Tensor) -> Tensor:
+        is_plain = left.ndim == 3 and self._constants is None and not torch.compiler.is_compiling()
+        if is_plain and not is_differentiated(left) and not is_differentiated(self._weighted):
+            return self._product_in_place(left)
         kernel = self._weighted.new_ones(())
         size = left[..., 0, 0, :].numel() * self._weighted[..., 0, 0, :].numel()
         for part in chunks(left.shape[-3], size, budget=2**15):
@@ -67,6 +71,15 @@ class CrossKernel:
             for i in range(part.start, part.stop):
                 kept = kernel if self._constants is None else kernel * self._constants[i]
                 kernel = torch.addcmul(kept, kernel, sums[..., i - part.start, :, :])
+        return kernel
+
+    def _product_in_place(self, left: Tensor) -> Tensor:
+        """The same without temporaries, where no derivative needs the steps."""
+        kernel = left.new_ones(*self._weighted.shape[:-3], left.shape[-1], self._weighted.shape[-1])
+        sums = torch.empty_like(kernel)
+        for i, top in enumerate(self._degrees):
+            torch.matmul(left[i, :top].T, self._weighted[..., i, :top, :], out=sums)
+            kernel.addcmul_(kernel, sums)
         return kernel
 
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchpce.expansion import Basis, Draws, Posterior
-from torchpce.expansion.posterior import DrawnFunction
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.conditioning import jitter
 from torchpce.gp.evidence import Evidence, Settings
@@ -19,7 +18,7 @@ from torchpce.gp.trained_model import Prior, TrainedOutput
 from torchpce.gp.trained_series import Series, find_series
 from torchpce.inputs import Inputs
 from torchpce.polynomials.indices import unique_indices
-from torchpce.solvers.function_projection import project_draws
+from torchpce.solvers.function_projection import JointFunction, project_draws
 
 # The prior is compared with a series, and our prediction with the model's, at this many points.
 _CHECKS = 64
@@ -155,9 +154,9 @@ class _PriorGram(ModuleGram):
 
 @dataclasses.dataclass(frozen=True)
 class _WithMean:
-    """A ``DrawnFunction``: another, plus a known function."""
+    """A ``JointFunction``: another, plus a known function."""
 
-    function: DrawnFunction
+    function: JointFunction
     known: Callable[[Tensor], Tensor]
 
     def mean(self, x: Tensor) -> Tensor:
@@ -165,6 +164,11 @@ class _WithMean:
 
     def draws(self, x: Tensor, count: int) -> Tensor:
         return self.function.draws(x, count) + self.known(x)[:, None]
+
+    def mean_and_draws(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, draws = self.function.mean_and_draws(x)
+        known = self.known(x)
+        return mean + known, draws + known.detach()[:, None]
 
 
 def _moved_draws(draws: Callable[[], Iterator[Draws]], offsets: Tensor) -> Iterator[Draws]:

@@ -178,18 +178,25 @@ class TruncatedProcess:
             else:
                 rest, slack = derivatives.leave_out_of_regression(white.T, white.T, rest)
             left_out[part] = rest / (self.weights[part].sqrt() * slack.clamp_min(1e-8))[:, None]
+        root = torch.linalg.solve_triangular(factor.T, torch.eye(size).to(gram), upper=True)
         copies = CopyGroups.of(self.basis.inputs, self.x, None)
         if copies is not None and self.derivatives is None:
-            rest, slack = copies.leave_out(partial(self._residual_blocks, factor), residuals, size)
+            rest, slack = copies.leave_out(partial(self._residual_blocks, root), residuals, size)
             left_out = rest / (self.weights.sqrt() * slack.clamp_min(1e-300))[:, None]
-        root = torch.linalg.solve_triangular(factor.T, torch.eye(size).to(gram), upper=True)
         return Solved(mean, root, (squares / len(self.y)).clamp_min(1e-300), left_out)
 
-    def _residual_blocks(self, factor: Tensor, rows: Tensor) -> Tensor:
+    def group_residuals(self, groups: CopyGroups) -> Tensor:
+        """``(n, m)`` the residuals of runs that leave in groups, at the fitted prior. Not for derivatives."""
+        roots = self.weights.sqrt()[:, None]
+        residuals = (self.y - self.predict(self.x, False)[0]).detach() * roots
+        rest, slack = groups.leave_out(partial(self._residual_blocks, self.solved.root), residuals, len(self.basis))
+        return rest / (roots * slack.clamp_min(1e-300)[:, None])
+
+    def _residual_blocks(self, root: Tensor, rows: Tensor) -> Tensor:
         """``(groups, size, size)`` one minus the hat matrix, at ``(groups, size)`` runs."""
         runs = rows.flatten()
         design = self.basis(self.x[runs]) * self.weights[runs, None].sqrt()
-        white = torch.linalg.solve_triangular(factor, design.T, upper=False).T.reshape(*rows.shape, -1)
+        white = (design @ root).reshape(*rows.shape, -1)
         return torch.eye(rows.shape[1]).to(white) - white @ white.mT
 
     def _regularise(self, gram: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:

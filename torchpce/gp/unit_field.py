@@ -6,17 +6,18 @@ from torch import Tensor
 
 from torchpce.core.chunked import in_chunks
 from torchpce.core.random import normal
-from torchpce.expansion.posterior import DRAWS
 from torchpce.gp.ensemble import Ensemble
 from torchpce.solvers.module_projection import widened_sample
 
-_ANCHORS = 512
+_FEWEST_ANCHORS = 256
+_MOST_ANCHORS = 512
+_ANCHORS_PER_RUN = 2
 # Directions of the anchors' correlation below this eigenvalue hold more rounding than signal.
 _LEAST_EIGENVALUE = 1e-3
 
 
 class UnitField:
-    """``DRAWS`` random functions with variance 1 at every point.
+    """Random functions with variance 1 at every point.
 
     They are exact draws at some anchor points, interpolated by the posterior covariance and then rescaled at each
     point. Drawing from the prior and conditioning would need its fine detail, which is all that an accurate fit leaves.
@@ -24,12 +25,14 @@ class UnitField:
     Args:
         process: An ensemble of one state.
         rng: Draws the anchors and the functions.
+        count: How many functions.
     """
 
     @torch.no_grad()
-    def __init__(self, process: Ensemble, rng: np.random.Generator) -> None:
+    def __init__(self, process: Ensemble, rng: np.random.Generator, count: int) -> None:
         self._process = process
-        anchors = widened_sample(process.evidence.inputs, _ANCHORS, rng)[0].to(process.y.device)
+        self._anchor_count = min(max(_ANCHORS_PER_RUN * len(process.y), _FEWEST_ANCHORS), _MOST_ANCHORS)
+        anchors = widened_sample(process.evidence.inputs, self._anchor_count, rng)[0].to(process.y.device)
         self._anchors = process.prepare(anchors)
         covariance = process.relative_covariance(self._anchors, self._anchors)[0]
         variances = covariance.diagonal().abs()
@@ -37,11 +40,11 @@ class UnitField:
         values, vectors = torch.linalg.eigh(scales[:, None] * covariance * scales)
         kept = values > _LEAST_EIGENVALUE
         self._to_features = scales[:, None] * vectors[:, kept] * values[kept].rsqrt()
-        self._scores = normal(rng, int(kept.sum()), DRAWS, like=covariance)
+        self._scores = normal(rng, int(kept.sum()), count, like=covariance)
 
     def __call__(self, x: Tensor, count: int) -> Tensor:
         """``(k, count)`` the first few functions at ``(k, d)`` points."""
-        return in_chunks(self._unit_features, x, _ANCHORS) @ self._scores[:, :count]
+        return in_chunks(self._unit_features, x, self._anchor_count) @ self._scores[:, :count]
 
     def _unit_features(self, x: Tensor) -> Tensor:
         covariance = self._process.relative_covariance(self._process.prepare(x), self._anchors)[0]

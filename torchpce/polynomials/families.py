@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import is_transformed
+from torchpce.core.arrays import is_differentiated
 from torchpce.core.errors import check_count, check_number
 
 #: The ``max_degree`` of a family that has every degree.
@@ -76,7 +76,7 @@ def evaluate_recurrence(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return _values_by_substitution(torch.addcmul(shifts, x, slopes), falls)
 
     # Writing in place saves two of five passes, where no derivative needs the steps.
-    if is_eager and not _is_differentiated(x):
+    if is_eager and not is_differentiated(x):
         table = x.new_empty(degree + 1, *x.shape)
         values = [table[0].fill_(1)]
     else:
@@ -124,10 +124,6 @@ def stack_recurrences(families: Sequence[Family], degree: int) -> tuple[Tensor, 
 
 def _inverse_or_zero(b: Tensor) -> Tensor:
     return torch.where(b > 0, b.reciprocal(), 0.0)
-
-
-def _is_differentiated(x: Tensor) -> bool:
-    return is_transformed(x) or (x.requires_grad and torch.is_grad_enabled())
 
 
 def _values_by_substitution(rises: Tensor, falls: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpce.core.linalg import least_squares
+from torchpce.core.linalg import least_squares, thin_qr
 from torchpce.solvers.regression import DEPENDENT, NO_SLACK, Regression, Solution
 
 
@@ -47,7 +47,7 @@ class LinearFit:
     def __init__(self, design: Tensor, ridge: Tensor | None = None) -> None:
         stacked = design if ridge is None else torch.cat([design, ridge.sqrt().diag()])
         norms = stacked.norm(dim=0)
-        q, r = torch.linalg.qr(stacked)
+        q, r = thin_qr(stacked)
         is_square = r.shape[0] == r.shape[1]
         if is_square and (r.diagonal().abs() > DEPENDENT * norms).all():
             self.root = triangular_inverse(r)

@@ -170,7 +170,9 @@ def _has_tails(marginal: Marginal, family: Family) -> bool:
     return isinstance(family, Hermite) or not (marginal.is_bounded or marginal.is_discrete)
 
 
-def best_projection(inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int, tolerance: float) -> Projection:
+def best_projection(
+    inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int, tolerance: float, hasty: bool = False
+) -> Projection:
     """Grow a basis while that helps.
 
     Args:
@@ -180,6 +182,7 @@ def best_projection(inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int,
         y: ``(points, m)`` outputs.
         n: The first ``n`` points are fitted, and the rest check the fit.
         tolerance: The error that is small enough.
+        hasty: Whether a good fit ends at the first round that does not halve its error.
     """
     y = y.detach()
     y = _standardised(y - y.median(dim=0).values, roots)
@@ -195,12 +198,13 @@ def best_projection(inputs: Inputs, x: Tensor, roots: Tensor, y: Tensor, n: int,
         errors = residuals.square().mean(dim=0)
         current = Projection(basis, fit, errors)
 
-        is_progress = best is None or errors.sum() < 0.85 * best.errors.sum()
+        is_good = errors.max() < _POOR
+        is_progress = best is None or errors.sum() < (0.5 if hasty and is_good else 0.85) * best.errors.sum()
         misses = 0 if is_progress else misses + 1
         if best is None or errors.sum() < best.errors.sum():
             best = current
         # Until the fit has found something, the terms that matter may all lie higher.
-        patience = 2 if errors.max() < _POOR else 4
+        patience = (2 if is_good else 4) - hasty
         if errors.max() <= tolerance or misses >= patience:
             break
 

@@ -15,7 +15,6 @@ from torchpce.core.arrays import Array_co, Result, as_numbers, output_names
 from torchpce.core.estimate import Estimate
 from torchpce.core.outputs import Outputs, as_columns
 from torchpce.expansion import Basis, Expansion, Posterior
-from torchpce.expansion.posterior import DRAWS
 from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.partial_variance import PartialVariances, Remainder
 from torchpce.statistics.sampled_output import (
@@ -162,7 +161,7 @@ class Analysis(Generic[Array_co]):
         key = (closed.numpy().tobytes(), total.numpy().tobytes())
         if key not in self._draws_by_masks:
             drawn = [
-                _drawn_tables(part_sums, part, like=table)
+                _drawn_tables(part_sums, part, table)
                 for part_sums, part, table in zip(sums, self.parts, tables, strict=True)
             ]
             self._draws_by_masks[key] = self.join(tables, drawn).draws
@@ -219,7 +218,7 @@ class Analysis(Generic[Array_co]):
             return self._thinned_by_part[place]
 
         all_inputs = torch.ones(1, len(self.inputs), dtype=torch.bool, device=self.device)
-        is_chosen = np.random.default_rng(0).permutation(DRAWS) < self.thinned_count
+        is_chosen = np.random.default_rng(0).permutation(part.draw_count) < self.thinned_count
         kept = []
         start = 0
         for batch in part.draws():
@@ -304,15 +303,20 @@ def _table(
 
 
 @torch.no_grad()
-def _drawn_tables(sums: PartialVariances, part: Posterior, like: Tensor) -> Tensor | None:
-    """``(draws, *like.shape)`` the ``_table`` of each of a part's draws, if it has any."""
+def _drawn_tables(sums: PartialVariances, part: Posterior, value: Tensor) -> Tensor | None:
+    """``(draws, *value.shape)`` the ``_table`` of each of a part's draws, if it has any, given that of its mean."""
     if part.draws is None:
         return None
     # Writing into one result keeps small survivors from fragmenting the heap between large batches.
-    tables = like.new_empty(DRAWS, *like.shape)
+    tables = value.new_empty(part.draw_count, *value.shape)
     start = 0
     for batch in part.draws():
         end = start + len(batch.coefficients)
         tables[start:end] = _table(sums, batch.coefficients, None, batch.remainder)
         start = end
+    if part.may_be_too_rough:
+        # A draw's own roughness adds to every variance. That is right only where the model is as unsure as it believes
+        # in each input, so every other draw goes without the typical excess.
+        excess = (tables[:, 1:].median(dim=0).values - value[1:]).clamp_min(0)
+        tables[::2, 1:] = (tables[::2, 1:] - excess).clamp_min(0)
     return tables[:start]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpce.core.memory import chunks
+from torchpce.core.memory import cache_size, chunks
 from torchpce.expansion import Basis
 from torchpce.statistics.correlated_variance import LoweringOperators
 
@@ -40,7 +40,9 @@ class PartialVariances:
         """
         columns = coefficients.movedim(-2, 0).flatten(1)
         if self._operators is None:
-            by_column = self._sums(columns.square())
+            budget = columns.numel() if self._only_selection is None else cache_size(columns)
+            parts = chunks(columns.shape[1], len(columns), budget, least=64)
+            by_column = torch.cat([self._sums(columns[:, part].square()) for part in parts], dim=1)
         else:
             by_column = self._correlated(self._operators, columns)
         result = by_column.view(len(by_column), *coefficients.shape[:-2], coefficients.shape[-1]).movedim(0, -2)

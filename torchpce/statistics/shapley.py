@@ -11,7 +11,6 @@ from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis, Expansion, Posterior
-from torchpce.expansion.posterior import DRAWS
 from torchpce.inputs import Inputs
 from torchpce.statistics.analysis import Analysis, Array, Sampled, mean_beside_draws
 from torchpce.statistics.partial_variance import Remainder
@@ -94,7 +93,7 @@ def _enumeration_work(part: Posterior) -> float:
     correlated_count = len(inputs.correlated)
     subsets = 2.0 ** len(inputs)
     lowerings = math.comb(degree + correlated_count // 2, degree)
-    draw_count = DRAWS if part.draws else 1
+    draw_count = part.draw_count if part.draws else 1
     numbers = max(part.mean.numel() * draw_count, 20_000)
     return subsets * lowerings * correlated_count * numbers
 

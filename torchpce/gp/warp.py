@@ -1,0 +1,66 @@
+"""``Warp``: a transform of the output that is learned with the hyperparameters, and its part in the likelihood."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchpce.gp.conditioning import Conditioned
+
+# A transform has at most two parameters, so central differences in one batch cost less than autograd.
+_STEP = 1e-5
+
+
+class Warp(Protocol):
+    """A family of transforms of one output, with ``size`` free values."""
+
+    size: int
+
+    def rows(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """For ``(s, size)`` free values: the ``(rows, s)`` transformed outputs, and the log of each Jacobian."""
+
+    def start(self) -> Tensor:
+        """Free values to start from."""
+
+    def penalty(self, free: Tensor) -> tuple[float, Tensor]:
+        """The negative log prior density, and its gradient."""
+
+    def precision(self, free: Tensor) -> Tensor:
+        """``(size, size)`` about the curvature of the penalty."""
+
+
+@dataclass(frozen=True)
+class Warped:
+    """The ``(rows, 1)`` transformed outputs and the log of the Jacobian, with their slopes in the free values."""
+
+    z: Tensor
+    log_jacobian: Tensor
+    z_slopes: Tensor
+    jacobian_slopes: Tensor
+
+    @classmethod
+    def of(cls, warp: Warp, free: Tensor, y: Tensor) -> "Warped":
+        """At ``(size,)`` free values."""
+        steps = _STEP * torch.eye(warp.size, dtype=free.dtype)
+        z, log_jacobians = warp.rows(torch.cat([free[None], free + steps, free - steps]), y)
+        table = torch.cat([z, log_jacobians.view(1, -1)])
+        slopes = (table[:, 1 : 1 + warp.size] - table[:, 1 + warp.size :]) / (2 * _STEP)
+        return cls(z[:, :1], table[-1, 0], slopes[:-1], slopes[-1])
+
+    def loss(self, conditioned: Conditioned) -> tuple[float, Tensor]:
+        """Minus the log Jacobian, and the gradient of the whole negative log likelihood.
+
+        Each term of a trend takes one row's share of the Jacobian with it (Box and Cox 1964, eq. 22).
+        """
+        share = conditioned.freedom / len(self.z)
+        in_z = conditioned.weights[:, 0] / conditioned.total_variance("ml")
+        gradient = in_z @ self.z_slopes - share * self.jacobian_slopes
+        return -share * float(self.log_jacobian), gradient.cpu()
+
+    def information(self, conditioned: Conditioned) -> Tensor:
+        """``(size, size)`` the Gauss-Newton curvature of that likelihood."""
+        # At a fixed Jacobian, the loss is the log of a sum of squares (Box and Cox 1964).
+        changes = self.z_slopes - self.z * self.jacobian_slopes / len(self.z)
+        white = conditioned.off_trend(conditioned.whiten(changes))
+        return (white.T @ white / conditioned.total_variance("ml")).cpu()
