@@ -48,6 +48,13 @@ PARTS = {
     "verdict-alarms": ("verdicts.false_alarms", 40),
     "verdict-tables": ("verdicts.tables", 1),
     "verdict-cost": ("verdicts.cost", 1),
+    "wait": ("wait.study", 1),
+    "wait-cold": ("wait.cold_start", 1),
+    "wait-operations": ("wait.operations", 1),
+    "wait-sparse": ("wait.sparse", 1),
+    "wait-prediction": ("wait.prediction", 1),
+    "wait-growth": ("wait.growth", 1),
+    "wait-optimism": ("wait.optimism", 1),
     "auto": ("study.auto", 2),
     "tables": ("study.tables", 1),
 }

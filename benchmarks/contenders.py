@@ -68,7 +68,8 @@ def _openturns_marginal(marginal: tp.Marginal) -> Any:
     law, moments = marginal.law, (marginal.mean, marginal.std)
     match law.dist.name:
         case "uniform":
-            return ot.Uniform(*marginal.support)
+            low, high = marginal.support  # It refuses a run that rounding puts outside.
+            return ot.Uniform(low - 1e-9 * (high - low), high + 1e-9 * (high - low))
         case "norm":
             return ot.Normal(*moments)
         case "lognorm":

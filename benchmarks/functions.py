@@ -61,6 +61,20 @@ def _resonance(X: np.ndarray) -> np.ndarray:
     return (1 + 0.3 * X[:, 3]) / np.hypot(1 - ratio**2, 2 * damping * ratio)
 
 
+_LOG_STDS = np.array([0.8, 0.6, 0.4, 0.2])
+_PISTON_BOUNDS = ((30, 60), (0.005, 0.02), (0.002, 0.01), (1000, 5000), (9e4, 1.1e5), (290, 296), (340, 360))
+PISTON = tp.Inputs([tp.Uniform(*bounds) for bounds in _PISTON_BOUNDS])
+
+
+def piston(X: np.ndarray) -> np.ndarray:
+    """The cycle time of a piston with the inputs ``PISTON`` (Kenett and Zacks 1998)."""
+    mass, area, volume, spring, pressure, ambient, gas = X.T
+    force = pressure * area + 19.62 * mass - spring * volume / area
+    energy = pressure * volume * ambient / gas
+    filled = area / (2 * spring) * (np.sqrt(force**2 + 4 * spring * energy) - force)
+    return 2 * np.pi * np.sqrt(mass / (spring + area**2 * energy / filled**2))
+
+
 #: By name: the kind, and how to build it.
 FUNCTIONS: dict[str, tuple[str, Callable[[], Function]]] = {
     "ishigami": ("smooth", lambda: _reference("ishigami")),
@@ -68,7 +82,7 @@ FUNCTIONS: dict[str, tuple[str, Callable[[], Function]]] = {
     "undamped_oscillator": ("smooth", lambda: _reference("undamped_oscillator")),
     "friedman": ("smooth", lambda: _cube(5, _friedman)),
     "damped_oscillator": ("skewed", lambda: _reference("damped_oscillator")),
-    "sum_of_lognormals": ("skewed", lambda: _normal(4, lambda X: np.exp(X * [0.8, 0.6, 0.4, 0.2]).sum(axis=1))),
+    "sum_of_lognormals": ("skewed", lambda: _normal(4, lambda X: np.exp(X * _LOG_STDS).sum(axis=1))),
     "corner_peak": ("skewed", lambda: _cube(5, lambda X: (1 + X @ [0.6, 0.5, 0.4, 0.3, 0.2]) ** -6.0)),
     "sobol_g": ("kinked", lambda: _cube(5, _sobol_g)),
     "weakest_link": ("kinked", lambda: _normal(4, _weakest_link)),
@@ -95,4 +109,8 @@ def truth(name: str) -> Truth:
     changes = [np.mean((simulator(np.where(np.arange(d) == i, B, A)) - y) ** 2) for i in range(d)]
     scores = (y - y.mean()) / y.std()
     totals = np.array(changes) / 2 / y.var()
-    return Truth(y.mean(), y.std(), np.mean(scores**3), np.mean(scores**4), np.quantile(y, 0.99), totals)
+    mean, std = y.mean(), y.std()
+    if name == "sum_of_lognormals":  # Its fits are more exact than the sample.
+        variances = np.exp(_LOG_STDS**2) * np.expm1(_LOG_STDS**2)
+        mean, std, totals = np.exp(_LOG_STDS**2 / 2).sum(), variances.sum() ** 0.5, variances / variances.sum()
+    return Truth(mean, std, np.mean(scores**3), np.mean(scores**4), np.quantile(y, 0.99), totals)

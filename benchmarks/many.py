@@ -6,6 +6,7 @@ import numpy as np
 
 import torchpce as tp
 from benchmarks.common import header, problem, row, split
+from benchmarks.functions import PISTON, piston
 from benchmarks.measure import megabytes, timed
 
 STRATEGIES = ("shared", "pca", "separate")
@@ -29,7 +30,16 @@ def strategies(options: Namespace) -> None:
 
 def outputs(options: Namespace) -> None:
     """The default's time for a series of 1,001 outputs, beside the median time for one of them."""
-    header("Series", "Runs", "One output (s)", "1,001 outputs (s)", "Ratio", "Their indices (s)", "Peak memory (GB)")
+    header(
+        "Series",
+        "Runs",
+        "One output (s)",
+        "1,001 outputs (s)",
+        "Ratio",
+        "Their indices (s)",
+        "Over one's",
+        "Peak memory (GB)",
+    )
     decay = tp.Inputs([tp.Uniform(0.1, 0.4), tp.Normal(1, 0.1), tp.Uniform(0.5, 1.5)])
     network, t = tp.problems.transmission_line(np.linspace(2e7, 2e9, 1001)), np.linspace(0.1, 10, 1001)
     for name, inputs, simulator in (
@@ -40,23 +50,16 @@ def outputs(options: Namespace) -> None:
         y = simulator(X)
         one = float(np.median([timed(tp.PCEGPR(inputs).fit, X, y[:, j])[1] for j in range(100, 1001, 200)]))
         model, many = timed(tp.PCEGPR(inputs).fit, X, y)
-        row(name, len(X), one, many, many / one, timed(model.sobol)[1], megabytes() / 1000)
+        indices = timed(model.sobol)[1]
+        of_one = float(np.median([timed(tp.PCEGPR(inputs).fit(X, y[:, j]).sobol)[1] for j in (200, 500, 800)]))
+        row(name, len(X), one, many, many / one, indices, indices / of_one, megabytes() / 1000)
 
 
 def runs(options: Namespace) -> None:
     """Time, memory and error with many runs, on a piston's cycle time and on the borehole."""
     header("Model", "Runs", "Error", "Fit (s)", "Peak memory (GB)")
-    bounds = ((30, 60), (0.005, 0.02), (0.002, 0.01), (1000, 5000), (9e4, 1.1e5), (290, 296), (340, 360))
-    piston = tp.Inputs([tp.Uniform(*each) for each in bounds])
-
-    def cycle(X: np.ndarray) -> np.ndarray:
-        mass, area, volume, spring, pressure, ambient, gas = X.T
-        force, energy = pressure * area + 19.62 * mass - spring * volume / area, pressure * volume * ambient / gas
-        filled = area / (2 * spring) * (np.sqrt(force**2 + 4 * spring * energy) - force)
-        return 2 * np.pi * np.sqrt(mass / (spring + area**2 * energy / filled**2))
-
     borehole = problem("borehole")
-    for name, inputs, simulator in (("Piston, 7 inputs", piston, cycle), ("Borehole, 8", borehole.inputs, borehole)):
+    for name, inputs, simulator in (("Piston, 7 inputs", PISTON, piston), ("Borehole, 8", borehole.inputs, borehole)):
         fresh = inputs.sample(20_000, "mc", random_state=1).numpy()
         for n in (10_000, 100_000):
             X = inputs.sample(n, random_state=0).numpy()

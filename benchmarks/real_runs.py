@@ -8,11 +8,10 @@ import numpy as np
 import openturns as ot
 import pandas
 import scipy.special
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 import torchpce as tp
 from benchmarks.common import Split
+from benchmarks.plain_script import matern_pipeline
 
 ot.TBB.SetThreadsNumber(1)
 ot.Log.Show(ot.Log.NONE)
@@ -59,14 +58,10 @@ def normal_quantiles(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
 
 
 def matern_process(case: Split) -> tuple[np.ndarray, np.ndarray]:
-    """scikit-learn's anisotropic Matérn-5/2 process with a noise term, on standardised inputs, from one start."""
-    shift, scale = _standardisation(case.X)
-    d = len(shift)
-    matern = Matern(np.full(d, d**0.5), (1e-2, 1e4), nu=2.5)
-    kernel = ConstantKernel(1, (1e-3, 1e7)) * matern + WhiteKernel(1e-2, (1e-12, 1))
+    """scikit-learn's anisotropic Matérn process."""
     with warnings.catch_warnings(action="ignore"):
-        model = GaussianProcessRegressor(kernel, normalize_y=True).fit((case.X - shift) / scale, case.y)
-        mean, std = model.predict((case.X_test - shift) / scale, return_std=True)
+        model = matern_pipeline(case.X.shape[1]).fit(case.X, case.y)
+        mean, std = model.predict(case.X_test, return_std=True)
     return mean, normal_quantiles(mean, std)
 
 
