@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 import torch
 
 import torchpce as tp
@@ -127,7 +128,7 @@ def test_density_band_holds_a_normal_density():
         )
         truth, pdf = np.exp(-((density.y - 1) ** 2) / 10) / (10 * np.pi) ** 0.5, density.pdf
         assert np.mean((pdf.low <= truth) & (truth <= pdf.high)) > 0.9
-        assert np.trapezoid(pdf.value, density.y) == pytest.approx(1, abs=2e-3)
+        assert scipy.integrate.trapezoid(pdf.value, density.y) == pytest.approx(1, abs=2e-3)
         widths.append(np.mean(pdf.high - pdf.low))
     assert 1.5 * widths[0] < widths[1] < 0.03
 

@@ -30,7 +30,7 @@ def test_design_matrix_matches_numpy():
 def test_narrow_law_far_from_zero():
     basis = tp.Basis([tp.Normal(40, 0.05)], 12)
     X = np.linspace(39.8, 40.2, 60)[:, None]
-    expansion = tp.Expansion(basis, np.linalg.lstsq(basis(X), X[:, 0])[0])
+    expansion = tp.Expansion(basis, np.linalg.lstsq(basis(X), X[:, 0], rcond=None)[0])
     assert (expansion.mean().item(), expansion.std().item()) == pytest.approx((40, 0.05), rel=1e-9)
 
 

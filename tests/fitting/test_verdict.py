@@ -170,7 +170,7 @@ def test_leaving_out_copies_equals_refitting():
     model = tp.SparsePCE(cube(2), solver="ols", degree=2, q_norm=1).fit(X, y)
     design = np.c_[np.ones(15), X, X**2, X.prod(axis=1)]
     labels = np.array([*range(12), 0, 0, 1])
-    fits = [np.linalg.lstsq(design[labels != label], y[labels != label])[0] for label in labels]
+    fits = [np.linalg.lstsq(design[labels != label], y[labels != label], rcond=None)[0] for label in labels]
     assert model.loo_error_ == pytest.approx(np.mean((y - (design * fits).sum(axis=1)) ** 2) / y.var(), rel=1e-6)
 
 

@@ -18,10 +18,11 @@ def test_mixture_agrees_with_its_own_density(parameters, scale):
     running = scipy.integrate.cumulative_trapezoid(pdf, x, initial=0)
     np.testing.assert_allclose(law.cdf(y[::40]), (running if scale > 0 else 1 - running)[::40], atol=2e-5)
     np.testing.assert_allclose(
-        law.moment([0, 0.5, 2.2]), [np.trapezoid(pdf * x**r, x) for r in (0, 0.5, 2.2)], rtol=1e-5
+        law.moment([0, 0.5, 2.2]), [scipy.integrate.trapezoid(pdf * x**r, x) for r in (0, 0.5, 2.2)], rtol=1e-5
     )
     assert (float(law.mean), float(law.variance)) == pytest.approx(
-        (np.trapezoid(pdf * y, x), np.trapezoid(pdf * (y - float(law.mean)) ** 2, x)), rel=1e-4
+        (scipy.integrate.trapezoid(pdf * y, x), scipy.integrate.trapezoid(pdf * (y - float(law.mean)) ** 2, x)),
+        rel=1e-4,
     )
     levels = np.array([1e-9, 0.02, 0.5, 0.9, 1 - 1e-7])
     np.testing.assert_allclose(law.cdf(law.icdf(levels)), levels, rtol=1e-7)

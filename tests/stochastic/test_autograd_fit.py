@@ -81,7 +81,7 @@ def test_forward_with_a_parameter_of_its_own_matches_least_squares():
     wave = (9 * X[:, 0]).sin()
     y = Y + 1.5 * wave
     design = np.column_stack([np.ones(600), X[:, 0], wave])
-    solution = np.linalg.lstsq(design, y.numpy())[0]
+    solution = np.linalg.lstsq(design, y.numpy(), rcond=None)[0]
     module = fitted(Wavy, y)
     assert module.height.item() == pytest.approx(solution[2], abs=5e-3)
     assert module.frequency == 9

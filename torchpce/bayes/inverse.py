@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpce.bayes.chains import Chain, chain_diagnostics, pooled_sites, run_chain
 from torchpce.bayes.isolation import isolated
+from torchpce.core.linalg import eye_like
 from torchpce.core.optimize import Minimum, minimize
 from torchpce.core.random import normal
 from torchpce.inputs import Inputs
@@ -134,7 +135,7 @@ class _Potential:
     def hessian(self, free: Tensor) -> Tensor:
         """By central differences of the gradient, made symmetric."""
         differences = []
-        for step in 1e-5 * torch.eye(len(free)).to(free):
+        for step in 1e-5 * eye_like(len(free), free):
             _, above = self.with_gradient(free + step)
             _, below = self.with_gradient(free - step)
             differences.append(above - below)

@@ -1,13 +1,17 @@
-"""Between what users pass (tensors, NumPy, pandas, lists) and tensors."""
+"""Between what users pass (tensors, NumPy, tables, lists) and tensors."""
 
 import math
-from typing import Literal, overload
+from collections.abc import Mapping
+from itertools import chain
+from typing import Any, Literal, overload
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from typing_extensions import TypeVar
+
+from torchpce.core.labels import labelled_columns
 
 #: NumPy results. One without axes is a NumPy scalar, and those of a complex output are complex.
 FloatArray = NDArray[np.float64]
@@ -21,36 +25,75 @@ LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 def as_tensor(values: object, name: str, device: torch.device | str | None = None) -> Tensor:
-    """Real values as a float64 tensor. A tensor keeps its autograd history, and its device by default."""
-    if isinstance(values, Tensor):
-        if values.is_complex():
-            raise ValueError(f"Complex data not supported: {name} must be real.")
-        return values.to(device=device, dtype=torch.float64)
-    if hasattr(values, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix; dense data is required. Convert it with .toarray().")
-    try:
-        array = np.asarray(values)
-        if np.iscomplexobj(array):
-            raise ValueError("Complex data not supported")
-        # The copy frees us from negative strides, read-only memory and later changes by the caller.
-        array = np.array(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{name} must be an array of real numbers: {error}") from None
-    return torch.from_numpy(array).to(device)
+    """Real values as a float64 tensor, with NaN for any that are missing.
+
+    Tensors keep their autograd history, also within a list or a dict, and by default their device.
+    """
+    numbers = as_numbers(values, name, device)
+    if numbers.is_complex():
+        raise ValueError(f"Complex data not supported: {name} must be real.")
+    return numbers
 
 
-def as_numbers(values: object, name: str, device: torch.device | str | None = None) -> Tensor:
+def as_numbers(values: Any, name: str, device: torch.device | str | None = None) -> Tensor:
     """Like ``as_tensor``, but complex values pass, as complex128."""
     if isinstance(values, Tensor):
         dtype = torch.complex128 if values.is_complex() else torch.float64
         return values.to(device=device, dtype=dtype)
+    if not hasattr(values, "iloc"):
+        if hasattr(values, "toarray"):
+            raise TypeError(f"{name} is a sparse matrix; dense data is required. Convert it with .toarray().")
+        columns = labelled_columns(values, any_labels=True)
+        if columns is not None:
+            return _joined(list(columns.values()), name, device, as_columns=True)
+        if isinstance(values, (list, tuple)) and _holds(values, (Tensor, np.ma.MaskedArray)):
+            return _joined(values, name, device, as_columns=False)
     try:
-        is_complex = np.iscomplexobj(np.asarray(values))
-    except ValueError:
-        is_complex = False
-    if not is_complex:
-        return as_tensor(values, name, device)
-    return torch.from_numpy(np.array(values, dtype=np.complex128, order="C")).to(device)
+        return torch.from_numpy(_copy_of(values)).to(device)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must be an array of real numbers: {error}") from None
+
+
+def holds_tensors(values: object) -> bool:
+    """Whether it is a tensor, or a list or a dict with any inside, so that a result should be a tensor too."""
+    if isinstance(values, Mapping):
+        values = list(values.values())
+    return isinstance(values, Tensor) or (isinstance(values, (list, tuple)) and _holds(values, (Tensor,)))
+
+
+def _holds(entries: list[Any] | tuple[Any, ...], kinds: tuple[type, ...]) -> bool:
+    """Whether nested lists hold any of some kinds. It looks at types a level at a time, which is quick."""
+    types = set(map(type, entries))
+    if any(issubclass(each, kinds) for each in types):
+        return True
+    if not any(issubclass(each, (list, tuple)) for each in types):
+        return False
+    return _holds(list(chain.from_iterable(each for each in entries if isinstance(each, (list, tuple)))), kinds)
+
+
+def _joined(entries: Any, name: str, device: torch.device | str | None, as_columns: bool) -> Tensor:
+    """Entries along the first axis or, as columns, along the last. A single number then stands for a whole column."""
+    parts = [as_numbers(each, name, device) for each in entries]
+    shapes = {part.shape for part in parts if part.ndim or not as_columns}
+    if len(shapes) > 1:
+        raise ValueError(f"The entries of {name} must all have one shape; got {sorted(map(tuple, shapes))}.")
+    shape = next(iter(shapes), ())
+    target = next((part.device for part in parts if not part.is_cpu), parts[0].device)
+    return torch.stack([part.to(target).expand(shape) for part in parts], dim=-1 if as_columns else 0)
+
+
+def _copy_of(values: Any) -> np.ndarray:
+    """Float64 or complex128. The copy frees us from negative strides, read-only memory and later changes."""
+    array = np.asarray(values)
+    if isinstance(values, np.ma.MaskedArray):
+        array = np.where(values.mask, np.nan, array)
+    if array.dtype != object:
+        return np.array(array, dtype=np.complex128 if np.iscomplexobj(array) else np.float64, order="C")
+    import pandas
+
+    array = np.where(pandas.isna(array), np.nan, array)
+    is_complex = any(issubclass(each, (complex, np.complexfloating)) for each in set(map(type, array.flat)))
+    return np.array(array, dtype=np.complex128 if is_complex else np.float64, order="C")
 
 
 def to_numpy(values: object) -> np.ndarray:
@@ -71,17 +114,6 @@ def in_kind(result: Tensor, tensor: bool) -> Result:
     if tensor:
         return result
     return to_numpy(result)[()]
-
-
-def column_names(table: object) -> list[str] | None:
-    """The column names of a data frame, or the name of a series; ``None`` if it has no text names."""
-    if isinstance(table, Tensor):
-        return None
-    labels = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
-    names = [label for label in labels if isinstance(label, str)]
-    if not names or len(names) < len(labels):
-        return None
-    return names
 
 
 def output_names(shape: tuple[int, ...]) -> list[str]:
@@ -111,6 +143,8 @@ def is_transformed(values: Tensor) -> bool:
 
 def as_vector(values: object, name: str, device: torch.device | str | None = None) -> Tensor:
     """A finite number or a vector of them, as a float64 tensor."""
+    if isinstance(values, Mapping):
+        raise TypeError(f"{name} must be a number or a vector of them; got a dict of {', '.join(map(str, values))}.")
     given = as_tensor(values, name, device)
     if given.ndim > 1 or not given.numel() or not given.isfinite().all():
         raise ValueError(f"{name} must be a finite number or a vector of them; got {given.tolist()}.")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.core.arrays import holds_tensors
 from torchpce.core.memory import cache_size, chunks
 
 # Up to this many intermediate numbers, keeping them for the backward pass beats recomputing them.
@@ -56,7 +57,7 @@ def in_blocks(function: Callable[[Any, int], Sequence[Tensor]], X: Any, outputs:
 
 def _blocks(X: object, outputs: int) -> list[slice] | None:
     """The rows of each block of a user's table, or ``None`` if it is to be taken whole."""
-    is_long_list = isinstance(X, list) and len(X) > _BLOCK // 64
+    is_long_list = isinstance(X, list) and len(X) > _BLOCK // 64 and not holds_tensors(X)
     shape: tuple[int, ...] = np.shape(cast("list[Any]", X)) if is_long_list else getattr(X, "shape", ())
     if not shape or hasattr(X, "toarray"):
         return None

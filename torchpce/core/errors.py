@@ -4,13 +4,14 @@ import difflib
 import math
 import numbers
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
 _PACKAGE = str(Path(__file__).parents[1])
@@ -58,6 +59,38 @@ def held_warnings() -> Iterator[Held]:
         yield held
     finally:
         _held.reset(token)
+
+
+_is_silenced = ContextVar("warnings are silenced", default=False)
+_filter_guard = threading.Lock()
+_silencers: list[object] = []
+
+
+class _WhereSilenced(type):
+    def __subclasscheck__(cls, subclass: type) -> bool:
+        return _is_silenced.get()
+
+
+class _Silenced(Warning, metaclass=_WhereSilenced):
+    """As a filter's category, it matches every warning of a thread that is ``silenced``, and none of another."""
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop every library's warnings in this thread. With ``catch_warnings``, two threads can drop them for good."""
+    token = _is_silenced.set(True)
+    with _filter_guard:
+        _silencers.append(token)
+        if not warnings.filters or warnings.filters[0][2] is not _Silenced:
+            warnings.simplefilter("ignore", _Silenced)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
+        with _filter_guard, suppress(ValueError):
+            _silencers.remove(token)
+            if not _silencers:
+                cast("list[object]", warnings.filters).remove(("ignore", None, _Silenced, None, 0))
 
 
 def warn(message: str, category: type[TorchPCEWarning]) -> None:

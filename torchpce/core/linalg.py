@@ -10,6 +10,11 @@ _TALL = 4
 _LARGE = 2**15
 
 
+def eye_like(size: int, like: Tensor) -> Tensor:
+    """The identity matrix, with the dtype and the device of a tensor."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
 def psd_root(matrix: Tensor) -> Tensor:
     """``R`` with ``R Rᵀ = matrix``, for a matrix that is positive semi-definite up to rounding."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
@@ -24,7 +29,7 @@ def thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     rows, columns = matrix.shape
     if rows >= _TALL * columns and matrix.numel() >= _LARGE:
         r, failed = torch.linalg.cholesky_ex(matrix.T @ matrix, upper=True)
-        inverse = torch.linalg.solve_triangular(r, torch.eye(columns).to(r), upper=True)
+        inverse = torch.linalg.solve_triangular(r, eye_like(columns, r), upper=True)
         amplifications = inverse.norm(dim=1) * r.norm(dim=0)
         if not failed and amplifications.max() < _WELL_CONDITIONED:
             return matrix @ inverse, r

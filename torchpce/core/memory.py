@@ -1,7 +1,10 @@
 """Refusing what would not fit in memory, and cutting work into pieces that do."""
 
+import math
 import os
 from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -13,7 +16,7 @@ CHUNK = 2**18
 
 
 def memory_limit() -> float:
-    """Bytes that one request may take: ``TORCHPCE_MAX_MEMORY_GB``, or a quarter of the machine's memory."""
+    """Bytes that one request may take: ``TORCHPCE_MAX_MEMORY_GB``, or a quarter of the memory that we may use."""
     setting = os.environ.get("TORCHPCE_MAX_MEMORY_GB")
     if setting:
         try:
@@ -21,9 +24,32 @@ def memory_limit() -> float:
         except ValueError:
             raise ValueError(f"TORCHPCE_MAX_MEMORY_GB must be a number; got {setting!r}.") from None
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 4
+        machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
         return 4e9
+    return min(machine, container_limit()) / 4
+
+
+@cache
+def container_limit(root: str = "/") -> float:
+    """The least limit in bytes on this process's control group and those above it, as in Docker or a Slurm job."""
+    limits = [math.inf]
+    for line in _text(Path(root, "proc/self/cgroup")).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")  # Versions 1 and 2.
+        own = Path(group.lstrip("/"))
+        texts = [_text(Path(root, "sys/fs/cgroup", folder, each, name)).strip() for each in (own, *own.parents)]
+        limits += [float(text) for text in texts if text.isdigit()]
+    return min(limits)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except (OSError, ValueError):
+        return ""
 
 
 def check_memory(numbers: float, what: str, remedy: str) -> None:

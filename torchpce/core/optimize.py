@@ -12,6 +12,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from torchpce.core.linalg import eye_like
 from torchpce.core.progress import progress
 
 #: From parameters to the loss and its gradient. A loss that is not finite marks a point to step back from.
@@ -193,7 +194,7 @@ def minimize_batch(
 
 def _damped_cholesky(hessian: Tensor, like: Tensor) -> Tensor | None:
     """The Cholesky factor of a ``(p, p)`` curvature with a floor under it, or ``None`` if it has no finite one."""
-    factor, failed = torch.linalg.cholesky_ex(hessian + _DAMPING * torch.eye(len(like)).to(like))
+    factor, failed = torch.linalg.cholesky_ex(hessian + _DAMPING * eye_like(len(like), like))
     if failed or not factor.diagonal().sum().isfinite():
         return None
     return factor

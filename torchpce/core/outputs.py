@@ -7,9 +7,10 @@ from typing import Generic, cast
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import Array_co, in_kind
+from torchpce.core.arrays import Array_co, as_numbers, in_kind
 from torchpce.core.errors import listing, suggest
 from torchpce.core.estimate import Estimate
+from torchpce.core.labels import is_table, labels_of, select
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,19 @@ class Outputs(Generic[Array_co]):
         if self.complex:
             raise ValueError("This needs a real output. Fit the magnitude, or the real or imaginary part.")
         return output_place(self.names, output)
+
+    def matched(self, values: object, name: str) -> object:
+        """Values of the outputs in their order, if they have labels and any is an output's. Others stay as they are."""
+        if set(labels_of(values) or ()).isdisjoint(self.names):
+            return values
+        return as_numbers(select(values, self.names, name, "output"), name)
+
+    def read(self, y: object, name: str, device: torch.device | None = None) -> Tensor:
+        """``(n,)`` or ``(n, m)`` runs of the outputs. A table's columns are matched by name."""
+        if not is_table(y):
+            return as_numbers(y, name, device)
+        table = as_numbers(self.matched(y, name), name, device)
+        return table[:, 0] if self.single and table.shape[1:] == (1,) else table
 
     def join(self, values: Tensor) -> Tensor:
         """``(..., m)`` values of the outputs from those of the columns."""

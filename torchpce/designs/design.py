@@ -43,7 +43,7 @@ class Design:
     @property
     def basis(self) -> Basis:
         """The terms that the design was made for."""
-        return Basis(self.inputs, self.degree, q_norm=self.q_norm)
+        return Basis(self.inputs, self.degree, q_norm=self.q_norm).to(self.X.device)
 
     def diagnostics(self) -> Diagnostics:
         """Coherence, cross-correlation and the D and S values, for ``basis``."""
@@ -65,6 +65,7 @@ def make_design(
     q_norm: float = 1.0,
     candidates: int | None = None,
     random_state: RandomState = 0,
+    device: torch.device | str | None = None,
 ) -> Design:
     """A design of ``n`` runs.
 
@@ -77,6 +78,7 @@ def make_design(
         degree, q_norm: The basis to design for. By default the highest degree with up to two terms for each run.
         candidates: The size of that sample; by default five for each run, and at least 2,000.
         random_state: Seeds the design.
+        device: Where to put the points and the weights. They are the same on every device.
     """
     inputs = as_inputs(inputs)
     n = check_count("n", n)
@@ -87,7 +89,7 @@ def make_design(
     check_choice("method", method, METHODS)
     if method in sampling.METHODS:
         X = inputs.sample(n, method, rng)
-        return Design(X, torch.ones(n, dtype=torch.float64), method, inputs, degree, q_norm)
+        return Design(X.to(device), X.new_ones(n).to(device), method, inputs, degree, q_norm)
 
     if method in _GREEDY:
         draw = WeightedSampler.coherence_optimal
@@ -107,7 +109,7 @@ def make_design(
         X = X[rows]
         weights = weights[rows]
     _warn_of_tails(inputs, X)
-    return Design(X, weights, method, inputs, degree, q_norm)
+    return Design(X.to(device), weights.to(device), method, inputs, degree, q_norm)
 
 
 def _warn_of_tails(inputs: Inputs, X: Tensor) -> None:

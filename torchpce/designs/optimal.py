@@ -47,7 +47,7 @@ def near_optimal(matrix: Tensor, n: int) -> list[int]:
     chosen = [0]
     gram = torch.outer(matrix[0], matrix[0])
     for _ in progress(range(n - 1), "Choosing points"):
-        correlations = cross_correlations(gram, matrix).index_fill(0, torch.tensor(chosen), math.inf)
+        correlations = cross_correlations(gram, matrix).index_fill(0, torch.tensor(chosen, device="cpu"), math.inf)
         count = min(_SHORTLIST, len(matrix) - len(chosen))
         correlations, shortlist = correlations.topk(count, largest=False)
         coherences = torch.stack([mutual_coherence(gram.addr(matrix[i], matrix[i])) for i in shortlist.tolist()])

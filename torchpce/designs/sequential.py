@@ -26,7 +26,7 @@ def spread_points(inputs: Inputs, count: int, rng: np.random.Generator, device: 
     is_bounded = np.array([marginal.is_bounded for marginal in inputs.marginals])
     scores[count:] *= np.where(is_bounded, 2.0, 1.3)
     x = inputs.from_scores(torch.from_numpy(scores).clamp(-5.5, 5.5).to(device))
-    weights = torch.zeros(len(scores), dtype=torch.float64)
+    weights = torch.zeros(len(scores), dtype=torch.float64, device="cpu")
     weights[:count] = 1 / count
     return x, weights.to(device)
 

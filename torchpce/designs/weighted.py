@@ -5,7 +5,6 @@ All work in independent normal scores, each of which sets one coordinate of the 
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.special
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.memory import chunks
+from torchpce.core.modes import cached_property
 from torchpce.expansion import Basis
 
 # A grid of cells in each normal score. A fit refuses runs beyond 12.
@@ -107,7 +107,7 @@ class WeightedSampler:
 
     @cached_property
     def _edges(self) -> Tensor:
-        return torch.linspace(-_REACH, _REACH, _CELLS + 1, dtype=torch.float64)
+        return torch.linspace(-_REACH, _REACH, _CELLS + 1, dtype=torch.float64, device="cpu")
 
     @cached_property
     def _induced_cdfs(self) -> Tensor:
@@ -131,7 +131,7 @@ class WeightedSampler:
         within_cells = torch.from_numpy(self.rng.random(degrees.shape))
 
         # Each raised by its degree, an input's distribution functions join in one rising row, for a single search.
-        raised = self._induced_cdfs + torch.arange(self._induced_cdfs.shape[1])[:, None]
+        raised = self._induced_cdfs + torch.arange(self._induced_cdfs.shape[1], device="cpu")[:, None]
         places = torch.searchsorted(raised.flatten(1), (levels + degrees).T.contiguous()).T
         cells = (places - degrees * _CELLS).clamp(0, _CELLS - 1)
         cell_width = 2 * _REACH / _CELLS

@@ -5,6 +5,7 @@ import sys
 
 import torch
 
+from torchpce.core.modes import lasting_tensors
 from torchpce.estimators.auto import AutoPCE
 from torchpce.estimators.bayesian import BayesianPCE
 from torchpce.estimators.blend import Blend
@@ -30,7 +31,7 @@ _ESTIMATORS: dict[str, type[Surrogate | StochasticEstimator]] = {name: globals()
 
 def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Surrogate | StochasticEstimator:
     """The estimator that ``save`` wrote, on a device."""
-    with torch.inference_mode(False):  # A later caller may want gradients.
+    with lasting_tensors():
         return read_model_file(path, device, _restore)
 
 

@@ -14,9 +14,11 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from torchpce.core.arrays import FloatArray, Result, as_numbers, column_names, to_numpy
+from torchpce.core.arrays import FloatArray, Result, as_numbers, as_tensor, to_numpy
 from torchpce.core.errors import check_count, held_warnings, listing
+from torchpce.core.labels import column_names, is_table
 from torchpce.core.memory import check_memory
+from torchpce.core.modes import lasting_tensors
 from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
 from torchpce.fitting import model_file
@@ -54,7 +56,7 @@ def once_per_fit(method: Callable[Concatenate[E, P], T]) -> Callable[Concatenate
         estimator._checked_fit()
         call = (method, arguments, tuple(options.items()))
         if call not in estimator._derived:
-            with torch.inference_mode(False):  # Also enables gradients, which a later caller may want.
+            with lasting_tensors():
                 estimator._derived[call] = method(estimator, *arguments, **options)
         return estimator._derived[call]
 
@@ -129,9 +131,9 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if gradients is not None and not self._takes_gradients:
             raise TypeError(f"{type(self).__name__} takes no gradients. PCEGPR, SparsePCE and BayesianPCE do.")
-        with torch.inference_mode(False):
+        with lasting_tensors():
             runs = read_runs(self.inputs, X, y, sample_weight, self.drop_failed, self.device, gradients)
-            named = set(runs.inputs.names) <= set(column_names(X) or ())
+            named = set(runs.inputs.aliases or runs.inputs.names) <= set(column_names(X) or ())
             loo_error = self._train(runs, make_seed(self.random_state), named)
             self._review(loo_error)
         return self
@@ -154,7 +156,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_features_in_ = len(runs.inputs)
         self.loo_error_ = self._result(loo_error)
         if named:
-            self.feature_names_in_ = np.array(runs.inputs.names, dtype=object)
+            self.feature_names_in_ = np.array(runs.inputs.aliases or runs.inputs.names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         return loo_error
@@ -238,7 +240,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """``(..., d)`` checked points, on the device of the fit. They are a table's rows from ``start``."""
         fit = self._checked_fit()
         shape: tuple[int, ...] = getattr(X, "shape", ())
-        is_array = len(shape) > 1 and not hasattr(X, "columns")
+        is_array = len(shape) > 1 and not is_table(X)
         if is_array and shape[-1] != self.n_features_in_:
             raise ValueError(
                 f"X has {shape[-1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
@@ -253,16 +255,17 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The coefficient of determination, averaged over outputs."""
-        weights = None if sample_weight is None else to_numpy(sample_weight)
-        if self._checked_fit().runs.outputs.complex:
+        weights = None if sample_weight is None else to_numpy(as_tensor(sample_weight, "sample_weight"))
+        outputs = self._checked_fit().runs.outputs
+        if outputs.complex:
             return 1 - float(self._error_on(X, y, weights).nanmean())
         with torch.no_grad():
-            return float(r2_score(to_numpy(y), to_numpy(self.predict(X)), sample_weight=weights))
+            return float(r2_score(to_numpy(outputs.read(y, "y")), to_numpy(self.predict(X)), sample_weight=weights))
 
     def validation_error(self, X: ArrayLike, y: ArrayLike) -> Result:
         """Each output's mean squared error on other runs, over their sample variance."""
         error = self._error_on(X, y, None)
-        n = np.shape(y)[0]
+        n = len(self._runs.outputs.read(y, "y"))
         return self._result(error * (n - 1) / n)
 
     def cv_error(self, folds: int = DEFAULT_FOLDS) -> Result:
@@ -300,7 +303,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._checked_fit()
         folds = check_count("folds", folds, 2)
         if folds not in self._held_out_by_folds:
-            with torch.inference_mode(False):
+            with lasting_tensors():
                 self._held_out_by_folds[folds] = self._cross_validate(folds)
         return self._held_out_by_folds[folds]
 

@@ -8,6 +8,7 @@ import torch
 from gpytorch.models import ExactGP, IndependentModelList
 
 from torchpce.core.memory import check_memory
+from torchpce.core.modes import lasting_tensors
 from torchpce.core.random import RandomState, make_seed
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.fit import Fit, Part
@@ -78,7 +79,7 @@ def from_gpytorch(
     surrogate = GPyTorchSurrogate(inputs, random_state=random_state)
     seed = make_seed(random_state)
     inputs = as_inputs(inputs)
-    with torch.inference_mode(False), torch.no_grad():
+    with lasting_tensors(), torch.no_grad():
         outputs = read_outputs(gp, inputs)
         runs = _runs_of(outputs, inputs)
         check_memory((6 + 4 * len(outputs)) * len(runs.x) ** 2, f"A model of {len(runs.x):,} runs", "Use fewer runs.")

@@ -9,8 +9,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from torchpce.core.arrays import Result, as_tensor
-from torchpce.core.errors import TooLargeError, check_choice, check_number
+from torchpce.core.arrays import Result, as_tensor, to_numpy
+from torchpce.core.errors import TooLargeError, about, check_choice, check_number
+from torchpce.core.labels import labels_of
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
 from torchpce.estimators.transformable import Transformable
@@ -129,17 +130,19 @@ class PCKriging(Transformable):
             return Settings(objective, objective)
         return Settings(objective, objective, nugget=check_number("nugget", self.nugget, least=0))
 
-    def _fixed_lengths(self, d: int) -> Tensor | None:
+    def _fixed_lengths(self, inputs: Inputs) -> Tensor | None:
         if self.length_scale is None:
             return None
-        lengths = as_tensor(self.length_scale, "length_scale").detach()
+        d = len(inputs)
+        given = about("length_scale", inputs.columns, self.length_scale) if labels_of(self.length_scale) else None
+        lengths = as_tensor(self.length_scale if given is None else given, "length_scale").detach()
         if lengths.shape not in ((), (1,), (d,)) or not (lengths.isfinite() & (lengths > 0)).all():
             raise ValueError(f"length_scale must be one positive number, or {d}; got {lengths.tolist()}.")
         return lengths.expand(d)
 
     def _grams(self, runs: Runs) -> list[Gram]:
         """The kernels to try, at the runs."""
-        lengths = self._fixed_lengths(len(runs.inputs))
+        lengths = self._fixed_lengths(runs.inputs)
         names = [check_choice("correlation", self.correlation, ("auto", *CORRELATIONS))]
         if self.covar_module is not None:
             if lengths is not None or names != ["auto"] or self.separable or self.isotropic:
@@ -203,7 +206,7 @@ class PCKriging(Transformable):
         return Fit(runs, self._map(krige, (~runs.constant).nonzero()[:, 0].tolist(), runs))
 
     def _given_mean(self, runs: Runs) -> PCEMean:
-        is_flat = len(runs.inputs) == 1 and torch.as_tensor(self.indices).ndim == 1
+        is_flat = len(runs.inputs) == 1 and to_numpy(self.indices).ndim == 1
         indices = [[k] for k in self.indices] if is_flat else self.indices
         mean = PCEMean(Basis(runs.inputs, indices=indices).to(runs.x.device))
         design = mean.design(runs.x)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchpce import statistics
-from torchpce.core.arrays import FloatArray, Result, as_tensor, in_kind, to_numpy
+from torchpce.core.arrays import FloatArray, Result, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState, make_rng
 from torchpce.estimators.base import once_per_fit
@@ -140,7 +140,7 @@ class StochasticEstimator(Judged):
             _, ranks = self._held_out(5)
             return statistics.Calibration(to_numpy(ranks[:, j]))
         predicted = self._response(j).module(self._points(X))
-        values = as_tensor(y, "y")
+        values = self._runs.outputs.read(y, "y")
         if values.ndim == 2 and values.shape[1] == len(self.output_names_):
             values = values[:, j]
         if values.shape != predicted.batch_shape or not values.isfinite().all():

@@ -1,10 +1,9 @@
 """``Surrogate``: the statistics of a deterministic simulator's fitted model."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import TYPE_CHECKING
 
-import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution
@@ -139,7 +138,7 @@ class Surrogate(Judged):
         if threshold is not None:
             threshold = check_number("threshold", threshold)
         pending_points = runs.x[:0]
-        if pending is not None and np.shape(pending)[:1] != (0,):
+        if pending is not None and not (isinstance(pending, Sized) and len(pending) == 0):
             pending_points = self._points(pending).reshape(-1, self.n_features_in_).detach()
         if random_state is None:
             random_state = self._seed + len(runs.x)

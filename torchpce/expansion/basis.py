@@ -1,14 +1,14 @@
 """``Basis``: multivariate orthonormal polynomials of the physical inputs."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.arrays import FloatArray, Result, first_true, in_kind
+from torchpce.core.arrays import FloatArray, Result, first_true, holds_tensors, in_kind
 from torchpce.core.chunked import in_chunks
 from torchpce.core.memory import check_memory
+from torchpce.core.modes import cached_property
 from torchpce.expansion.factored import Factored, multiply_rows
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
@@ -154,7 +154,7 @@ class Basis(nn.Module):
             check_memory(2 * len(flat) * len(self), subject, "Use fewer terms, or evaluate an Expansion instead.")
         design = self.products(self.table(flat)).T
         design = design.reshape(*points.shape[:-1], len(self))
-        return in_kind(design, isinstance(x, Tensor))
+        return in_kind(design, holds_tensors(x))
 
     def products(self, table: Tensor) -> Tensor:
         """``(terms, n)`` values of the terms, from a ``(degree + 1, d, n)`` table of their factors."""
@@ -226,7 +226,7 @@ def _indices_of_rows(rows: Tensor, d: int) -> Tensor:
 def _check_degrees(indices: Tensor, inputs: Inputs, max_degrees: list[int]) -> None:
     """Refuse ``(terms, d)`` indices that ask for a polynomial that an input doesn't have."""
     highest = indices.amax(dim=0)
-    too_high = highest > torch.tensor(max_degrees)
+    too_high = highest > torch.tensor(max_degrees, device="cpu")
     if too_high.any():
         i = first_true(too_high)
         raise ValueError(

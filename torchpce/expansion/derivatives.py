@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpce.core.linalg import eye_like
 from torchpce.expansion.basis import Basis, PolynomialTable
 from torchpce.inputs import Inputs
 
@@ -72,14 +73,14 @@ class Derivatives:
         """
         d = len(inputs)
         stretch = inputs.germ_map().to(x.device).stretch(x)
-        continuous = torch.tensor([not marginal.is_discrete for marginal in inputs.marginals]).to(x.device)
+        continuous = torch.tensor([not marginal.is_discrete for marginal in inputs.marginals], device=x.device)
         given = ~gradients.isnan().any(dim=2)
         known = given & continuous & (stretch > 0) & stretch.isfinite()
 
         half_widths = [(marginal.landmarks[1] - marginal.landmarks[-1]) / 2 for marginal in inputs.marginals]
         units = x.new_tensor(half_widths).expand_as(x)
         if inputs.factor is not None:
-            correlated = torch.tensor([i in inputs.correlated for i in range(d)]).to(x.device)
+            correlated = torch.tensor([i in inputs.correlated for i in range(d)], device=x.device)
             units = torch.where(correlated & known, stretch.reciprocal(), units)
         values = torch.where(known[..., None], gradients, 0.0) * units[..., None]
         if inputs.factor is not None:  # One germ variable moves several inputs, and needs all their derivatives.
@@ -137,7 +138,7 @@ class Derivatives:
             residuals: ``(n + k, m)`` that whole matrix times the outputs.
         """
         rows, present = self.places(n)
-        identity = torch.eye(rows.shape[1]).to(blocks)
+        identity = eye_like(rows.shape[1], blocks)
         blocks = torch.where(present[:, :, None] & present[:, None], blocks, identity)
         relative_jitter = 1e-12 * identity * blocks.abs()
         least_jitter = 1e-14 * identity * blocks[:, :1, :1].abs().clamp(1e-100, 1)
@@ -154,7 +155,7 @@ class Derivatives:
         """The same for the hat matrix ``left rightᵀ``, whose factors are ``(n + k, terms)``."""
         n = len(left) - len(self)
         rows = self.places(n).rows
-        identity = torch.eye(rows.shape[1]).to(left)
+        identity = eye_like(rows.shape[1], left)
         return self.leave_out(n, identity - left[rows] @ right[rows].mT, residuals)
 
     def places(self, n: int) -> RunRows:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self, overload
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.arrays import FloatArray, Result, as_numbers, in_kind, is_transformed, safe_sqrt
+from torchpce.core.arrays import FloatArray, Result, as_numbers, holds_tensors, in_kind, is_transformed, safe_sqrt
 from torchpce.core.chunked import in_blocks, in_chunks
 from torchpce.core.outputs import as_columns
 from torchpce.expansion.basis import Basis
@@ -97,9 +97,9 @@ class Expansion(nn.Module):
     @overload
     def forward(self, x: Any) -> FloatArray: ...
     def forward(self, x: Any) -> Result:
-        is_tensor = isinstance(x, Tensor)
-        if is_tensor and (torch.compiler.is_compiling() or x.dtype == self.basis.table.a.dtype):
+        if isinstance(x, Tensor) and (torch.compiler.is_compiling() or x.dtype == self.basis.table.a.dtype):
             return self._evaluate(x)
+        is_tensor = holds_tensors(x)
         # Anything else needs converting, which goes block by block so that a long table is never copied whole.
         with torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()):
             (y,) = in_blocks(lambda block, _: [self._evaluate(block)], x, self.coefficients[0].numel())

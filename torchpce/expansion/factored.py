@@ -90,7 +90,7 @@ def _cuts(rows: Tensor, d: int) -> list[Tensor]:
     """Masks of the factors that go to one side: those before some slot, or those up to some input."""
     used = rows > 0
     factor_counts = used.sum(dim=0)
-    slots = torch.arange(len(rows))[:, None]
+    slots = torch.arange(len(rows), device="cpu")[:, None]
     cuts = [slots < factor_counts - 1, slots < factor_counts // 2, slots < 1]
 
     variables = rows % d

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import to_numpy
+from torchpce.core.linalg import eye_like
 from torchpce.core.memory import chunks
 from torchpce.expansion.derivatives import Derivatives, LeftOut
 from torchpce.inputs import Inputs
@@ -80,4 +81,4 @@ def leave_out_of_regression(
 
 def _residual_blocks(left: Tensor, right: Tensor, rows: Tensor) -> Tensor:
     """``(groups, size, size)`` one minus the hat matrix, at ``(groups, size)`` rows."""
-    return torch.eye(rows.shape[1]).to(left) - left[rows] @ right[rows].mT
+    return eye_like(rows.shape[1], left) - left[rows] @ right[rows].mT

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpce.core.errors import TooLargeError
 from torchpce.core.memory import chunks
+from torchpce.core.modes import lasting
 from torchpce.expansion.basis import Basis
 from torchpce.inputs import Inputs
 from torchpce.polynomials import Family, gauss_rule
@@ -54,7 +55,9 @@ class Square:
         check_size(len(distinct) * len(inputs))
 
         device = basis.rows.device
-        square_indices = distinct.new_zeros(len(distinct), len(inputs)).index_copy(1, torch.tensor(used), distinct)
+        square_indices = distinct.new_zeros(len(distinct), len(inputs)).index_copy(
+            1, torch.tensor(used, device="cpu"), distinct
+        )
         self.basis = Basis(inputs, indices=square_indices).to(device)
         self._left = products.left.to(device)
         self._right = products.right.to(device)
@@ -87,7 +90,7 @@ class Square:
 
 def _count_products(terms: Tensor, tables: list[Tensor]) -> float:
     """About how many products ``_expand_products`` gives, without building them."""
-    counts = torch.ones(len(terms), len(terms), dtype=torch.float32)
+    counts = torch.ones(len(terms), len(terms), dtype=torch.float32, device="cpu")
     for degrees, table in zip(terms.T, tables, strict=True):
         counts_by_degrees = (table != 0).sum(dim=-1).float()
         counts *= counts_by_degrees[degrees][:, degrees]
@@ -96,7 +99,7 @@ def _count_products(terms: Tensor, tables: list[Tensor]) -> float:
 
 def _expand_products(terms: Tensor, tables: list[Tensor]) -> _Products:
     """Every pair of the ``(terms, inputs)`` multi-indices as a sum of polynomials, expanded one input at a time."""
-    left, right = torch.triu_indices(len(terms), len(terms))
+    left, right = torch.triu_indices(len(terms), len(terms), device="cpu")
     weights = torch.where(left == right, 1.0, 2.0).double()  # A pair of different terms stands for both orders.
     indices = terms[left] + terms[right]
     for column, table in enumerate(tables):
@@ -107,7 +110,7 @@ def _expand_products(terms: Tensor, tables: list[Tensor]) -> _Products:
         counts = (table != 0).sum(dim=-1)[left_degrees, right_degrees]
         parents = torch.repeat_interleave(counts)
         starts = counts.cumsum(dim=0) - counts
-        ranks = torch.arange(len(parents)) - starts[parents]
+        ranks = torch.arange(len(parents), device="cpu") - starts[parents]
         left_degrees = left_degrees[parents]
         right_degrees = right_degrees[parents]
         nonzero_degrees_first = (table == 0).to(torch.int8).argsort(dim=-1, stable=True)
@@ -130,6 +133,7 @@ def _input_triple_products(inputs: Inputs, i: int, degree: int) -> Tensor:
 
 
 @lru_cache(maxsize=256)
+@lasting
 def _triple_products(family: Family, degree: int) -> Tensor:
     """The linearisation coefficients ``E[ψ_a ψ_b ψ_c]``, for ``a`` and ``b`` up to a degree.
 
@@ -142,9 +146,9 @@ def _triple_products(family: Family, degree: int) -> Tensor:
     table = torch.einsum("n,na,nb,nc->abc", weights, factors, factors, values)
     magnitudes = torch.einsum("n,na,nb,nc->abc", weights.abs(), factors.abs(), factors.abs(), values.abs())
 
-    a = torch.arange(degree + 1)[:, None, None]
-    b = torch.arange(degree + 1)[:, None]
-    c = torch.arange(top + 1)
+    a = torch.arange(degree + 1, device="cpu")[:, None, None]
+    b = torch.arange(degree + 1, device="cpu")[:, None]
+    c = torch.arange(top + 1, device="cpu")
     form_triangle = ((a - b).abs() <= c) & (c <= a + b)
     above_rounding = table.abs() > 1e-13 * magnitudes
     return torch.where(form_triangle & above_rounding, table, 0.0)

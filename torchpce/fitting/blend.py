@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpce.core.arrays import to_numpy
+from torchpce.core.modes import cached_property
 from torchpce.core.progress import progress
 from torchpce.fitting.bounds import UNBOUNDED, column_bounds
 from torchpce.fitting.censored import censored_candidate, within
@@ -98,9 +98,9 @@ def blend_output(runs: Runs, seed: int, column: Tensor) -> Blended:
     seed += int(column)
     plain = with_varying_noise(output.polynomial_modes[0])
     candidates = _process_candidates(output, plain, seed)
-    sparse = _sparse_member(output, plain, candidates, seed)
-    if isinstance(sparse, Candidate):
-        candidates.append(sparse)
+    if _sparse_may_win(output, candidates):
+        sparse = sparse_candidate(SPARSE, output.runs, column, output.shift, output.scale, plain, seed)
+        candidates += [] if sparse is None else [sparse]
     candidates = _within_bounds(output, candidates, seed)
     weights = member_weights(candidates)
     members, residuals = weighted(candidates, weights)
@@ -108,8 +108,6 @@ def blend_output(runs: Runs, seed: int, column: Tensor) -> Blended:
     scores = [
         Score(each.name, each.error, each.folds, weight) for each, weight in zip(candidates, weights, strict=True)
     ]
-    if isinstance(sparse, Score):
-        scores.append(sparse)
     mixture = Mixture(list(map(thinned, members)), runs.inputs, runs.x, loo_residuals[:, None], seed, scores)
     return Blended(Part(mixture, column, output.shift, output.scale), ~tame.to(y.device))
 
@@ -198,11 +196,9 @@ def _rough_mode(inputs: Inputs, like: Mode, direction: bool) -> Mode:
     return Mode.near(evidence, best_start(evidence, starts))
 
 
-def _sparse_member(output: _Output, plain: Mode, rivals: list[Candidate], seed: int) -> Candidate | Score | None:
-    """The sparse expansion or, where it can't be expected to win, just its score from a quick look."""
+def _sparse_may_win(output: _Output, rivals: list[Candidate]) -> bool:
+    """By a quick look. Where the processes found nothing, they can't guide it."""
     least_error = min(rival.error for rival in rivals)
-    if output.rows.derivatives is None and _EXACT < least_error < NOTHING_FOUND:
-        error = min(map(expected_sparse_error, output.polynomial_modes))
-        if error > least_error:
-            return Score(SPARSE, error, len(output.rows.y), 0.0)
-    return sparse_candidate(SPARSE, output.runs, output.column, output.shift, output.scale, plain, seed)
+    if output.rows.derivatives is not None or not _EXACT < least_error < NOTHING_FOUND:
+        return True
+    return min(map(expected_sparse_error, output.polynomial_modes)) <= least_error

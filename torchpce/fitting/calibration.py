@@ -1,5 +1,6 @@
 """Calibrating a simulator's inputs to measurements, through a fitted surrogate."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,10 +11,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchpce.core.arrays import Result, as_tensor, as_vector, column_names, to_numpy
+from torchpce.core.arrays import Result, as_tensor, as_vector, to_numpy
 from torchpce.core.errors import FitWarning, check_count, check_level, listing, suggest, warn
 from torchpce.core.estimate import Estimate, format_estimates
+from torchpce.core.labels import is_table, labelled_columns, labelled_row
 from torchpce.core.memory import check_memory
+from torchpce.core.modes import lasting_tensors
 from torchpce.core.outputs import Outputs
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.summary import warn_of_chains
@@ -62,6 +65,7 @@ class InputPosterior:
         return "\n\n".join(blocks)
 
 
+@lasting_tensors()
 def calibrate(
     fit: Fit, measurements: object, noise: object, known: object, draws: int, chains: int, level: float, seed: int
 ) -> InputPosterior:
@@ -108,13 +112,13 @@ def _inverse_problem(fit: Fit, measurements: object, noise: object, known: objec
     return InverseProblem(
         prior=_prior(inputs, unknown_columns, list(known_values)),
         points=torch.from_numpy(distinct_points).to(device),
-        columns=torch.tensor(unknown_columns).to(device),
+        columns=torch.tensor(unknown_columns, device=device),
         surrogate=partial(_mean_and_covariance, fit),
         correlation=_error_correlation(fit),
         values=table[experiments, measured_outputs],
         settings=settings[experiments],
         outputs=measured_outputs,
-        noise=_read_noise(noise, len(fit.runs.outputs.names), device),
+        noise=_read_noise(fit.runs.outputs.matched(noise, "noise"), len(fit.runs.outputs.names), device),
     )
 
 
@@ -148,12 +152,13 @@ def _read_measurements(measurements: Any, outputs: Outputs, device: torch.device
     """``(experiments, m)`` with NaN for what was not measured."""
     if outputs.complex:
         raise ValueError("Calibration needs real outputs. Fit the magnitude, or the real and imaginary parts.")
-    names = column_names(measurements) if hasattr(measurements, "columns") else None
-    if names is not None:
-        for name in names:
+    given = labelled_columns(measurements) or labelled_row(measurements)
+    is_column = not is_table(measurements) and len(outputs.names) == 1 and outputs.names[0] not in (given or ())
+    if given is not None and not is_column:
+        for name in given:
             if name not in outputs.names:
                 raise ValueError(f"No output {name!r} among {listing(outputs.names)}.{suggest(name, outputs.names)}")
-        measurements = measurements.reindex(columns=list(outputs.names))
+        measurements = {name: given.get(name, math.nan) for name in outputs.names}
 
     m = len(outputs.names)
     table = as_tensor(measurements, "measurements", device).detach()
@@ -176,6 +181,8 @@ def _read_known(inputs: Inputs, known: Any, device: torch.device) -> dict[int, T
     """The values of the known inputs, by column."""
     if known is None:
         return {}
+    if not isinstance(known, Mapping):
+        known = labelled_columns(known) or labelled_row(known) or known
     if not (isinstance(known, Mapping) or hasattr(known, "columns")):
         raise TypeError(f"known must be a dict or a data frame of values by input name; got {type(known).__name__}.")
     return {inputs.index(name): as_vector(known[name], f"known[{name!r}]", device) for name in known}
@@ -237,7 +244,7 @@ def _read_noise(noise: object, m: int, device: torch.device) -> Tensor | Distrib
 def _may_be_negative(prior: Distribution, shape: tuple[int, ...]) -> bool:
     if prior.support is None:
         return True
-    return bool(prior.support.check(torch.full(shape, -1e-30)).any())
+    return bool(prior.support.check(torch.full(shape, -1e-30, device="cpu")).any())
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
+from torchpce.core.linalg import eye_like
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis, Posterior
 from torchpce.fitting.mixture import Mixture
@@ -163,7 +164,7 @@ class Fit:
 
     def predict_jointly(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """``(k, m)`` means of new runs, and each output's ``(k, k, m)`` covariance between them."""
-        same_run = torch.eye(len(x)).to(x)[..., None]
+        same_run = eye_like(len(x), x)[..., None]
         means = []
         covariances = []
         for part in self.parts:

@@ -6,7 +6,6 @@ output, and the members' disagreement is part of its variance.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
 from torchpce.core.memory import chunks
+from torchpce.core.modes import cached_property
 from torchpce.core.random import variance_ratios
 from torchpce.core.roots import invert
 from torchpce.expansion import Posterior

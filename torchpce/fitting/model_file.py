@@ -2,10 +2,10 @@
 
 import io
 import os
-import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.errors import TooLargeError
+from torchpce.core.errors import TooLargeError, silenced
 from torchpce.core.files import write_atomically
+from torchpce.core.labels import plain_text
 from torchpce.core.memory import check_memory
 from torchpce.core.outputs import Outputs
 from torchpce.fitting import model_records
@@ -83,7 +84,7 @@ def _unpacked(data: bytes, name: str) -> Record:
         check_memory(size_in_bytes / 8, name, "Load it on a larger machine.")
         if archive.testzip() is not None:  # torch does not check the sums.
             raise ValueError("A checksum is wrong.")
-    with warnings.catch_warnings(action="ignore"):
+    with silenced():
         return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
@@ -171,4 +172,8 @@ def _plain(value: Any, device: torch.device) -> Any:
         return [_plain(each, device) for each in value]
     if hasattr(value, "tolist"):
         return value.tolist()
+    if isinstance(value, str):
+        return plain_text(value)
+    if isinstance(value, Enum):
+        return _plain(value.value, device)
     return value

@@ -170,7 +170,7 @@ def _read_kriging(record: Record, context: _Context) -> Kriging:
 def _length_offsets(evidence: Evidence) -> Tensor:
     """The file holds about the log of each length, where the kernel's raw value is the logit of its share."""
     offsets = [math.log(LONGEST)] * evidence.gram.size + [0.0] * evidence.noise.size
-    return torch.tensor(offsets, dtype=torch.float64)
+    return torch.tensor(offsets, dtype=torch.float64, device="cpu")
 
 
 @to_record.register

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpce.core.arrays import Result, as_numbers, as_tensor, as_vector, in_kind, safe_sqrt
+from torchpce.core.arrays import Result, as_tensor, as_vector, holds_tensors, in_kind, safe_sqrt
 from torchpce.core.chunked import in_blocks
 from torchpce.core.errors import held_warnings, warn
 from torchpce.core.outputs import Outputs, as_columns
@@ -32,7 +32,7 @@ def at_table(
         read_points: Gives those points, from some rows and the place of the first.
         width: How many numbers the function gives for a point.
     """
-    track_gradients = isinstance(X, Tensor) and torch.is_grad_enabled()
+    track_gradients = holds_tensors(X) and torch.is_grad_enabled()
     with held_warnings() as held, torch.set_grad_enabled(track_gradients):
         results = in_blocks(lambda rows, start: function(read_points(rows, start)), X, width)
     if held:  # Each block of a long table would repeat it.
@@ -84,12 +84,12 @@ def in_kind_of(X: object, values: Tensor) -> Result:
     """A result in the kind of ``X``, and on its device."""
     if isinstance(X, Tensor):
         return values.to(X.device)
-    return in_kind(values, tensor=False)
+    return in_kind(values, holds_tensors(X))
 
 
 def prediction_error(predicted: Tensor, y: object, sample_weight: object, outputs: Outputs) -> Tensor:
     """Each output's mean squared error of ``(n,)`` or ``(n, m)`` predictions, over the variance of a user's ``y``."""
-    given = as_numbers(y, "y", predicted.device)
+    given = outputs.read(y, "y", predicted.device)
     wrongly_complex = given.is_complex() and not predicted.is_complex()
     if given.shape != predicted.shape or wrongly_complex or len(given) < 2:
         raise ValueError(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, overload
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.arrays import FloatArray, Result, in_kind
+from torchpce.core.arrays import FloatArray, Result, holds_tensors, in_kind
 from torchpce.core.outputs import as_columns
 from torchpce.expansion import Expansion
 from torchpce.fitting.fit import ConstantModel, Fit
@@ -60,7 +60,7 @@ class Predictor(nn.Module):
         columns, _ = self._fit.predict(points.reshape(-1, d))
         y = runs.outputs.join(columns.to(self._placement.dtype))
         output_axis = () if runs.outputs.single else y.shape[1:]
-        return in_kind(y.reshape(points.shape[:-1] + output_axis), isinstance(x, Tensor))
+        return in_kind(y.reshape(points.shape[:-1] + output_axis), holds_tensors(x))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import to_numpy
+from torchpce.core.linalg import eye_like
 from torchpce.core.memory import check_memory
 from torchpce.designs.sequential import Belief, least_variance, points_near, spread_points
 from torchpce.fitting.checks.collect import design_findings
@@ -99,6 +100,6 @@ def _space_filling_belief(runs: Runs, x: Tensor) -> Belief:
     levels = x.new_tensor(probability_levels(runs.inputs, np.vstack([known, to_numpy(x)])))
     kernel = (-torch.cdist(levels, levels) / (_LENGTH * x.shape[1] ** 0.5)).exp()
     n = len(known)
-    factor = torch.linalg.cholesky(kernel[:n, :n] + _NUGGET * torch.eye(n).to(x))
+    factor = torch.linalg.cholesky(kernel[:n, :n] + _NUGGET * eye_like(n, x))
     explained = torch.linalg.solve_triangular(factor, kernel[:n, n:], upper=False)
     return kernel[n:, n:] - explained.T @ explained, x.new_zeros(())

@@ -168,7 +168,7 @@ def relative_error(residuals: Tensor, y: Tensor, weights: Tensor, outputs: Outpu
     return mean_square / variance
 
 
-def is_constant(y: Tensor, rounding: float) -> Tensor:
+def is_constant(y: Tensor, rounding: float | Tensor) -> Tensor:
     """``(m,)`` which columns of ``y`` vary by no more than the share ``rounding`` of their size."""
     size = y.abs().amax(dim=0)
     relative_std = (y / size).std(dim=0, correction=0)

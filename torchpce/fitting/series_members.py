@@ -82,7 +82,7 @@ def series_candidate(part: Part, output: Output, transform: Held | None) -> Cand
         scale = scale / output.scale
     own = model.coefficients if isinstance(model, LinearModel) else model.solved.mean
     latent = SeriesLatent(model, model.basis.is_constant[:, None] * shift + scale * own, scale**2)
-    member = Member(latent, transform, torch.zeros(1, 0, dtype=torch.float64))
+    member = Member(latent, transform, torch.zeros(1, 0, dtype=torch.float64, device="cpu"))
     return _scored(member, output, scale * model.loo_residuals.detach(), _optimism(model, output))
 
 

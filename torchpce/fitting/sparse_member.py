@@ -85,7 +85,7 @@ class LinearLatent:
 
     def as_member(self) -> Member:
         """A member without a transform."""
-        return Member(self, None, torch.zeros(1, 0, dtype=torch.float64))
+        return Member(self, None, torch.zeros(1, 0, dtype=torch.float64, device="cpu"))
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         mean, spread = self.model.predict(x, variance)

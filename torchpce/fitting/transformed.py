@@ -117,11 +117,12 @@ def as_candidate(part: Part, output: Output, transform: Held | None, seed: int) 
     candidate = _process_candidate(evidence, free, rows.y, process.banded or _draws_transform(process, free), seed)
 
     # Folds may have set the variance above the evidence's own estimate. Leave-one-out is then that much too small.
-    factor = float(process.total_variance / source.total_variance(process.state))
+    estimate = source.total_variance(process.state)
     latent = candidate.member.latent
     assert isinstance(latent, ProcessLatent)
-    latent.total_variances = factor * latent.total_variances
-    return dataclasses.replace(candidate, optimism=factor)
+    # Where a trend fits exactly, both estimates are rounding, and their ratio would be chance.
+    latent.total_variances = process.total_variance * (latent.total_variances + _EXACT) / (estimate + _EXACT)
+    return dataclasses.replace(candidate, optimism=float(process.total_variance / estimate))
 
 
 def fitted_transform(part: Part) -> FittedTransform:

@@ -51,8 +51,8 @@ class Transform(ABC):
         self.derivatives = derivatives
         self.values = self.y[: len(y) - len(derivatives or ()), 0]
         self.size = len(self.priors)
-        self._means = torch.tensor([prior.mean for prior in self.priors], dtype=torch.float64)
-        self._precisions = torch.tensor([prior.std**-2 for prior in self.priors], dtype=torch.float64)
+        self._means = torch.tensor([prior.mean for prior in self.priors], dtype=torch.float64, device="cpu")
+        self._precisions = torch.tensor([prior.std**-2 for prior in self.priors], dtype=torch.float64, device="cpu")
 
     @abstractmethod
     def _map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

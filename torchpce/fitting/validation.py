@@ -1,11 +1,15 @@
 """Checking the arguments of ``fit`` and ``predict``."""
 
+import re
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import as_numbers, as_tensor, as_weights, column_names, first_true, output_names, to_numpy
+from torchpce.core.arrays import as_numbers, as_tensor, as_weights, first_true, holds_tensors, output_names, to_numpy
 from torchpce.core.errors import InputWarning, TooLargeError, about, warn
+from torchpce.core.labels import column_names, is_table, labelled_columns, labels_of
 from torchpce.core.outputs import Outputs, as_columns
 from torchpce.fitting.runs import INFERRED, MISALIGNED, ROUNDING, Runs, is_constant
 from torchpce.inputs import Inputs
@@ -16,6 +20,7 @@ FEWEST_RUNS = 3
 MOST_OUTPUTS = 20_000
 # ``ROUNDING``, for outputs that came in single precision.
 _SINGLE_ROUNDING = 2e-7
+_SINGLE_PRECISION = re.compile(r"(torch\.)?(float32|complex64)|float(\[pyarrow])?")
 
 
 def read_runs(
@@ -30,10 +35,12 @@ def read_runs(
     """The arguments of ``fit``, checked. Rows are counted from 0 in every message."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
-    tensors = [values for values in (X, y) if isinstance(values, Tensor)]
+    tensors = [values for values in (X, y) if holds_tensors(values)]
     if device is None and tensors:
-        device = tensors[0].device
+        device = as_numbers(tensors[0], "X" if tensors[0] is X else "y").device
     inputs = None if declared_inputs is None else as_inputs(declared_inputs)
+    if inputs is not None and is_table(X):
+        inputs = inputs.named_like(X)
 
     x = as_points(inputs, X, device).detach()
     if x.ndim != 2:
@@ -73,7 +80,7 @@ def read_runs(
     if inputs is None:
         inputs = Inputs.from_data(x, names=column_names(X))
         notes.append(INFERRED)
-    constant = is_constant(values.detach(), _rounding_of(y))
+    constant = is_constant(values.detach(), _rounding_of(y, values))
     derivatives = None
     if gradients is not None:
         derivatives = _read_gradients(gradients, inputs, outputs, given_count, rows)
@@ -83,8 +90,8 @@ def read_runs(
 
 def as_points(inputs: Inputs | None, X: object, device: torch.device | str | None) -> Tensor:
     """``(..., d)`` points. With one declared input, a vector is a column."""
-    if inputs is not None and hasattr(X, "columns"):
-        return inputs.columns(X, device)
+    if inputs is not None and (is_table(X) or not {*inputs.names, *inputs.aliases}.isdisjoint(labels_of(X) or ())):
+        return torch.atleast_2d(inputs.columns(X, device))
     table = as_tensor(X, "X", device)
     if table.ndim < 2:
         if inputs is None or len(inputs) > 1:
@@ -166,14 +173,22 @@ def _check_enough_runs(x: Tensor, inputs: Inputs | None) -> None:
         )
 
 
-def _rounding_of(y: object) -> float:
-    dtype = str(getattr(y, "dtype", ""))
-    return _SINGLE_ROUNDING if dtype.endswith(("float32", "complex64")) else ROUNDING
+def _rounding_of(y: Any, values: Tensor) -> Tensor:
+    """``(columns,)`` the relative rounding of the ``(n, columns)`` real values that were read from ``y``."""
+    if hasattr(y, "iloc") and y.ndim == 2:
+        types = list(y.dtypes)
+    else:
+        columns = labelled_columns(y, any_labels=True)
+        sources = [y[0] if isinstance(y, (list, tuple)) else y] if columns is None else columns.values()
+        types = [getattr(each, "dtype", getattr(each, "type", "")) for each in sources]  # The second is Arrow's.
+    is_single = [_SINGLE_PRECISION.fullmatch(str(each).lower()) for each in types]
+    roundings = values.new_tensor([_SINGLE_ROUNDING if match else ROUNDING for match in is_single])
+    return roundings.repeat_interleave(values.shape[1] // len(types))
 
 
 def _read_gradients(gradients: object, inputs: Inputs, outputs: Outputs, count: int, rows: Tensor) -> Tensor:
     """``(len(rows), d, columns)`` derivatives, from those given for ``count`` runs, on the device of ``rows``."""
-    if hasattr(gradients, "columns"):
+    if is_table(gradients):
         gradients = about("gradients", inputs.columns, gradients)
     values = as_numbers(gradients, "gradients", rows.device)
     d = len(inputs)

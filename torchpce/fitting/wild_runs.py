@@ -45,7 +45,7 @@ def tame_runs(y: Tensor, whole: Plain, fit_plain: Callable[[Tensor], Plain]) -> 
     x = whole.mode.evidence.x
     weights = whole.mode.evidence.weights[: len(x)]
     most = int(_MOST_SHARE * len(x))
-    kept = torch.ones(len(x), dtype=torch.bool)
+    kept = torch.ones(len(x), dtype=torch.bool, device="cpu")
     rest = whole
     for _ in range(_ROUNDS):
         scores = _left_out_scores(rest.mode)

@@ -90,7 +90,7 @@ class AdaptivePCEKernel(PCEKernel):
 
     def series(self, degree: int) -> LogLinearSeries:
         """The family of its spectra up to a degree, with the parameters log ρ, log amplitude, parity and decay."""
-        k = torch.arange(1, degree + 1, dtype=torch.float64)
+        k = torch.arange(1, degree + 1, dtype=torch.float64, device="cpu")
         features = torch.stack([k - 1, torch.ones_like(k), 0.5 - k % 2, -k.log()])
         is_kept = k <= k.new_tensor(self.last_degrees)[:, None]
         return LogLinearSeries(degree_weights(self.inputs, degree) * is_kept, features)

@@ -1,12 +1,13 @@
 """``ChaosProcess``: a process whose kernel is a polynomial series, with the posterior of its coefficients."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
 from torchpce.core.linalg import psd_root
+from torchpce.core.modes import cached_property
 from torchpce.core.progress import progress
 from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Draws, Posterior

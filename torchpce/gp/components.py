@@ -71,7 +71,7 @@ class Components:
     def posterior(self) -> Posterior:
         """The coefficients of the leading terms of all components."""
         bases = [process.basis for process in self.processes]
-        ranks = torch.cat([torch.arange(len(basis)) for basis in bases]).argsort(stable=True)
+        ranks = torch.cat([torch.arange(len(basis), device="cpu") for basis in bases]).argsort(stable=True)
         indices = unique_indices(torch.cat([basis.indices.cpu() for basis in bases])[ranks])[0]
         most = max(_MOST_TERMS, *map(len, bases)) if isinstance(self.processes[0], ChaosProcess) else None
         basis = Basis(bases[0].inputs, indices=indices[:most]).to(self.loadings.device)

@@ -1,11 +1,10 @@
 """A Gaussian process conditioned on runs, given its kernel matrix: the algebra that every kernel shares."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from torchpce.core.linalg import EPSILON
+from torchpce.core.modes import cached_property
 
 
 class Conditioned:

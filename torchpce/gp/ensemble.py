@@ -1,13 +1,13 @@
 """``Ensemble``: a Gaussian process at several values of its hyperparameters, predicted as one batch."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpce.core.chunked import in_chunks
+from torchpce.core.modes import cached_property
 from torchpce.gp.conditioning import Conditioned
 from torchpce.gp.evidence import Evidence, State
 
@@ -50,8 +50,7 @@ class Ensemble:
     @cached_property
     def first(self) -> "Ensemble":
         """The first state alone."""
-        with torch.inference_mode(False):  # A later caller may want gradients.
-            return Ensemble(self.evidence, [self._first_state], self.y, self.total_variances[:1])
+        return Ensemble(self.evidence, [self._first_state], self.y, self.total_variances[:1])
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, s, m)`` means (Manfredi 2025, eq. 38) and, on request, variances (eq. 20) at ``(k, d)`` points."""

@@ -3,13 +3,13 @@
 import copy
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.core.modes import cached_property
 from torchpce.core.random import normal
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives, design_matrix

@@ -14,6 +14,7 @@ from torchpce.gp.conditioning import jitter
 from torchpce.gp.hyperparameters import log_scale
 from torchpce.gp.kriging import Kriging
 from torchpce.gp.process import Process
+from torchpce.gp.switches import exact_computations
 
 
 class Normal(MultivariateNormal):
@@ -43,7 +44,7 @@ class ExactModel(gpytorch.models.ExactGP):
         return Normal(self.mean_module(x), self.covar_module(x))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Normal:
-        with gpytorch.settings.fast_computations(False, False, False), gpytorch.settings.fast_pred_var(False):
+        with exact_computations():
             if self.bands is None or gpytorch.settings.prior_mode.on() or not self._is_as_fitted(self.bands):
                 return super().__call__(*args, **kwargs)
             with gpytorch.settings.skip_posterior_variances():

@@ -28,7 +28,7 @@ class GermKernel(PooledKernel):
         self.inputs = inputs
         self.germ = inputs.germ_map()
         spreads = [family.spread for family in inputs.families]
-        self.register_buffer("spreads", torch.tensor(spreads, dtype=torch.float64), persistent=False)
+        self.register_buffer("spreads", torch.tensor(spreads, dtype=torch.float64, device="cpu"), persistent=False)
 
     def standardise(self, x: Tensor) -> Tensor:
         """Physical values as their germ, over its standard deviation."""

@@ -123,7 +123,7 @@ class AutogradValue:
         free = self._free.detach()
         products = vectors.new_zeros(len(free), *vectors.T.shape)
         log_level = torch.zeros_like(free)
-        for place, step in enumerate(_STEP * torch.eye(len(free), dtype=free.dtype)):
+        for place, step in enumerate(_STEP * torch.eye(len(free), dtype=free.dtype, device="cpu")):
             slopes = (self._matrix_of(free + step) - self.matrix) / _STEP
             products[place] = vectors.T @ slopes
             log_level[place] = float(slopes.diagonal().mean()) / self.level

@@ -61,7 +61,7 @@ class PooledKernel(Kernel):
 
     def free_vector(self) -> Tensor:
         """``(size,)`` the raw values, in the order of the pooled prior."""
-        pieces = [torch.zeros(0, dtype=torch.float64)]
+        pieces = [torch.zeros(0, dtype=torch.float64, device="cpu")]
         for name, places in zip(self.pooled_prior.names, self.pooled_prior.places.tolist(), strict=True):
             owners = [places.index(place) for place in sorted(set(places))]
             pieces.append(getattr(self, f"raw_{name}")[0, owners].cpu())
@@ -102,7 +102,7 @@ class PooledKernel(Kernel):
     def _pool(self, priors: Mapping[str, Pooled | Sparse], isotropic: bool = False) -> Self:
         """Turn to double precision, register the pooled prior, and start at its mode."""
         self.double()
-        active = torch.tensor(self.inputs.max_degrees) > 0
+        active = torch.tensor(self.inputs.max_degrees, device="cpu") > 0
         prior = PooledPrior(priors, active, isotropic)
         self.register_prior("pooled_prior", prior, PooledKernel.free_vector, PooledKernel.set_free_vector)
         for name in prior.names:

@@ -81,7 +81,7 @@ class PCEKernel(ChaosKernel):
 
     def series(self, degree: int) -> LogLinearSeries:
         """The family of its spectra up to a degree: ``λ_k = ρ^k`` (eq. 34, 35), with the parameter log ρ."""
-        degrees = torch.arange(1, degree + 1, dtype=torch.float64)
+        degrees = torch.arange(1, degree + 1, dtype=torch.float64, device="cpu")
         return LogLinearSeries(degree_weights(self.inputs, degree), degrees[None])
 
     def spectrum(self) -> Spectrum:

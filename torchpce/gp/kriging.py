@@ -1,11 +1,11 @@
 """``Kriging``: a process with a polynomial trend, whose coefficients have a flat prior."""
 
 import copy
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchpce.core.modes import cached_property
 from torchpce.expansion import Basis, Posterior
 from torchpce.gp.germ_kernel import GermGram
 from torchpce.gp.kriging_posterior import project_process

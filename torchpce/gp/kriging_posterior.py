@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.linalg import psd_root
+from torchpce.core.linalg import eye_like, psd_root
 from torchpce.core.memory import chunks
 from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Posterior
@@ -130,7 +130,7 @@ def _rule(family: Family, count: int) -> _Rule:
 def _product_spectrum(correlate: Callable[..., Tensor], rules: list[_Rule], spreads: Tensor, degree: int) -> Spectrum:
     """The coefficients' prior variances if the kernel were a product over the inputs."""
     product = spreads.new_zeros(len(rules), degree)
-    axes = torch.eye(len(rules)).to(spreads) / spreads
+    axes = eye_like(len(rules), spreads) / spreads
     for i, rule in enumerate(rules):
         points = rule.nodes.to(spreads)[:, None] * axes[i]
         along_axis = correlate(points, points)
@@ -150,11 +150,13 @@ def _sample(indices: Tensor, rules: list[_Rule], rng: np.random.Generator) -> _S
     """The whole grid of the rules if it is small, and otherwise nodes drawn for each term."""
     is_grid = np.prod([float(len(rule.nodes)) for rule in rules]) <= _GRID
     if is_grid:
-        picks = torch.cartesian_prod(*(torch.arange(len(rule.nodes)) for rule in rules)).view(-1, len(rules))
+        picks = torch.cartesian_prod(*(torch.arange(len(rule.nodes), device="cpu") for rule in rules)).view(
+            -1, len(rules)
+        )
     else:
         picks = _drawn_nodes(indices, rules, rng)
-    design = torch.ones(len(picks), len(indices), dtype=torch.float64)
-    roots = torch.ones(len(picks), dtype=torch.float64)
+    design = torch.ones(len(picks), len(indices), dtype=torch.float64, device="cpu")
+    roots = torch.ones(len(picks), dtype=torch.float64, device="cpu")
     for i, rule in enumerate(rules):
         rows = rule.table[picks[:, i]]
         if not is_grid:

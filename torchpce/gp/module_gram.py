@@ -122,7 +122,7 @@ class ModuleGram(Gram):
 
     def starts(self) -> list[Tensor]:
         """Lengths of the size of the runs' spread, and then the kernel as it was given."""
-        given = torch.zeros(self.size, dtype=torch.float64)
+        given = torch.zeros(self.size, dtype=torch.float64, device="cpu")
         for parameter in self._parameters:
             raw = self.kernel.get_parameter(parameter.name)
             value = raw if parameter.constraint is None else parameter.constraint.transform(raw)
@@ -140,7 +140,7 @@ class ModuleGram(Gram):
             free = free.clone().requires_grad_()
             weak = ((free - self._centre) / _WEAK_STD).square().sum() / 2
             try:
-                penalty = weak - torch.as_tensor(self._call(None, free)).cpu()
+                penalty = weak - torch.as_tensor(self._call(None, free), device="cpu")
             except ValueError:  # A prior refuses a value outside its support.
                 return math.inf, torch.zeros_like(free)
             return float(penalty.detach()), torch.autograd.grad(penalty, free)[0]
@@ -148,7 +148,7 @@ class ModuleGram(Gram):
     def precision(self, free: Tensor) -> Tensor:
         """The diagonal alone, by finite differences."""
         gradient = self.penalty(free)[1]
-        steps = _STEP * torch.eye(self.size, dtype=free.dtype)
+        steps = _STEP * torch.eye(self.size, dtype=free.dtype, device="cpu")
         changes = [float((self.penalty(free + step)[1] - gradient) @ step) for step in steps]
         return (free.new_tensor(changes) / _STEP**2).clamp_min(_WEAK_STD**-2).diag()
 

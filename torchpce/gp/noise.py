@@ -84,17 +84,17 @@ class Noise:
         self._features = weights.new_zeros(len(weights), 0) if features is None else features
         self._nugget_count = len(kinds) if given is None else 0
         precisions = [0.0 if is_scale else _STD**-2, _STD**-2]
-        self._precisions = torch.tensor(precisions[: self._nugget_count], dtype=torch.float64)
+        self._precisions = torch.tensor(precisions[: self._nugget_count], dtype=torch.float64, device="cpu")
         self._slope_count = self._features.shape[1]
         self._slope_prior = None
         if self._slope_count:
-            self._slope_prior = PooledPrior({"slope": _SLOPES}, torch.ones(self._slope_count))
+            self._slope_prior = PooledPrior({"slope": _SLOPES}, torch.ones(self._slope_count, device="cpu"))
         self.size = self._nugget_count + self._slope_count
 
     def start(self, log_nugget: float, log_derivative_nugget: float) -> Tensor:
         """Free values for noise that is the same everywhere."""
         logs = [log_nugget, log_derivative_nugget][: self._nugget_count]
-        return torch.tensor(logs + [0.0] * self._slope_count, dtype=torch.float64)
+        return torch.tensor(logs + [0.0] * self._slope_count, dtype=torch.float64, device="cpu")
 
     def smallest(self, free: Tensor) -> float:
         """About the least noise variance of a row, over the kernel's level."""

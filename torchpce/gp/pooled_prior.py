@@ -82,14 +82,16 @@ class PooledPrior(Prior):
         self.is_shared = {
             name: isinstance(prior, Pooled) and not prior.spread for name, prior in hyperparameters.items()
         }
-        sizes = torch.tensor([1 if self.is_shared[name] else own_values for name in self.names], dtype=torch.long)
+        sizes = torch.tensor(
+            [1 if self.is_shared[name] else own_values for name in self.names], dtype=torch.long, device="cpu"
+        )
         self.size = int(sizes.sum())
         torch.distributions.Distribution.__init__(self, event_shape=torch.Size([self.size]), validate_args=False)
 
         ranks = (active.cumsum(dim=0) - 1).clamp_min(0)
         firsts = sizes.cumsum(dim=0) - sizes
         self.places = firsts[:, None] + ranks.minimum(sizes[:, None] - 1)
-        self.members = torch.eye(len(sizes), dtype=torch.float64).repeat_interleave(sizes, dim=1)
+        self.members = torch.eye(len(sizes), dtype=torch.float64, device="cpu").repeat_interleave(sizes, dim=1)
         self._averaging = self.members / sizes[:, None]
 
         pooled = [prior if isinstance(prior, Pooled) else Pooled(0.0, math.inf) for prior in priors]
@@ -112,7 +114,7 @@ class PooledPrior(Prior):
     def rsample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # noqa: B008
         """Draws from the normal distribution at the mode, as starts for another search."""
         factor = torch.linalg.cholesky(torch.linalg.inv(self.precision(self.centre)))
-        return self.centre + torch.randn(*sample_shape, self.size, dtype=torch.float64) @ factor.T
+        return self.centre + torch.randn(*sample_shape, self.size, dtype=torch.float64, device="cpu") @ factor.T
 
     def penalty(self, free: Tensor) -> tuple[float, Tensor]:
         """Minus ``log_prob``, and its gradient."""
@@ -125,7 +127,7 @@ class PooledPrior(Prior):
     def precision(self, free: Tensor) -> Tensor:
         """``(size, size)`` the precision of the normal prior that has the same gradient here."""
         scores = self._scores(free)
-        centring = torch.eye(self.size, dtype=free.dtype) - self.members.T @ self._averaging
+        centring = torch.eye(self.size, dtype=free.dtype, device="cpu") - self.members.T @ self._averaging
         from_centres = self._averaging.T @ (self._centre_precisions[:, None] * self._averaging)
         return from_centres + self._scatter_stiffness(scores) * centring + self._sparse_stiffness(scores).diag()
 
@@ -153,4 +155,4 @@ class PooledPrior(Prior):
 
 
 def _vector(values: list[float]) -> Tensor:
-    return torch.tensor(values, dtype=torch.float64)
+    return torch.tensor(values, dtype=torch.float64, device="cpu")

@@ -1,12 +1,11 @@
 """``Process``: a fitted Gaussian process with any kernel, whose bands carry the uncertainty of its hyperparameters."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchpce.core.modes import cached_property
 from torchpce.core.random import variance_ratios
 from torchpce.expansion import Posterior
 from torchpce.expansion.leave_groups_out import CopyGroups

@@ -3,11 +3,10 @@
 Apart from the weight of the linear term, each hyperparameter moves just one column of the kernel's coordinates.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
+from torchpce.core.modes import cached_property
 from torchpce.gp.germ_kernel import GermGram
 from torchpce.gp.gram import Tangents
 from torchpce.gp.rough_kernel import RoughKernel, matern_parts
@@ -25,7 +24,10 @@ class RoughGram(GermGram):
         assert not {"bend", "direction"} <= set(prior.names), "A bend would move the direction's column too."
         self.moving = [name for name in prior.names if name != "linear"]
         d = len(self.inputs)
-        columns = [torch.full((d,), d) if name == "direction" else torch.arange(d) for name in self.moving]
+        columns = [
+            torch.full((d,), d, device="cpu") if name == "direction" else torch.arange(d, device="cpu")
+            for name in self.moving
+        ]
         #: For each input's value of each ``moving`` hyperparameter, the column that it moves.
         self.columns = torch.cat(columns).to(x.device)
         places = [*map(prior.places_of, self.moving), prior.places_of("linear")[:1]]

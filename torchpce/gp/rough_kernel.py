@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpce.core.linalg import eye_like
 from torchpce.gp.germ_kernel import GermKernel
 from torchpce.gp.hyperparameters import Hyperparameter, log_scale, varying_count
 from torchpce.gp.pooled_prior import Pooled, Sparse
@@ -55,7 +56,7 @@ class RoughKernel(GermKernel):
     def along_slope(self, free: Tensor, u: Tensor, y: Tensor) -> Tensor:
         """A start whose direction is the ridge regression of ``(n,)`` outputs on standardised points."""
         centred = u - u.mean(dim=0)
-        ridge = _RIDGE * u.shape[1] * torch.eye(u.shape[1]).to(u)
+        ridge = _RIDGE * u.shape[1] * eye_like(u.shape[1], u)
         slope = torch.linalg.solve(centred.T @ centred + ridge, centred.T @ y).cpu()
         direction = _DIRECTION_START * slope / slope.norm().clamp_min(1e-300)
         longer = free + math.log(2) * self.pooled_prior.members[0]

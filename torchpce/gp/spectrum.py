@@ -114,14 +114,14 @@ class Spectrum:
             candidates = (logs[:, None] + row).flatten()
             logs, kept = candidates.topk(min(count, int(candidates.isfinite().sum())), sorted=False)
             trail.append(kept)
-        columns, rows = [], torch.arange(len(logs))
+        columns, rows = [], torch.arange(len(logs), device="cpu")
         for kept in reversed(trail):
             columns.append(kept[rows] % (self.degree + 1))
             rows = kept[rows] // (self.degree + 1)
         values, best = main.flatten().topk(min(count, main.numel()))
         best = best[values > 0]
         singles = best.new_zeros(len(best) + 1, len(main))
-        singles[torch.arange(1, len(singles)), best // self.degree] = best % self.degree + 1
+        singles[torch.arange(1, len(singles), device="cpu"), best // self.degree] = best % self.degree + 1
         return unique_indices(torch.cat([singles, torch.stack(columns[::-1], dim=1)]))[0]
 
 
@@ -156,10 +156,10 @@ def degree_weights(inputs: Inputs, degree: int) -> Tensor:
 
     The second is the paper's eq. 35, which keeps the kernel moderate at the bounds.
     """
-    k = torch.arange(1, degree + 1, dtype=torch.float64)
+    k = torch.arange(1, degree + 1, dtype=torch.float64, device="cpu")
     bounded = [
         germ.route == "uniform" or (germ.route != "normal" and marginal.is_bounded)
         for germ, marginal in zip(inputs.germs, inputs.marginals, strict=True)
     ]
-    weights = torch.where(torch.tensor(bounded)[:, None], 1 / (2 * k + 1), 1.0)
-    return weights * (k <= torch.tensor(inputs.max_degrees)[:, None])
+    weights = torch.where(torch.tensor(bounded, device="cpu")[:, None], 1 / (2 * k + 1), 1.0)
+    return weights * (k <= torch.tensor(inputs.max_degrees, device="cpu")[:, None])

@@ -19,6 +19,7 @@ from torch import Tensor
 from torchpce.core.chunked import in_chunks
 from torchpce.core.errors import listing
 from torchpce.gp.exact_model import Bands, ExactModel, RunNoise
+from torchpce.gp.switches import exact_computations, switched
 from torchpce.inputs import Inputs
 
 # About a network's work for each point, in numbers.
@@ -52,7 +53,7 @@ class Prior(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         is_square = x1.equal(x2)
         points = x1 if is_square else torch.cat([x1, x2])
-        with gpytorch.settings.lazily_evaluate_kernels(True):  # So that only the block below is computed.
+        with switched(gpytorch.settings.lazily_evaluate_kernels, True):  # So that only the block below is computed.
             covariance = _prior_at(self.model, points).lazy_covariance_matrix
             if not is_square:
                 covariance = covariance[..., : len(x1), len(x1) :]
@@ -100,7 +101,7 @@ class TrainedOutput:
     def own_prediction(self, x: Tensor) -> Tensor:
         """``(k,)`` physical values that the model itself predicts at ``(k, d)`` points."""
         model = self.prior.model
-        with gpytorch.settings.fast_computations(False, False, False):
+        with exact_computations():
             if hasattr(model, "posterior"):
                 return model.posterior(x).mean[:, self.prior.column]
             return self.prior.of_output(model(x).mean, 1)

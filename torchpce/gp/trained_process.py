@@ -55,7 +55,9 @@ class TrainedProcess:
         if trend is not None:  # The coefficients of PC-Kriging's trend stay uncertain.
             evidence = evidence.with_trend(trend)
         kind = Process if self.series is None else ChaosProcess
-        self._process = kind(evidence, torch.zeros(0, dtype=torch.float64), evidence.y, seed, integrate=False)
+        self._process = kind(
+            evidence, torch.zeros(0, dtype=torch.float64, device="cpu"), evidence.y, seed, integrate=False
+        )
         self._check_prediction(points, (output.own_prediction(points) - shift) / scale)
 
     @property

@@ -69,7 +69,7 @@ def _polynomial_mean(prior: Prior, inputs: Inputs, x: Tensor) -> tuple[Tensor, T
 def _could_be_on(inputs: Inputs, indices: Tensor) -> bool:
     if indices.shape[1] != len(inputs):
         return False
-    return bool((indices.cpu() <= torch.tensor(inputs.max_degrees)).all())
+    return bool((indices.cpu() <= torch.tensor(inputs.max_degrees, device="cpu")).all())
 
 
 def _suggested_spectra(prior: Prior, inputs: Inputs) -> Iterator[Spectrum]:

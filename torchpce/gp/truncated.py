@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.core.linalg import eye_like
 from torchpce.core.memory import chunks
+from torchpce.core.modes import cached_property
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
 from torchpce.expansion import Basis, Posterior
@@ -88,7 +90,7 @@ class TruncatedProcess:
     def covariance(self, x: Tensor) -> Tensor:
         """``(k, k, m)`` posterior covariance between ``(k, d)`` points. The terms left out count as independent."""
         root = self.basis(x) @ self.solved.root
-        return (root @ root.T)[..., None] * self.solved.scatter + torch.eye(len(x)).to(x)[..., None] * self._unresolved
+        return (root @ root.T)[..., None] * self.solved.scatter + eye_like(len(x), x)[..., None] * self._unresolved
 
     def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The ``(k, k)`` posterior covariance at ``(k, d)`` points, summed over the outputs, and a run's noise."""
@@ -178,7 +180,7 @@ class TruncatedProcess:
             else:
                 rest, slack = derivatives.leave_out_of_regression(white.T, white.T, rest)
             left_out[part] = rest / (self.weights[part].sqrt() * slack.clamp_min(1e-8))[:, None]
-        root = torch.linalg.solve_triangular(factor.T, torch.eye(size).to(gram), upper=True)
+        root = torch.linalg.solve_triangular(factor.T, eye_like(size, gram), upper=True)
         copies = CopyGroups.of(self.basis.inputs, self.x, None)
         if copies is not None and self.derivatives is None:
             rest, slack = copies.leave_out(partial(self._residual_blocks, root), residuals, size)
@@ -197,7 +199,7 @@ class TruncatedProcess:
         runs = rows.flatten()
         design = self.basis(self.x[runs]) * self.weights[runs, None].sqrt()
         white = (design @ root).reshape(*rows.shape, -1)
-        return torch.eye(rows.shape[1]).to(white) - white @ white.mT
+        return eye_like(rows.shape[1], white) - white @ white.mT
 
     def _regularise(self, gram: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
         """The factor of the ridged normal equations and the ridge on each term, by MacKay's (1992) iteration."""

@@ -42,7 +42,7 @@ class Warped:
     @classmethod
     def of(cls, warp: Warp, free: Tensor, y: Tensor) -> "Warped":
         """At ``(size,)`` free values."""
-        steps = _STEP * torch.eye(warp.size, dtype=free.dtype)
+        steps = _STEP * torch.eye(warp.size, dtype=free.dtype, device="cpu")
         z, log_jacobians = warp.rows(torch.cat([free[None], free + steps, free - steps]), y)
         table = torch.cat([z, log_jacobians.view(1, -1)])
         slopes = (table[:, 1 : 1 + warp.size] - table[:, 1 + warp.size :]) / (2 * _STEP)

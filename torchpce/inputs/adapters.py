@@ -13,8 +13,9 @@ from torch import Tensor, distributions
 
 from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.inputs.distributions import Constant, Discrete, Normal
-from torchpce.inputs.frozen import FrozenDistribution, far_tails, scipy_parameters
+from torchpce.inputs.frozen import FrozenDistribution, far_tails, scipy_parameters, ships_with_scipy
 from torchpce.inputs.marginal import Marginal
+from torchpce.inputs.random_variables import RandomVariable, is_random_variable, mended
 from torchpce.inputs.tabulated import PointMasses
 
 _MOST_VALUES = 200_000
@@ -60,10 +61,11 @@ def as_marginal(given: Any) -> Marginal:
         return _from_scipy(given)
     if isinstance(given, _SCIPY_KINDS):
         raise TypeError(f"scipy.stats.{given.name} is not frozen. Call it with its parameters.")
-    if isinstance(given, scipy.stats.Normal):  # SciPy would unpickle it as the standard normal distribution.
-        return Normal(given.mean(), given.standard_deviation())
-    if hasattr(given, "iccdf") and hasattr(given, "logpdf") and not isinstance(given, type):
-        return Marginal(_RandomVariableAdapter(given), type(given).__name__, {"law": given})
+    if isinstance(given, scipy.stats.Normal):
+        return Normal(mended(given).mean(), given.standard_deviation())
+    if is_random_variable(given):
+        variable = RandomVariable(given)
+        return Marginal(variable, type(given).__name__, {"law": variable})
     raise TypeError(
         "Expected a marginal such as torchpce.Uniform(0, 1), a frozen SciPy distribution, a torch distribution or a "
         f"number; got {given!r}."
@@ -82,11 +84,10 @@ def _from_scipy(frozen: FrozenDistribution) -> Marginal:
     parameters = scipy_parameters(frozen)
     if hasattr(kind, "xk"):
         return Discrete(kind.xk + parameters.get("loc", 0), kind.pk)
-    if kind.name in ("norm", "uniform") and parameters.get("scale") == 0:
+    if ships_with_scipy(frozen) and kind.name in ("norm", "uniform") and parameters.get("scale") == 0:
         return Constant(parameters.get("loc", 0))
 
-    ships_with_scipy = type(getattr(scipy.stats, kind.name, None)) is type(kind)
-    if ships_with_scipy:
+    if ships_with_scipy(frozen):
         marginal = Marginal(frozen, f"scipy.stats.{kind.name}", parameters)
     else:
         marginal = Marginal(frozen, type(kind).__name__, parameters | {"law": kind})
@@ -97,8 +98,10 @@ def _from_scipy(frozen: FrozenDistribution) -> Marginal:
 
 def _point_masses(marginal: Marginal) -> PointMasses:
     """A discrete SciPy distribution as a table of every value whose probability doesn't underflow."""
-    frozen = marginal.law
-    low, high = marginal.support
+    shapes = scipy_parameters(marginal.law)
+    loc = shapes.pop("loc", 0.0)  # SciPy subtracts it again, and finds no probability where that rounds.
+    frozen = marginal.law.dist(**shapes)
+    low, high = frozen.support()
     with far_tails():
         median = float(frozen.median())
         reach = math.floor(np.fmin(750 * frozen.std() + 200, _MOST_VALUES / 2))
@@ -109,7 +112,7 @@ def _point_masses(marginal: Marginal) -> PointMasses:
     if not probabilities.sum() > 1 - 1e-9:
         raise ValueError(f"{marginal} spreads over more than {_MOST_VALUES:,} values. Use a continuous distribution.")
     kept = probabilities > 1e-280
-    return PointMasses(values[kept], probabilities[kept])
+    return PointMasses(values[kept] + loc, probabilities[kept])
 
 
 def _from_torch(distribution: distributions.Distribution) -> Marginal:
@@ -128,24 +131,6 @@ def _from_torch(distribution: distributions.Distribution) -> Marginal:
         raise TypeError(
             f"{distribution} has no cdf or no icdf. Use a SciPy distribution or torchpce.Empirical."
         ) from None
-
-
-class _RandomVariableAdapter:
-    """One of SciPy's newer random variables, such as ``scipy.stats.Normal()``, under the older names."""
-
-    def __init__(self, variable: Any) -> None:
-        if hasattr(variable, "pmf") and variable.pmf(variable.median()) > 0:
-            raise TypeError(
-                f"{variable} is discrete. Give it as a frozen distribution, such as scipy.stats.binom(5, 0.5)."
-            )
-        self.support = variable.support
-        self.mean = variable.mean
-        self.std = variable.standard_deviation
-        self.logpdf = variable.logpdf
-        self.cdf = variable.cdf
-        self.sf = variable.ccdf
-        self.ppf = variable.icdf
-        self.isf = variable.iccdf
 
 
 class _TorchAdapter:
@@ -189,6 +174,6 @@ class _TorchAdapter:
 
 
 def _numpy_values(function: Callable[[Tensor], Tensor], argument: ArrayLike) -> FloatArray:
-    x = torch.as_tensor(np.asarray(argument, dtype=float))
+    x = torch.from_numpy(np.array(argument, dtype=float))
     values = function(x.flatten()).double()
     return to_numpy(values).reshape(x.shape)

@@ -49,7 +49,7 @@ def correlated_columns(matrix: Tensor) -> list[int]:
 
 
 def _matrix_of_pairs(pairs: Mapping[object, object], d: int, column_of: Callable[[str | int], int]) -> Tensor:
-    matrix = torch.eye(d, dtype=torch.float64)
+    matrix = torch.eye(d, dtype=torch.float64, device="cpu")
     for pair, value in pairs.items():
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise ValueError(f"correlation's keys must be pairs of names; got {pair!r}.")

@@ -1,15 +1,16 @@
 """What the package asks of a distribution: the methods of a frozen one from ``scipy.stats``."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.special
+import scipy.stats
 from numpy.typing import ArrayLike
 
 from torchpce.core.arrays import FloatArray
+from torchpce.core.errors import silenced
 
 
 class FrozenDistribution(Protocol):
@@ -31,8 +32,7 @@ class FrozenDistribution(Protocol):
 @contextmanager
 def far_tails() -> Iterator[None]:
     """Silence SciPy where we probe tails on purpose, and drop whatever fails."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with silenced(), np.errstate(all="ignore"):
         yield
 
 
@@ -51,6 +51,12 @@ def quantile_at_score(distribution: FrozenDistribution, z: FloatArray) -> FloatA
                 except (ArithmeticError, RuntimeError, ValueError):  # A root search gave up.
                     break
     return x
+
+
+def ships_with_scipy(distribution: FrozenDistribution) -> bool:
+    """Whether it is one of SciPy's own, and not a user's that has the same name."""
+    kind = getattr(distribution, "dist", None)
+    return kind is not None and type(getattr(scipy.stats, kind.name, None)) is type(kind)
 
 
 def scipy_parameters(distribution: FrozenDistribution) -> dict[str, Any]:

@@ -49,10 +49,10 @@ class GermMap(nn.Module):
             mixing = factor.clone(memory_format=torch.contiguous_format)
             unmixing = torch.linalg.inv(factor).tril().contiguous()
         buffers = {
-            "shift": torch.tensor([germ.shift for germ in germs], dtype=torch.float64),
-            "scale": torch.tensor([germ.scale for germ in germs], dtype=torch.float64),
-            "origin": torch.tensor([germ.origin for germ in germs], dtype=torch.float64),
-            "logarithmic": torch.tensor([route == "log" for route in self.routes]),
+            "shift": torch.tensor([germ.shift for germ in germs], dtype=torch.float64, device="cpu"),
+            "scale": torch.tensor([germ.scale for germ in germs], dtype=torch.float64, device="cpu"),
+            "origin": torch.tensor([germ.origin for germ in germs], dtype=torch.float64, device="cpu"),
+            "logarithmic": torch.tensor([route == "log" for route in self.routes], device="cpu"),
             "mixing": mixing,
             "unmixing": unmixing,
         }

@@ -1,8 +1,8 @@
 """``Inputs``: the joint distribution of a simulator's inputs."""
 
+import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
@@ -10,8 +10,10 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import FloatArray, Result, as_tensor, column_names, in_kind, to_numpy
+from torchpce.core.arrays import FloatArray, Result, as_tensor, holds_tensors, in_kind, to_numpy
 from torchpce.core.errors import InputWarning, TooLargeError, about, check_choice, check_count, listing, suggest, warn
+from torchpce.core.labels import column_names, labels_of, plain_text, select
+from torchpce.core.modes import cached_property, lasting_tensors
 from torchpce.core.random import RandomState, make_rng
 from torchpce.core.wording import remedy
 from torchpce.inputs.adapters import as_marginal
@@ -53,12 +55,15 @@ class Inputs:
         if not marginals or not all(isinstance(name, str) for name in marginals):
             raise ValueError("Inputs needs at least one marginal, and names that are text.")
         _check_size(len(marginals))
-        self._names = tuple(marginals)
+        self._names = tuple(map(plain_text, marginals))
+        #: What a fitted table called the inputs, if they have no names of their own.
+        self.aliases: tuple[str, ...] = ()
         self.marginals: tuple[Marginal, ...] = tuple(
             about(name, as_marginal, given) for name, given in marginals.items()
         )
-        self.correlation: Tensor | None = self._checked_correlation(correlation)
-        self.factor: Tensor | None = None if self.correlation is None else torch.linalg.cholesky(self.correlation)
+        with lasting_tensors():
+            self.correlation: Tensor | None = self._checked_correlation(correlation)
+            self.factor: Tensor | None = None if self.correlation is None else torch.linalg.cholesky(self.correlation)
         self.family_choices: tuple[str, ...] = self._family_choices(families)
 
     @classmethod
@@ -134,6 +139,8 @@ class Inputs:
         """The column of an input given by name or position."""
         if isinstance(key, str) and key in self._names:
             return self._names.index(key)
+        if isinstance(key, str) and key in self.aliases:
+            return self.aliases.index(key)
         if isinstance(key, (int, np.integer)) and -len(self) <= key < len(self):
             return int(key) % len(self)
         raise ValueError(f"No input {key!r}; there are {listing(self._names)}.{suggest(key, self._names)}")
@@ -141,7 +148,22 @@ class Inputs:
     def with_families(self, families: str | Sequence[str] | Mapping[str, str]) -> "Inputs":
         """The same joint distribution with other polynomials."""
         marginals = dict(zip(self._names, self.marginals, strict=True))
-        return Inputs(marginals, self.correlation, families=families)
+        return Inputs(marginals, self.correlation, families=families).with_aliases(self.aliases)
+
+    def with_aliases(self, aliases: Sequence[str]) -> "Inputs":
+        """The same inputs, which also answer to these column names in a table."""
+        if tuple(aliases) == self.aliases:
+            return self
+        inputs = copy.copy(self)
+        inputs.aliases = tuple(aliases)
+        return inputs
+
+    def named_like(self, X: object) -> "Inputs":
+        """Inputs that came as a list, with a table's column names as aliases. Any others as they are."""
+        given = column_names(X)
+        if given is None or self._labels_among(given) is not None:
+            return self
+        return self.with_aliases(given) if len(set(given)) == len(given) == len(self) else self
 
     def sample(self, n: int, method: str = "lhs", random_state: RandomState = None) -> Tensor:
         """A float64 tensor ``(n, d)``, by ``"lhs"``, ``"maximin"``, ``"mc"``, ``"sobol"`` or ``"halton"``."""
@@ -176,7 +198,7 @@ class Inputs:
     def to_germ(self, X: Any) -> Result:
         """The germ at ``(..., d)`` physical values. Differentiable."""
         germ = self._map(self.columns(X))
-        return in_kind(germ, isinstance(X, Tensor))
+        return in_kind(germ, holds_tensors(X))
 
     @overload
     def from_germ(self, germ: Tensor) -> Tensor: ...
@@ -188,12 +210,14 @@ class Inputs:
         columns = []
         for marginal, column in zip(self.marginals, values.unbind(dim=-1), strict=True):
             columns.append(nearest_value(marginal, column) if marginal.is_discrete else column)
-        return in_kind(torch.stack(columns, dim=-1), isinstance(germ, Tensor))
+        return in_kind(torch.stack(columns, dim=-1), holds_tensors(germ))
 
     def columns(self, X: Any, device: torch.device | str | None = None) -> Tensor:
-        """``X`` as a float64 tensor ``(..., d)``. A data frame's columns are matched by name."""
-        if hasattr(X, "columns"):
-            X = self._matched_by_name(X)
+        """``X`` as a float64 tensor ``(..., d)``. What has labels, as a table or a series, is matched by them."""
+        given = labels_of(X)
+        labels = None if given is None else self._labels_among(given)
+        if labels is not None:
+            X = select(X, labels, "X", "input")
         table = as_tensor(X, "X", device)
         if table.ndim == 0 or table.shape[-1] != len(self):
             raise ValueError(
@@ -206,22 +230,12 @@ class Inputs:
     def _map(self) -> GermMap:
         return self.germ_map()
 
-    def _matched_by_name(self, frame: Any) -> Any:
-        """A data frame's columns for the inputs, in order. Where one side has no names, all its columns."""
-        given = column_names(frame)
-        if given is None:
-            return frame
+    def _labels_among(self, given: list[str]) -> tuple[str, ...] | None:
+        """What to look for among some labels. ``None`` means by position: the inputs have no names that apply."""
+        if not set(given).isdisjoint(self.aliases):
+            return self.aliases
         has_default_names = self.names == default_names(len(self))
-        if has_default_names and set(given).isdisjoint(self._names):
-            return frame
-        missing = [name for name in self._names if name not in given]
-        if missing:
-            unused = set(given) - set(self._names)
-            raise ValueError(
-                f"X has no column for the input {listing(missing)}; its columns are {listing(given)}."
-                f"{suggest(missing[0], unused)}"
-            )
-        return frame[self.names]
+        return None if has_default_names and set(given).isdisjoint(self._names) else self._names
 
     def _checked_correlation(self, correlation: object) -> Tensor | None:
         """``(d, d)`` the copula's matrix, or ``None`` for independence."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -13,7 +12,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchpce.core.arrays import FloatArray, Result, as_tensor, in_kind, to_numpy
-from torchpce.inputs.frozen import FrozenDistribution, far_tails, quantile_at_score, scipy_parameters
+from torchpce.core.modes import cached_property
+from torchpce.inputs.frozen import FrozenDistribution, far_tails, quantile_at_score, scipy_parameters, ships_with_scipy
 from torchpce.inputs.normal_scores import LAST_SCORE, NormalScores
 from torchpce.inputs.tabulated import PointMasses
 from torchpce.polynomials import Family, Hermite, Jacobi, Laguerre, Legendre, NumericalFamily
@@ -218,7 +218,7 @@ def _numerical_germ(nodes: FloatArray, weights: FloatArray) -> Germ:
 
 def _wiener_askey_germ(distribution: FrozenDistribution) -> Germ | None:
     """The classical polynomials of a SciPy distribution, if it has any."""
-    if not hasattr(distribution, "dist"):
+    if not ships_with_scipy(distribution):
         return None
     parameters = scipy_parameters(distribution)
     loc = parameters.get("loc", 0.0)

@@ -23,13 +23,15 @@ def to_record(inputs: Inputs) -> dict[str, Any]:
         "laws": [(marginal.name, dict(marginal.parameters)) for marginal in inputs.marginals],
         "correlation": None if inputs.correlation is None else inputs.correlation.tolist(),
         "families": list(inputs.family_choices),
+        "aliases": list(inputs.aliases),
     }
 
 
 def from_record(record: dict[str, Any]) -> Inputs:
     """The inputs again."""
     marginals = {name: _distribution(*entry) for name, entry in zip(record["names"], record["laws"], strict=True)}
-    return Inputs(marginals, record["correlation"], families=record["families"])
+    inputs = Inputs(marginals, record["correlation"], families=record["families"])
+    return inputs.with_aliases(record.get("aliases", ()))  # From version 3.
 
 
 def _is_defined_by_code(marginal: Marginal) -> bool:

@@ -44,7 +44,7 @@ class Family(ABC):
         """``a[0..degree]`` and ``b[1..degree]``: the diagonal and off-diagonal of the Jacobi matrix."""
         if check_count("degree", degree, 0) > self.max_degree:
             raise ValueError(f"{self} has polynomials up to degree {self.max_degree}; got degree {degree}.")
-        a, b = self._coefficients(torch.arange(degree + 1, dtype=torch.float64))
+        a, b = self._coefficients(torch.arange(degree + 1, dtype=torch.float64, device="cpu"))
         return a, b[:degree]
 
     def __call__(self, x: Tensor, degree: int) -> Tensor:
@@ -111,8 +111,8 @@ def stack_recurrences(families: Sequence[Family], degree: int) -> tuple[Tensor, 
         key = family if isinstance(family, Hashable) else i  # A user's own family need not be hashable.
         columns_of.setdefault(key, []).append(i)
 
-    a = torch.zeros(degree + 1, len(families), dtype=torch.float64)
-    b = torch.zeros(degree, len(families), dtype=torch.float64)
+    a = torch.zeros(degree + 1, len(families), dtype=torch.float64, device="cpu")
+    b = torch.zeros(degree, len(families), dtype=torch.float64, device="cpu")
     for columns in columns_of.values():
         family = families[columns[0]]
         top = min(degree, family.max_degree)

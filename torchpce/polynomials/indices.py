@@ -51,14 +51,14 @@ def total_degree_indices(
     """
     budget = _checked_budget(d, degree, q_norm, max_interaction, max_degrees)
     _check_size(_count_within(budget), d)
-    costs = torch.tensor(budget.costs, dtype=torch.float64)
-    caps = torch.tensor(budget.caps)
-    inputs = torch.arange(d)
+    costs = torch.tensor(budget.costs, dtype=torch.float64, device="cpu")
+    caps = torch.tensor(budget.caps, device="cpu")
+    inputs = torch.arange(d, device="cpu")
 
     # Terms grow one factor at a time, and only by inputs after their last, so none is made twice.
-    terms = torch.zeros(1, d, dtype=torch.long)
-    last_input = torch.tensor([-1])
-    budget_left = torch.ones(1, dtype=torch.float64)
+    terms = torch.zeros(1, d, dtype=torch.long, device="cpu")
+    last_input = torch.tensor([-1], device="cpu")
+    budget_left = torch.ones(1, dtype=torch.float64, device="cpu")
     generations = [terms]
     for _ in range(budget.most_factors):
         # Pair each term with every degree that it can afford, and then with every input that can take that degree.
@@ -70,7 +70,7 @@ def total_degree_indices(
         cost_places = cost_places[pairs]
 
         terms = terms[parents]
-        terms[torch.arange(len(terms)), last_input] = cost_places + 1
+        terms[torch.arange(len(terms), device="cpu"), last_input] = cost_places + 1
         budget_left = budget_left[parents] - costs[cost_places]
         generations.append(terms)
     return _sorted_by_degree(torch.cat(generations))
@@ -103,7 +103,7 @@ def tensor_indices(degrees: Sequence[int]) -> Tensor:
     """Every multi-index up to the given degree in each input."""
     sizes = [check_count("degree", degree, 0) + 1 for degree in degrees]
     _check_size(math.prod(map(float, sizes)), len(sizes))
-    axes = [torch.arange(size) for size in sizes]
+    axes = [torch.arange(size, device="cpu") for size in sizes]
     return _sorted_by_degree(torch.cartesian_prod(*axes).view(-1, len(sizes)))
 
 
@@ -184,12 +184,12 @@ def _checked_budget(
 
     if max_degrees is None:
         max_degrees = [degree] * d
-    caps = torch.tensor(list(max_degrees)).clamp(max=degree)
+    caps = torch.tensor(list(max_degrees), device="cpu").clamp(max=degree)
     if caps.shape != (d,):
         raise ValueError(f"max_degrees must have one entry for each of the {d} inputs; got {len(caps)}.")
     _check_size(float(caps.sum()) + 1, d, "at least ")
 
-    degrees = torch.arange(1, int(caps.max()) + 1, dtype=torch.float64)
+    degrees = torch.arange(1, int(caps.max()) + 1, dtype=torch.float64, device="cpu")
     # The slack keeps terms that lie exactly on the boundary, such as (1, 1) at degree 4 and q = 0.5.
     costs = (degrees / degree) ** q_norm * (1 - 1e-11)
     return _Budget(tuple(costs.tolist()), tuple(caps.tolist()), most_factors)

@@ -50,7 +50,7 @@ class NumericalFamily(Family):
 
 def _last_orthonormal_degree(table: Tensor) -> int:
     """The degree before the first that fails, from ``(degree + 1, n)`` values times the roots of the weights."""
-    identity = torch.eye(len(table), dtype=table.dtype)
+    identity = torch.eye(len(table), dtype=table.dtype, device="cpu")
     errors = (table @ table.T - identity).tril().abs().amax(dim=1)
     failed = ~(errors < _ORTHONORMALITY)
     passed = first_true(failed) if failed.any() else len(table)

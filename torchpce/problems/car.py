@@ -39,7 +39,7 @@ def _margin_in_chunks(X: Tensor) -> Tensor:
 def _margin(X: Tensor) -> Tensor:
     """``(n,)`` the share of the stroke that ``(n, 3)`` suspensions leave unused, by exact steps in time."""
     transition = torch.linalg.matrix_exp(_system_matrix(X) * _TIME_STEP)[:, :_ROAD_SPEED]
-    times = torch.arange(_STEPS + 1).to(X) * _TIME_STEP
+    times = torch.arange(_STEPS + 1, device="cpu").to(X) * _TIME_STEP
     share_crossed = (times / _BUMP_DURATION).clamp(max=1)
     road = _BUMP_HEIGHT * (math.pi * share_crossed).sin().square()
     road_speeds = road.diff() / _TIME_STEP

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpce.core.chunked import in_chunks
+from torchpce.core.linalg import eye_like
+from torchpce.core.modes import lasting
 from torchpce.inputs import Inputs, Normal
 from torchpce.problems.problem import Problem
 
@@ -49,10 +51,11 @@ def _eigenpairs(correlation: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _centres(count: int) -> Tensor:
-    return (torch.arange(count, dtype=torch.float64) + 0.5) / count
+    return (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
 
 
 @cache
+@lasting
 def _rod_modes() -> Tensor:
     """``(modes, elements)`` the Karhunen-Loève expansion of the rod's normal field."""
     x = _centres(_ELEMENTS)
@@ -78,9 +81,10 @@ def _gaussian_correlation(first: Tensor, second: Tensor) -> Tensor:
 
 
 @cache
+@lasting
 def _square_modes() -> Tensor:
     """``(modes, cells, cells)``. The correlation is a product over the two axes, and so are its modes."""
-    nodes = torch.linspace(0, 1, _GRID_NODES, dtype=torch.float64)
+    nodes = torch.linspace(0, 1, _GRID_NODES, dtype=torch.float64, device="cpu")
     values, vectors = _eigenpairs(_gaussian_correlation(nodes, nodes))
     shapes = (_gaussian_correlation(_centres(_CELLS), nodes) @ vectors / values.sqrt()).T
     products = torch.outer(values, values).flatten()
@@ -117,7 +121,7 @@ def _temperatures(conductivity: Tensor, source: Tensor) -> list[Tensor]:
         source: ``(cells, cells)`` the heat that each cell receives.
     """
     n = len(conductivity)
-    difference = torch.eye(_CELLS).to(conductivity).diff(dim=0)
+    difference = eye_like(_CELLS, conductivity).diff(dim=0)
     # From a cell's centre to its face. Two in series give the conductance between neighbours.
     resistance = conductivity.reciprocal() / 2
     across = (resistance[..., 1:] + resistance[..., :-1]).reciprocal()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.chunked import in_chunks
+from torchpce.core.modes import lasting
 from torchpce.inputs import Inputs, LogNormal, TruncatedNormal
 from torchpce.problems.problem import Problem
 
@@ -65,9 +66,9 @@ def frame() -> Problem:
         **{f"I{i + 1}": positive(mean, 0.12) for i, mean in enumerate(_INERTIAS)},
         **{f"A{i + 1}": positive(mean, 0.18) for i, mean in enumerate(_AREAS)},
     }
-    correlation = torch.eye(len(marginals), dtype=torch.float64)
+    correlation = torch.eye(len(marginals), dtype=torch.float64, device="cpu")
     correlation[_BEAM_MODULUS, _COLUMN_MODULUS] = correlation[_COLUMN_MODULUS, _BEAM_MODULUS] = 0.9
-    same_section = torch.eye(len(_AREAS), dtype=torch.float64).repeat(2, 2)
+    same_section = torch.eye(len(_AREAS), dtype=torch.float64, device="cpu").repeat(2, 2)
     correlation[_SECTION_PROPERTIES, _SECTION_PROPERTIES] = 0.13 + 0.82 * same_section
     correlation.fill_diagonal_(1)
     return Problem("frame", Inputs(marginals, correlation), _sway)
@@ -84,10 +85,11 @@ def _members() -> list[_Member]:
 
 
 @cache
+@lasting
 def _unit_stiffness() -> Tensor:
     """``(16, 60, 60)`` stiffness for a unit EI of each section, then for a unit EA."""
     sections = len(_AREAS)
-    matrices = torch.zeros(2 * sections, _UNKNOWNS, _UNKNOWNS, dtype=torch.float64)
+    matrices = torch.zeros(2 * sections, _UNKNOWNS, _UNKNOWNS, dtype=torch.float64, device="cpu")
     bending = matrices.new_tensor([[4, 2], [2, 4]])
     for start, end, section in _members():
         dx = _COLUMN_LINES[end.line] - _COLUMN_LINES[start.line]

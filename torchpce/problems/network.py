@@ -46,7 +46,7 @@ def transmission_line(frequencies: ArrayLike | None = None) -> Problem:
         frequencies: In hertz, one for each output; by default 101 from 20 MHz to 2 GHz.
     """
     if frequencies is None:
-        hertz = torch.linspace(2e7, 2e9, 101, dtype=torch.float64)
+        hertz = torch.linspace(2e7, 2e9, 101, dtype=torch.float64, device="cpu")
     else:
         hertz = as_tensor(frequencies, "frequencies").reshape(-1)
     if not (hertz.isfinite() & (hertz > 0)).all():

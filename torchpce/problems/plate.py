@@ -5,6 +5,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from torchpce.core.modes import lasting
 from torchpce.inputs import Inputs, TruncatedNormal
 from torchpce.polynomials import Legendre, tensor_rule
 from torchpce.problems.problem import Problem
@@ -49,7 +50,7 @@ def _monomials(points: Tensor, dx: int, dy: int) -> Tensor:
     powers = points.new_tensor(_POWERS)
     values = points.new_ones(len(points), len(_POWERS))
     for axis, order in enumerate((dx, dy)):
-        falling_factorials = (powers[:, axis, None] - torch.arange(order)).prod(dim=1)
+        falling_factorials = (powers[:, axis, None] - torch.arange(order, device="cpu")).prod(dim=1)
         powers_left = (powers[:, axis] - order).clamp_min(0)
         values = values * falling_factorials * points[:, axis, None] ** powers_left
     return values
@@ -58,7 +59,7 @@ def _monomials(points: Tensor, dx: int, dy: int) -> Tensor:
 def _element() -> tuple[Tensor, Tensor]:
     """One element's ``(2, 12, 12)`` matrices ``A`` and ``B``, and its ``(12,)`` load under a unit pressure."""
     size = 1 / _ELEMENTS
-    corners = torch.tensor(_CORNERS, dtype=torch.float64)
+    corners = torch.tensor(_CORNERS, dtype=torch.float64, device="cpu")
     # A corner's unknowns are its deflection and its two slopes.
     unknowns = [_monomials(corners, 0, 0), _monomials(corners, 1, 0), _monomials(corners, 0, 1)]
     shape_functions = torch.linalg.inv(torch.stack(unknowns, dim=1).flatten(0, 1))
@@ -87,8 +88,8 @@ def _assembled() -> tuple[Tensor, Tensor]:
     load = element_matrices.new_zeros(unknowns)
     for i in range(_ELEMENTS):
         for j in range(_ELEMENTS):
-            nodes = torch.tensor([(i + di) * _SIDE_NODES + j + dj for di, dj in _CORNERS])
-            places = (3 * nodes[:, None] + torch.arange(3)).flatten()
+            nodes = torch.tensor([(i + di) * _SIDE_NODES + j + dj for di, dj in _CORNERS], device="cpu")
+            places = (3 * nodes[:, None] + torch.arange(3, device="cpu")).flatten()
             matrices[:, places[:, None], places] += element_matrices
             load[places] += element_load
     free = slice(3 * _SIDE_NODES, None)
@@ -96,6 +97,7 @@ def _assembled() -> tuple[Tensor, Tensor]:
 
 
 @cache
+@lasting
 def _eigenvalues_and_shares() -> tuple[Tensor, Tensor]:
     """``(330,)`` each mode's eigenvalue, and its part of the output where ν is 0.
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, overload
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import FloatArray, Result, in_kind
+from torchpce.core.arrays import FloatArray, Result, holds_tensors, in_kind
 from torchpce.inputs import Inputs
 from torchpce.polynomials import gauss_rule
 
@@ -47,7 +47,7 @@ class Problem:
     def __call__(self, X: Any) -> FloatArray: ...
     def __call__(self, X: Any) -> Result:
         y = self.function(self.inputs.columns(X))
-        return in_kind(y, isinstance(X, Tensor))
+        return in_kind(y, holds_tensors(X))
 
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def _sum_of_terms(terms: Sequence[Term], X: Tensor) -> Tensor:
 
 
 def _exact_statistics(inputs: Inputs, terms: Sequence[Term]) -> Exact:
-    coefficients = torch.tensor([coefficient for coefficient, _ in terms], dtype=torch.float64)
+    coefficients = torch.tensor([coefficient for coefficient, _ in terms], dtype=torch.float64, device="cpu")
     means, covariances = _factor_moments(inputs, terms)
     # (d, terms, terms): E[g_s] E[g_t] and E[g_s g_t] in each input.
     products_of_means = means[:, :, None] * means[:, None, :]
@@ -104,7 +104,7 @@ def _factor_moments(inputs: Inputs, terms: Sequence[Term]) -> tuple[Tensor, Tens
     germ_nodes = torch.stack([nodes for nodes, _ in rules], dim=1)
     nodes = inputs.from_germ(germ_nodes)
     weights = torch.stack([weights for _, weights in rules])[:, None]
-    values = torch.ones(len(inputs), len(terms), len(nodes), dtype=torch.float64)
+    values = torch.ones(len(inputs), len(terms), len(nodes), dtype=torch.float64, device="cpu")
     for t, (_, factors) in enumerate(terms):
         for i, factor in factors.items():
             values[i, t] = factor(nodes[:, i])

@@ -91,7 +91,7 @@ def at_step(paths: Paths, problem: Regression, step: int) -> Solution:
 
 def by_folds(paths: Paths, problem: Regression, folds: int, patience: int, random_state: int) -> Solution:
     """The solution on all runs at the step that k-fold cross-validation prefers."""
-    sites = torch.arange(len(problem.y))
+    sites = torch.arange(len(problem.y), device="cpu")
     split = make_folds(sites, folds, np.random.default_rng(random_state), problem.y.device)
     best = validate(paths, [problem] * len(split), split, patience)
     return replace(at_step(paths, problem, best.step), error=best.error)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpce.core.linalg import eye_like
 from torchpce.solvers.regression import DEPENDENT, NO_SLACK, Regression
 
 # One pass of Gram-Schmidt is enough while a column keeps over one in so many of its squared length.
@@ -148,7 +149,7 @@ class GrowingFactor:
         explained = q * torch.mv(q, last.residual)[:, None]
         residuals = last.residual - explained.cumsum(dim=0)
         slacks = last.slack - q.square().cumsum(dim=0)
-        unit_vectors = torch.nn.functional.pad(torch.eye(len(q)).to(q), (0, 0, start, 0))
+        unit_vectors = torch.nn.functional.pad(eye_like(len(q), q), (0, 0, start, 0))
         inverse = torch.linalg.solve_triangular(self.lower[:stop, :stop].T, unit_vectors, upper=True)
         traces = last.trace + inverse.square().sum(dim=0).cumsum(dim=0)
         self._reported = _Reported(stop, residuals[-1], slacks[-1], traces[-1])

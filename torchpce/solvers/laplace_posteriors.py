@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpce.core.arrays import FloatArray, to_numpy
+from torchpce.core.linalg import eye_like
 from torchpce.solvers.regression import Regression
 
 # A step weighs the entry of this many terms.
@@ -91,7 +92,7 @@ class Posteriors:
         prior_rows = self._on_device(np.where(gamma > 0, gamma, 1.0) ** -0.5).diag_embed()
         q, r = torch.linalg.qr(torch.cat([self._active, prior_rows], dim=2).mT)
         q = q[:, : self._y.shape[2]]
-        root = torch.linalg.solve_triangular(r, torch.eye(gamma.shape[1]).to(r), upper=True) * is_active
+        root = torch.linalg.solve_triangular(r, eye_like(gamma.shape[1], r), upper=True) * is_active
         y = self._y / self._on_device(noise[:, None, None] ** 0.5)
         projections = torch.bmm(y, q)
         self.mean = torch.bmm(projections, root.mT)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpce.core.linalg import least_squares, thin_qr
+from torchpce.core.linalg import eye_like, least_squares, thin_qr
 from torchpce.solvers.regression import DEPENDENT, NO_SLACK, Regression, Solution
 
 
@@ -24,7 +24,7 @@ def ols(design: Any, y: Any, sample_weight: Any = None) -> Solution:
 
 def triangular_inverse(upper: Tensor) -> Tensor:
     """The inverse of a ``(k, k)`` upper triangular matrix."""
-    return torch.linalg.solve_triangular(upper, torch.eye(len(upper)).to(upper), upper=True)
+    return torch.linalg.solve_triangular(upper, eye_like(len(upper), upper), upper=True)
 
 
 class LinearFit:

@@ -105,7 +105,7 @@ def _best_indices(designs: Designs, y: Tensor, factors: Tensor, space: Space) ->
     weighted = y * factors * designs.roots
     shapes = space.shapes(d)[:3] if space.only is None else [Shape(space.only.q_norm)]
     most_terms = min(_MOST_TERMS, MOST_ENTRIES / n)
-    indices = torch.zeros(1, d, dtype=torch.long)
+    indices = torch.zeros(1, d, dtype=torch.long, device="cpu")
     least_cost = math.inf
     for shape in shapes:
         least_of_shape = math.inf

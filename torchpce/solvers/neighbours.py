@@ -24,13 +24,13 @@ def forward_neighbours(
         max_degrees: A cap on the degree of each input.
         max_interaction: Most inputs in one term.
     """
-    caps = torch.tensor(max_degrees)
+    caps = torch.tensor(max_degrees, device="cpu")
     promise = _promise(indices, coefficients, caps, max_interaction)
     # Several parents share a neighbour, so take more than are needed.
     values, places = promise.flatten().topk(min(4 * count, promise.numel()))
     # torch's own unravel_index imports SymPy, which takes a second.
     layers, parents, raised = map(torch.from_numpy, np.unravel_index(places[values > 0].numpy(), promise.shape))
-    linear = torch.eye(indices.shape[1], dtype=torch.long)
+    linear = torch.eye(indices.shape[1], dtype=torch.long, device="cpu")
     rises = layers[:, None] + 1
     neighbours = indices[parents] + linear[raised] * rises
 

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchpce.core.arrays import as_tensor, first_true
 from torchpce.core.errors import check_choice, check_count
 from torchpce.core.memory import check_memory
+from torchpce.core.modes import lasting
 from torchpce.expansion import Basis, Expansion
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
@@ -80,7 +81,7 @@ class Quadrature:
         check_memory(8 * count * d, f"A rule of {count:.3g} nodes in {d} inputs", remedy)
 
         # Position k of a rule stands both for its node k and for its term of degree k.
-        terms = [_tensor_grid(level, d, lambda i, k: torch.arange(k + 1)) for level in self._levels]
+        terms = [_tensor_grid(level, d, lambda i, k: torch.arange(k + 1, device="cpu")) for level in self._levels]
         indices, self._term_of = unique_indices(torch.cat(terms))
         self.basis = Basis(inputs, indices=indices)
 
@@ -156,11 +157,12 @@ def _tensor_grid(level: Level, d: int, values: Callable[[int, int], Tensor]) -> 
         level = ((0, 0),)
     axes = [values(i, k) for i, k in level]
     grid = torch.cartesian_prod(*axes).view(-1, len(level))
-    varied = torch.tensor([i for i, _ in level])
+    varied = torch.tensor([i for i, _ in level], device="cpu")
     return grid.new_zeros(len(grid), d).index_copy(1, varied, grid)
 
 
 @lru_cache(maxsize=4096)
+@lasting
 def _axis_rule(marginal: Marginal, germ: Germ, degree: int) -> _AxisRule:
     """The Gauss rule that resolves a degree.
 
@@ -169,7 +171,7 @@ def _axis_rule(marginal: Marginal, germ: Germ, degree: int) -> _AxisRule:
     nodes, weights = gauss_rule(germ.family, degree + 1)
     if not marginal.is_discrete or marginal.is_constant:
         return _AxisRule(nodes, weights[:, None] * germ.family(nodes, degree))
-    values = (torch.tensor(marginal.law.values) - germ.shift) / germ.scale
+    values = (torch.tensor(marginal.law.values, device="cpu") - germ.shift) / germ.scale
     distances = (nodes[:, None] - values).abs()
     for k in weights.argsort(descending=True).tolist():
         nearest = distances[k].argmin()

@@ -6,13 +6,13 @@ outputs. One of your own needs only the first two arguments, and may return the 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpce.core.arrays import as_tensor, as_weights
+from torchpce.core.modes import cached_property
 
 # A column with less than this share of its length outside a span counts as inside it.
 DEPENDENT = 1e-7

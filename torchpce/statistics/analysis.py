@@ -131,7 +131,7 @@ class Analysis(Generic[Array_co]):
             closed: ``(groups, d)`` masks of inputs; by default one for each input.
             total: The same for the total variances.
         """
-        each_input = torch.eye(len(self.inputs), dtype=torch.bool)
+        each_input = torch.eye(len(self.inputs), dtype=torch.bool, device="cpu")
         if closed is None:
             closed = each_input
         if total is None:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpce.core.arrays import is_transformed
 from torchpce.expansion import Basis
 from torchpce.polynomials.indices import unique_indices
 
@@ -61,7 +62,9 @@ class LoweringOperators:
             counted = start.new_ones(len(start))
             sign = -1
         total = torch.zeros_like(start[0])
-        for order, lowered in self._lowerings(start, directions.tolist(), int(self._correlated_degrees.max())):
+        # Inside torch.func, older versions of torch can read single numbers only.
+        rows = [list(map(float, row)) for row in directions] if is_transformed(directions) else directions.tolist()
+        for order, lowered in self._lowerings(start, rows, int(self._correlated_degrees.max())):
             total = total + sign**order * (counted @ lowered.square())
         return total
 

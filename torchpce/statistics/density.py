@@ -76,7 +76,7 @@ def density(
     if y is None:
         start = _sample_quantile(ordered, 2e-4) - 4 * bandwidth
         end = _sample_quantile(ordered, 1 - 2e-4) + 4 * bandwidth
-        y = torch.linspace(start, end, 200, dtype=torch.float64)
+        y = torch.linspace(start, end, 200, dtype=torch.float64, device="cpu")
     grid = as_vector(y, "y", analysis.device).reshape(-1)
 
     weights = torch.from_numpy(rng.exponential(size=samples.shape)).to(samples)
@@ -118,7 +118,7 @@ def _kernel_densities(samples: Tensor, weights: Tensor, grid: Tensor, bandwidth:
     places = ((samples - start) / step).round().clamp(0, bins).long()
     masses = samples.new_zeros(len(samples), bins + 1).scatter_add(1, places, weights)
     masses = masses[:, 1:-1]  # The end bins hold everything beyond the grid.
-    centres = start + step * torch.arange(1, bins).to(samples)
+    centres = start + step * torch.arange(1, bins, device="cpu").to(samples)
 
     bandwidth = max(bandwidth, step)
     distances = (centres[:, None] - grid) / bandwidth

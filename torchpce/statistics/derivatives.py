@@ -12,6 +12,7 @@ from torch import Tensor
 from torchpce.core.arrays import Array_co
 from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate, format_estimates, join_frames
+from torchpce.core.linalg import eye_like
 from torchpce.core.progress import progress
 from torchpce.expansion import Expansion
 from torchpce.inputs import Inputs, Marginal, Uniform
@@ -125,7 +126,7 @@ def _by_differences(output: SampledOutput, columns: list[int]) -> Tensor:
     d = len(inputs)
     affordable = max(_COSTLY_EVALUATIONS_FOR_DRAWS // (d + 1), _FEWEST_POINTS)
     scores = quasi_scores(2 ** int(math.log2(affordable)), d, 0, output.variance.device)
-    each_input = torch.eye(d).to(scores)
+    each_input = eye_like(d, scores)
     x = inputs.from_scores(scores)
     steps = inputs.from_scores(scores[:, None] + _STEP * each_input).diagonal(dim1=1, dim2=2) - x
     moved = x[:, None] + steps[..., None] * each_input

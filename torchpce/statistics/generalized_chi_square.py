@@ -92,7 +92,7 @@ class GeneralizedChiSquare:
 
         # The contour keeps clear of the pole at 0, and passes it on the side of the smaller tail.
         offset = torch.where(tilt.abs() < width / 2, -width / 2 - tilt, 0.0)
-        nodes = _STEP * torch.arange(_NODES).to(score)
+        nodes = _STEP * torch.arange(_NODES, device="cpu").to(score)
         contour = offset + width * torch.complex((nodes.cosh() - 1) / 2, nodes.sinh())
         tangent = torch.complex(nodes.sinh() / 2, nodes.cosh())
 

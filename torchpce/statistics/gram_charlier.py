@@ -17,7 +17,7 @@ class GramCharlier(OutputLaw):
     ) -> None:
         centre = as_tensor(mean, "mean")
         super().__init__(centre.device)
-        scores = torch.linspace(-12, 12, 48_001, dtype=torch.float64).to(self.device)
+        scores = torch.linspace(-12, 12, 48_001, dtype=torch.float64, device=self.device)
         hermite = Hermite()(scores, 4)
         correction = 1 + skewness / 6**0.5 * hermite[:, 3] + (kurtosis - 3) / 24**0.5 * hermite[:, 4]
         density = (-scores.square() / 2).exp() * correction.clamp_min(0)

@@ -34,7 +34,7 @@ def main_effects(
     polynomial = sampled.polynomial
     joint = analysis.inputs
     places = range(len(joint)) if inputs is None else [joint.index(key) for key in inputs]
-    levels = torch.linspace(0.01, 0.99, 41, dtype=torch.float64).to(analysis.device)
+    levels = torch.linspace(0.01, 0.99, 41, dtype=torch.float64, device=analysis.device)
     scores = quasi_scores(_POINTS, len(joint), 0, analysis.device)
     effects = polynomial.mean() + _centred_effects(polynomial, joint, places, levels, scores)
     if sampled.is_costly:  # The polynomial is a control variate, so only what it misses is sampled on few points.
@@ -50,7 +50,7 @@ def _centred_effects(
 ) -> Tensor:
     """``(places, levels)`` a function's mean given each input at each quantile, less its mean, on ``(n, d)`` scores."""
     fixed_scores = torch.special.ndtri(levels)[:, None]
-    factor = torch.eye(len(joint)) if joint.factor is None else joint.factor
+    factor = torch.eye(len(joint), device="cpu") if joint.factor is None else joint.factor
     factor = factor.to(scores)
     effects = scores.new_empty(len(places), len(levels))
     for row, place in enumerate(places):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import ClassVar, overload
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchpce.core.arrays import FloatArray, Result, as_tensor, check_probabilities, in_kind
+from torchpce.core.modes import cached_property
 
 
 class OutputLaw(Distribution):
@@ -91,7 +91,7 @@ class SampledLaw(OutputLaw):
     def __init__(self, samples: Tensor) -> None:
         super().__init__(samples.device)
         self.samples = samples.detach().flatten().sort().values
-        self._levels = torch.linspace(0, 1, len(self.samples), dtype=torch.float64).to(self.device)
+        self._levels = torch.linspace(0, 1, len(self.samples), dtype=torch.float64, device=self.device)
 
     @property
     def mean(self) -> Tensor:
@@ -103,7 +103,7 @@ class SampledLaw(OutputLaw):
 
     def distance(self, law: OutputLaw) -> float:
         """The largest gap between the two distribution functions, over 500 quantiles."""
-        levels = (torch.arange(500).to(self.samples) + 0.5) / 500
+        levels = (torch.arange(500, device="cpu").to(self.samples) + 0.5) / 500
         gaps = (law.cdf(self._icdf(levels)) - levels).abs()
         return float(gaps.max().nan_to_num(1.0))
 
@@ -122,7 +122,9 @@ class SampledLaw(OutputLaw):
     def _histogram(self) -> tuple[Tensor, Tensor]:
         """Centres and heights of bins that are even in normal scores. They suit any tail, and spill over no bound."""
         reach = math.sqrt(2 * math.log(max(len(self.samples) / 100, 2)))
-        levels = torch.special.ndtr(torch.linspace(-reach, reach, 121, dtype=torch.float64)).to(self.device)
+        levels = torch.special.ndtr(torch.linspace(-reach, reach, 121, dtype=torch.float64, device="cpu")).to(
+            self.device
+        )
         edges = torch.cat([self.samples[:1], self._icdf(levels), self.samples[-1:]]).unique()
         if len(edges) < 3:
             raise ValueError("The output takes only one or two values, so it has no density.")

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.core.modes import cached_property
 from torchpce.expansion import Expansion
 from torchpce.expansion.posterior import DrawnFunction
 from torchpce.statistics.output_distributions import interpolate
@@ -180,5 +180,5 @@ def even_quantiles(y: Tensor, weights: Tensor, count: int) -> Tensor:
     """``(count,)`` rising values of equal weight, with the distribution of ``(n,)`` weighted values."""
     ascending, order = y.sort()
     middles = weights[order].cumsum(dim=0) - weights[order] / 2
-    levels = (torch.arange(count).to(y) + 0.5) / count
+    levels = (torch.arange(count, device="cpu").to(y) + 0.5) / count
     return interpolate(levels, middles, ascending)

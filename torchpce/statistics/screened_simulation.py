@@ -128,7 +128,7 @@ def _screened_scores(
 
 def _resampled(shares: Tensor, count: int) -> Tensor:
     """``(replicates, count)`` places, by systematic resampling of ``(replicates, n)`` shares that sum to 1."""
-    levels = (torch.arange(count).to(shares) + 0.5) / count
+    levels = (torch.arange(count, device="cpu").to(shares) + 0.5) / count
     return torch.searchsorted(shares.cumsum(dim=1), levels.repeat(len(shares), 1))
 
 

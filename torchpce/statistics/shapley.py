@@ -101,11 +101,13 @@ def _enumeration_work(part: Posterior) -> float:
 def _enumerated_effects(analysis: Analysis) -> Sampled:
     """``(d, m)`` effects by the definition, over the variance that every subset explains."""
     d = len(analysis.inputs)
-    bits = (torch.arange(1, 2**d)[:, None] >> torch.arange(d)) % 2
+    bits = (torch.arange(1, 2**d, device="cpu")[:, None] >> torch.arange(d, device="cpu")) % 2
     subsets = bits == 1
     sizes = subsets.sum(dim=1, keepdim=True)
     # The chance that, in a random order, an input comes just after a given subset of each size.
-    chances = torch.tensor([1 / (d * math.comb(d - 1, size)) for size in range(d)] + [0.0], dtype=torch.float64)
+    chances = torch.tensor(
+        [1 / (d * math.comb(d - 1, size)) for size in range(d)] + [0.0], dtype=torch.float64, device="cpu"
+    )
     weights = torch.where(subsets, chances[sizes - 1], -chances[sizes]).T.to(analysis.device)
     closed = analysis.decompose(closed=subsets, total=subsets[:0]).closed
     return closed.map(lambda variances: (weights @ variances).clamp_min(0))

@@ -132,12 +132,12 @@ def _prefixed_frame(estimate: Estimate, prefix: str) -> "pandas.DataFrame":
 def _names_and_masks(inputs: Inputs, groups: Groups | None) -> tuple[list[str], Tensor]:
     """The groups' names, and ``(groups, d)`` masks of their inputs. Without groups, each input is one."""
     if groups is None:
-        return inputs.names, torch.eye(len(inputs), dtype=torch.bool)
+        return inputs.names, torch.eye(len(inputs), dtype=torch.bool, device="cpu")
     members = list(groups.values() if isinstance(groups, Mapping) else groups)
     if not members or any(isinstance(group, (str, int)) or not len(group) for group in members):
         raise ValueError(f'groups must hold lists of inputs, such as {{"loads": ["P1", "P2"]}}; got {groups!r}.')
     columns = [[inputs.index(key) for key in group] for group in members]
-    masks = torch.zeros(len(columns), len(inputs), dtype=torch.bool)
+    masks = torch.zeros(len(columns), len(inputs), dtype=torch.bool, device="cpu")
     for mask, group in zip(masks, columns, strict=True):
         mask[group] = True
     if isinstance(groups, Mapping):

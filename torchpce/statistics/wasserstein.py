@@ -29,7 +29,7 @@ def wasserstein_error(
         quantiles: The number of midpoints at which the quantile functions are compared.
     """
     count = check_count("quantiles", quantiles)
-    levels = (torch.arange(count, dtype=torch.float64)[:, None] + 0.5) / count
+    levels = (torch.arange(count, dtype=torch.float64, device="cpu")[:, None] + 0.5) / count
     predicted_quantiles = _quantiles(predicted, levels, "predicted")
     reference_quantiles = _quantiles(reference, levels, "reference")
     if predicted_quantiles.shape != reference_quantiles.shape:

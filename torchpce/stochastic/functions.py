@@ -4,13 +4,15 @@ Each takes the fit's coefficients and then their draws along the last axis, so s
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpce.core.linalg import eye_like
+from torchpce.core.modes import cached_property
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.product import Square
 from torchpce.inputs import Inputs, Marginal, Normal
@@ -165,7 +167,7 @@ def _extended_inputs(inputs: Inputs, added: dict[str, Marginal]) -> Inputs:
     """The inputs, followed by independent ones."""
     correlation = inputs.correlation
     if correlation is not None:
-        correlation = torch.block_diag(correlation, torch.eye(len(added)).to(correlation))
+        correlation = torch.block_diag(correlation, eye_like(len(added), correlation))
     marginals = dict(zip(inputs.names, inputs.marginals, strict=True)) | added
     added_families = ["auto"] * len(added)
     return Inputs(marginals, correlation, families=[*inputs.family_choices, *added_families])

@@ -65,7 +65,7 @@ class _LambdaPosterior:
         ]
         indices, terms = unique_indices(torch.cat(sets))
         mean_terms, variance_terms, shape_terms = terms.split([len(each) for each in sets])
-        free = torch.zeros(len(indices), 4, dtype=torch.bool)
+        free = torch.zeros(len(indices), 4, dtype=torch.bool, device="cpu")
         free[mean_terms, 0] = True
         free[variance_terms, :2] = True
         free[shape_terms, 2:] = True
@@ -120,7 +120,7 @@ def _normal_table(output: ScatteredOutput, size: int, mean_terms: Tensor, varian
     # The log variance is known up to a constant, which the residuals give.
     ratios = (output.y - mean(output.x)).square() / log_variance(output.x).exp()
     log_level = float((output.weights @ ratios / output.weights.sum()).log())
-    table = torch.zeros(size, 4, dtype=torch.float64)
+    table = torch.zeros(size, 4, dtype=torch.float64, device="cpu")
     table[mean_terms, 0] = mean.coefficients.cpu()
     table[variance_terms, 1] = -log_variance.coefficients.cpu() / 2
     table[0, 1] += math.log(_NORMAL_STD) - log_level / 2

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import check_choice
+from torchpce.core.modes import lasting
 from torchpce.inputs import Marginal, Normal, Uniform
 from torchpce.polynomials import Family, Hermite, Legendre
 
@@ -54,6 +55,7 @@ def latent_family(latent: str) -> Family:
 
 
 @lru_cache(maxsize=512)
+@lasting
 def latent_rule(latent: str, level: int, degree: int, negligible: float) -> Rule:
     """A Gauss rule without the nodes whose weight is a ``negligible`` share of the largest."""
     nodes, weights = _nodes_and_weights(latent, level, degree)

@@ -1,13 +1,14 @@
 """A polynomial in a latent variable plus normal noise, which a Gauss rule turns into a normal mixture."""
 
 import math
-from functools import cached_property
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchpce.core.arrays import LOG_ROOT_2PI
+from torchpce.core.linalg import eye_like
+from torchpce.core.modes import cached_property
 from torchpce.core.roots import invert
 from torchpce.stochastic.distribution import BatchDistribution
 from torchpce.stochastic.latent import Rule, fine_rule, latent_family
@@ -21,7 +22,7 @@ class NormalMixture(BatchDistribution):
     ) -> None:
         super().__init__(_with_sigma(centres, sigma), validate_args)
         shares = self._as_tensor(weights)
-        self.rule = Rule(torch.eye(len(shares)).to(centres), (shares / shares.sum()).log())
+        self.rule = Rule(eye_like(len(shares), centres), (shares / shares.sum()).log())
 
     @property
     def sigma(self) -> Tensor:

@@ -176,7 +176,7 @@ class StochasticHead(nn.Module):
         super().__init__()
         self.linear = nn.Linear(check_count("features", features), check_count("degree", degree) + 1)
         self.latent = check_latent(latent)
-        self.register_buffer("sigma", torch.tensor(check_number("sigma", sigma, above=0)))
+        self.register_buffer("sigma", torch.tensor(check_number("sigma", sigma, above=0), device="cpu"))
         with torch.no_grad():  # Start from a distribution that rises with the latent variable.
             self.linear.weight[1:] *= 0.1 * sigma
             self.linear.bias[1] = sigma

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import groupby
@@ -11,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchpce.core.arrays import FloatArray, to_numpy
-from torchpce.core.errors import TorchPCEWarning
+from torchpce.core.errors import silenced
 from torchpce.core.estimate import interval_heading
 from torchpce.core.files import write_atomically
 from torchpce.core.progress import progress
@@ -41,8 +40,7 @@ def write_report(
     """Cross-validate a fitted model, if that was not done, and write its report, with any ``notes`` of your own."""
     errors = np.atleast_1d(to_numpy(model.cv_error()))
     # The verdict already says what these warnings would, and a name may need letters that the font lacks.
-    with warnings.catch_warnings(action="ignore", category=TorchPCEWarning):
-        warnings.filterwarnings("ignore", "Glyph")
+    with silenced():
         summary = model.summary(level)
         body = [
             markup.heading(title, level=1) + markup.small_print(summary.heading),
@@ -145,7 +143,7 @@ def _plots_of_output(model: Model, j: int, level: float, has_variance: bool) -> 
     elif has_variance:
         caption = "Which inputs matter. A total index adds an input's interactions to its own effect."
         add(plots.indices, caption, level=level)
-    add(plots.held_out, "Each run, predicted by a fit that never saw it. Points on the line are predicted exactly.")
+    add(plots.held_out, "Each run, predicted by a fit without it. Points on the line are predicted exactly.")
     if is_real:
         add(plots.density, "How the output is distributed.", level=level)
     if isinstance(model, StochasticEstimator):
