@@ -52,6 +52,7 @@ def test_a_lost_worker_is_not_a_failed_run(tmp_path):
 
 CLUSTER = """
 import os, sys, time, numpy as np, torchpce as tp
+from concurrent.futures import ThreadPoolExecutor
 from distributed import Client, LocalCluster
 def simulator(x):
     time.sleep(0.1)
@@ -61,6 +62,12 @@ with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard
         client.run(lambda: __import__("torchpce.study.simulators.calls") and None)
         y = tp.evaluate(simulator, np.arange(24.0).reshape(12, 2), client.get_executor(), sys.argv[1])
         np.save(sys.argv[1] + ".npy", y)
+        def random(x):
+            time.sleep(0.2)
+            return np.random.default_rng().random()
+        with ThreadPoolExecutor(2) as pool:
+            first, second = pool.map(lambda _: tp.evaluate(random, np.ones((2, 1)), client), range(2))
+        assert not set(first) & set(second)
 """
 
 

@@ -1,7 +1,6 @@
 """``learn``: run, fit and propose in turn, until the budget is spent or the intervals are narrow enough."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -14,14 +13,14 @@ import pandas
 from sklearn.base import clone
 
 from torchpce.core.arrays import FloatArray, to_numpy
-from torchpce.core.errors import FitWarning, RunWarning, check_count, check_number, warn
+from torchpce.core.errors import FitWarning, RunWarning, check_count, check_number, held_warnings, warn
 from torchpce.core.estimate import Estimate
 from torchpce.estimators import PCEGPR
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.study.simulators.evaluate import evaluate
-from torchpce.study.simulators.journal import read_journal
+from torchpce.study.simulators.journal import has_design, read_journal
 
 _FEWEST_RUNS = 3
 _LARGEST_TRUSTED_ERROR = 0.5
@@ -97,7 +96,7 @@ def learn(
     converged = False
     while len(X) < budget and not converged:
         path = None if journal is None else Path(journal) / f"batch-{len(batch_outputs):03}.jsonl"
-        journalled = read_journal(path).X if path is not None and path.exists() else None
+        journalled = read_journal(path).X if path is not None and has_design(path) else None
         if fitted is None:
             # These are drawn again, so that the journal of another seed or of other inputs is refused.
             count = initial if journalled is None else len(journalled)
@@ -116,7 +115,7 @@ def learn(
 
         is_last_fit = len(X) >= budget
         try:
-            with warnings.catch_warnings(action="default" if is_last_fit else "ignore", category=FitWarning):
+            with held_warnings() as held:
                 fitted = clone(template).fit(X[~failed], y[~failed])
                 assert fitted is not None
                 estimate = None if width is None else statistic(fitted)
@@ -125,6 +124,9 @@ def learn(
         except (TypeError, ValueError) as error:
             warn(f"The study stops after {len(X)} runs, which the result holds. The fit failed: {error}", RunWarning)
             break
+        for message, category in held:
+            if is_last_fit or category is not FitWarning:
+                warn(message, category)
 
         loo_error = float(np.max(to_numpy(fitted.loo_error_)))
         step = {"runs": len(X), "failed": int(failed.sum()), "loo_error": loo_error}

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import os
+import queue
+import uuid
 from collections import Counter
 from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures import CancelledError, Executor, Future
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
@@ -17,9 +19,10 @@ from torch import Tensor
 
 from torchpce.core.arrays import FloatArray, as_tensor, to_numpy
 from torchpce.core.errors import RunWarning, check_count, warn
+from torchpce.core.labels import labelled_columns
 from torchpce.core.progress import progress
 from torchpce.designs import Design
-from torchpce.study.simulators.calls import Simulator, simulate, take_rows
+from torchpce.study.simulators.calls import PackedTensor, Simulator, simulate, take_rows
 from torchpce.study.simulators.journal import Run, open_journal, record
 
 if TYPE_CHECKING:
@@ -96,7 +99,7 @@ def evaluate(
         simulator: Takes one row of ``X``, in its kind, and returns a number, a vector, or a dict of numbers by name.
             Dicts give a data frame. One that indexes a table instead is given tables of one row.
         X: The points, or a ``Design``.
-        executor: Runs them in parallel. ``client.get_executor()`` reaches a Dask cluster.
+        executor: Runs them in parallel. A Dask ``Client`` reaches its cluster.
         journal: A file that each run goes to as it ends. The runs that it already holds are not repeated.
         vectorized: Whether the simulator takes many rows at once. If it raises, those rows are run one by one.
         chunk_size: How many it then gets; by default a twentieth of them.
@@ -104,6 +107,8 @@ def evaluate(
     """
     if not callable(simulator) or not (executor is None or hasattr(executor, "submit")):
         raise TypeError("evaluate needs a callable simulator and, if any, a concurrent.futures.Executor.")
+    if executor is not None and hasattr(executor, "get_executor"):
+        executor = executor.get_executor()
     given = X.X if isinstance(X, Design) else X
     table = to_numpy(as_tensor(given, "X"))
     if table.ndim != 2 or not table.size or not np.isfinite(table).all():
@@ -136,10 +141,17 @@ def evaluate(
 
 
 def _points_in_kind(given: Any, table: FloatArray) -> _Points:
-    """The simulator gets tensors and data frames as such, and anything else as NumPy."""
+    """The simulator gets tensors as such, any table with named columns as a data frame, and anything else as NumPy."""
     if isinstance(given, Tensor):
         return given.detach()
-    return given if hasattr(given, "iloc") else table
+    if hasattr(given, "iloc"):
+        return given
+    columns = labelled_columns(given)
+    if columns is None:
+        return table
+    import pandas
+
+    return pandas.DataFrame({name: to_numpy(column)[()] for name, column in columns.items()})
 
 
 def _rows_per_call(count: int, vectorized: bool, chunk_size: int | None) -> int:
@@ -169,29 +181,54 @@ def _run_at_once(
 ) -> Generator[None, None, None]:
     """Yields after each chunk.
 
-    A lost worker or an interruption is no fault of a run: what has ended is kept, and the rest stays to do.
+    A lost worker or an interruption is no fault of a run: what has ended is kept, and the rest stays to do. After an
+    interruption the runs that have begun are waited for, until a second one.
     """
     waiting: set[Future[list[Run]]] = set()
-    first_error = None
+    ended: queue.SimpleQueue[Future[list[Run]]] = queue.SimpleQueue()  # as_completed misses some cancelled futures.
+    call = uuid.uuid4().hex
+    first_error: BaseException | None = None
     try:
         for chunk in chunks:
-            waiting.add(executor.submit(simulate, simulator, chunk.points, chunk.rows, vectorized))
-        for future in as_completed(list(waiting)):
-            error = future.exception()
+            future = executor.submit(simulate, simulator, _packed(chunk.points), chunk.rows, vectorized, call)
+            waiting.add(future)
+            future.add_done_callback(ended.put)
+        while waiting:
+            future = ended.get()
+            error = _error_of(future)
             if error is None:
                 keep(future.result())
-            elif first_error is None:
-                first_error = error
+            first_error = first_error or error
             waiting.remove(future)
             yield
     finally:
-        started = [future for future in waiting if not future.cancel()]
-        for future in started:
-            if future.done() and future.exception() is None:
-                # The interruption may be what made a run fail.
-                keep([run for run in future.result() if not run.error])
+        _keep_started([future for future in waiting if not future.cancel()], keep)
     if first_error is not None:
         raise first_error
+
+
+def _packed(points: _Points) -> _Points | PackedTensor:
+    if not isinstance(points, Tensor):
+        return points
+    values = to_numpy(points.double() if points.is_floating_point() else points)
+    return PackedTensor(values, str(points.dtype).removeprefix("torch."), str(points.device))
+
+
+def _error_of(future: Future[list[Run]]) -> BaseException | None:
+    if future.cancelled():
+        return CancelledError("The executor cancelled some runs. A journal holds the others, so the same call goes on.")
+    return future.exception()
+
+
+def _keep_started(futures: list[Future[list[Run]]], keep: _Keep) -> None:
+    """Keep the runs of each as it ends, but for failed ones: the interruption may be what made them fail."""
+    ended: queue.SimpleQueue[Future[list[Run]]] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(ended.put)
+    for _ in progress(futures, "Waiting for the runs that have begun"):
+        future = ended.get()
+        if _error_of(future) is None:
+            keep([run for run in future.result() if not run.error])
 
 
 def _gather_outputs(runs: list[Run], points: _Points) -> FloatArray | Tensor | pandas.DataFrame:

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchpce.core.arrays import FloatArray, Result, as_tensor, in_kind
+from torchpce.core.arrays import FloatArray, Result, as_tensor, holds_tensors, in_kind
 
 
 @overload
@@ -40,7 +40,7 @@ def differentiate(simulator: Callable[[Tensor], Tensor], X: ArrayLike | Tensor) 
         else:
             by_output = [_gradient(column, x) for column in y.T]
             gradients = torch.stack(by_output, dim=-1)
-    as_tensors = isinstance(X, Tensor)
+    as_tensors = holds_tensors(X)
     return in_kind(y.detach(), as_tensors), in_kind(gradients, as_tensors)
 
 

@@ -2,7 +2,7 @@
 
 The first line is ``{"format": "torchpce-journal", "version": 1, "X": [[...], ...]}``. A run is
 ``{"row": 0, "y": ...}``, with ``"imag"`` for complex outputs, ``"names"`` for named ones and ``"error"`` if it failed.
-A later line for the same row replaces an earlier one.
+A later line for the same row replaces an earlier one. NaN is ``null``, and infinity ``"inf"`` or ``"-inf"``.
 """
 
 from __future__ import annotations
@@ -10,14 +10,14 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchpce.core.files import write_atomically
+from torchpce.study.simulators.locks import locked
 
 if TYPE_CHECKING:  # Workers import this file, and should not need torch.
     from torchpce.core.arrays import FloatArray
@@ -55,16 +55,25 @@ def read_journal(path: str | os.PathLike[str]) -> Journal:
     return journal
 
 
+def has_design(path: str | os.PathLike[str]) -> bool:
+    """Whether a journal exists, with the whole of its first line."""
+    if not os.path.exists(path):
+        return False
+    with open(path, "rb") as file:
+        return file.readline().rstrip().endswith(b"}")
+
+
 @contextmanager
 def open_journal(path: str | os.PathLike[str], X: FloatArray) -> Iterator[tuple[Journal, IO[bytes]]]:
     """The journal of this design, made if there is none, and its file to ``record`` runs in."""
     name = os.fspath(path)
-    if not os.path.exists(name) or not os.path.getsize(name):
-        header = {"format": _FORMAT, "version": _VERSION, "X": X.tolist()}
-        write_atomically(name, _json_line(header))
-    with open(name, "r+b") as file:
-        _lock(file, name)
+    header = _json_line({"format": _FORMAT, "version": _VERSION, "X": X.tolist()})
+    with locked(name), open(name, "r+b") as file:
         data = file.read()
+        if header.startswith(data) and data != header:  # It is new, or a crash cut its first line short.
+            file.write(header[len(data) :])
+            record(file, [])
+            data = header
         journal, end = _parse(name, data)
         if not _is_same_design(journal.X, X):
             raise ValueError(
@@ -87,7 +96,7 @@ def record(file: IO[bytes], runs: Iterable[Run]) -> None:
 
 
 def _json_line(entry: dict[str, object]) -> bytes:
-    return json.dumps(entry).encode() + b"\n"
+    return json.dumps(entry, allow_nan=False).encode() + b"\n"
 
 
 def _is_same_design(stored: FloatArray, X: FloatArray) -> bool:
@@ -144,10 +153,19 @@ def _entry_from_run(run: Run) -> dict[str, object]:
     if run.error is not None:
         entry["error"] = run.error
     if run.y is not None:
-        entry["y"] = run.y.real.tolist()
+        entry["y"] = _json_numbers(run.y.real)
         if np.iscomplexobj(run.y):
-            entry["imag"] = run.y.imag.tolist()
+            entry["imag"] = _json_numbers(run.y.imag)
     return entry
+
+
+def _json_numbers(values: FloatArray) -> object:
+    """JSON has neither NaN nor infinity. NumPy reads these back as such."""
+    plain = values.astype(object)
+    plain[np.isnan(values)] = None
+    plain[values == np.inf] = "inf"
+    plain[values == -np.inf] = "-inf"
+    return plain.tolist()
 
 
 def _run_from_entry(entry: dict[str, Any], row_count: int) -> Run:
@@ -161,16 +179,3 @@ def _run_from_entry(entry: dict[str, Any], row_count: int) -> Run:
             y = y + 1j * np.array(entry["imag"], dtype=float)
     names = tuple(entry["names"]) if "names" in entry else None
     return Run(row, y, names, entry.get("error"))
-
-
-def _lock(file: IO[bytes], name: str) -> None:
-    """Two studies in one journal would each pay for every run. Windows and some network disks have no such lock."""
-    with suppress(ImportError):
-        import fcntl
-
-        try:
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise ValueError(f"{name} is in use by another study.") from None
-        except OSError:
-            return
