@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
+from typing import IO
 
 import numpy as np
 import scipy.io
@@ -12,6 +13,8 @@ from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import default_names
 from torchpce.study.tables.contents import NumericColumns
 from torchpce.study.tables.source import Source, check_size, check_unpacked_size, failing_as_damaged
+
+_MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
 
 
 def recognises(source: Source) -> bool:
@@ -68,17 +71,46 @@ def read(source: Source) -> NumericColumns:
 
 
 def _load_matlab(path: str) -> dict[str, object]:
-    with failing_as_damaged("MATLAB file of version 7 or below"):
-        shapes = [shape for _, shape, _ in scipy.io.whosmat(path)]
-        check_size(sum(8.0 * np.prod(shape, dtype=float) for shape in shapes))
-        return {name: value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")}
+    """Each variable on its own, with ``None`` for those that are no numbers: SciPy fails on MATLAB's objects."""
+    with failing_as_damaged("MATLAB file of version 7 or below"), open(path, "rb") as file:
+        is_version_4 = scipy.io.matlab.matfile_version(file)[0] == 0
+        check_size(os.path.getsize(path))
+        pieces = [("", file)] if is_version_4 else scipy.io.matlab.varmats_from_mat(file)
+        variables: dict[str, object] = {}
+        size = 0.0
+        for name, piece in pieces:
+            entries = _matlab_entries(piece, name)
+            numeric = [name for name, _, kind in entries if kind in _MATLAB_NUMBERS]
+            size += sum(8.0 * np.prod(shape, dtype=float) for _, shape, kind in entries if kind in _MATLAB_NUMBERS)
+            check_size(size)
+            loaded = scipy.io.loadmat(piece, variable_names=numeric) if numeric else {}
+            variables |= {name: loaded.get(name) for name, _, _ in entries if not name.startswith("__")}
+        return variables
 
 
-def _load_numpy(path: str) -> dict[str, np.ndarray]:
+def _matlab_entries(file: IO[bytes], name: str) -> list[tuple[str, tuple[int, ...], str]]:
+    """Each variable's name, shape and class."""
+    try:
+        return scipy.io.whosmat(file)
+    except TypeError:  # An object has no shape.
+        return [("an object" if name == "None" else name, (), "object")]
+
+
+def _load_numpy(path: str) -> dict[str, object]:
     with failing_as_damaged("NumPy archive of numbers"):
         check_unpacked_size(path)
         with np.load(path, allow_pickle=False) as archive:
-            return {name: np.asarray(archive[name]) for name in archive}
+            return {name: _array_without_objects(archive, name) for name in archive}
+
+
+def _array_without_objects(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
+    """``None`` for an array of objects, since reading it would run code."""
+    try:
+        return np.asarray(archive[name])
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+        return None
 
 
 def _numeric_matrices(variables: Mapping[str, object]) -> dict[str, np.ndarray]:

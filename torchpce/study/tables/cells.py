@@ -19,6 +19,18 @@ _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})$")  # Fortran drops the letter 
 _OTHER_MARK = {".": ",", ",": "."}
 
 
+class StoredNumber(str):
+    """A workbook's cell that holds a number, and not text. It has a point, whatever mark the text cells have."""
+
+
+class Uncomputed(str):
+    """A workbook's cell with a formula whose value was never stored."""
+
+
+#: What to say of those.
+UNCOMPUTED = "formulas without stored values; open the workbook in a spreadsheet program and save it"
+
+
 class _Place(NamedTuple):
     column: int
     row: int
@@ -58,7 +70,7 @@ def decimal_mark(columns: Sequence[Sequence[str]], commas: bool, locate: Callabl
             if mark in proofs or mark not in text:
                 continue
             for i, cell in enumerate(column):
-                if mark not in cell or not is_number(cell):
+                if mark not in cell or isinstance(cell, StoredNumber) or not is_number(cell):
                     continue
                 if _proves_decimal_mark(cell, mark):
                     proofs[mark] = _Place(j, i)
@@ -97,8 +109,10 @@ def to_numbers(column: Sequence[str], mark: str, locate: Callable[[int], str]) -
     for row, cell in enumerate(column):
         if is_missing(cell):
             continue
+        if isinstance(cell, Uncomputed):
+            raise ValueError(f"{locate(row)}: it has {UNCOMPUTED}.")
         try:
-            values[row] = _to_number(cell, mark)
+            values[row] = float(cell) if isinstance(cell, StoredNumber) else _to_number(cell, mark)
         except ValueError:
             raise ValueError(f"{locate(row)}: {cell[:40]!r} is not a number.") from None
     return values

@@ -1,14 +1,13 @@
 """The file that a table comes from, and the guards that the readers of all formats share."""
 
 import os
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
-from torchpce.core.errors import TooLargeError
+from torchpce.core.errors import TooLargeError, silenced
 from torchpce.inputs import Inputs
 
 MOST_BYTES = 250_000_000
@@ -67,7 +66,7 @@ def check_unpacked_size(path: str) -> None:
 def failing_as_damaged(kind: str) -> Iterator[None]:
     """Silence another library's reader, and turn any failure of it into one message about this ``kind`` of file."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             yield
     except TooLargeError:
         raise

@@ -14,7 +14,7 @@ from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import about, listing, suggest
 from torchpce.core.wording import command_line_wording, rows_in_words
 from torchpce.inputs import Inputs
-from torchpce.study.tables.cells import decimal_mark, is_number, to_numbers
+from torchpce.study.tables.cells import UNCOMPUTED, Uncomputed, decimal_mark, is_number, to_numbers
 from torchpce.study.tables.contents import Grid
 from torchpce.study.tables.formats import read_contents
 from torchpce.study.tables.layout import find_table, spellings
@@ -84,6 +84,9 @@ class Table:
                 raise ValueError(f"{both.pop()} is an input, so it can't be an output too.")
             if not chosen:
                 chosen = self._data_columns([name for name in self.columns if name not in input_columns])
+        uncomputed = [name for name in self.columns if self._is_uncomputed(name)]
+        if uncomputed and (inputs is None or not chosen):  # Any of them may be an input, or the output.
+            raise ValueError(f"{self.path}: the column {listing(uncomputed)} has {UNCOMPUTED}.")
         if not chosen:
             raise ValueError(f"{self.path} has no column of numbers left for an output.")
         if X.columns.empty:
@@ -159,12 +162,16 @@ class Table:
     def _reason_to_skip(self, name: str) -> str | None:
         column = self.columns[name]
         if isinstance(column, list) and not any(map(is_number, column)):
-            return "no numbers"
+            return UNCOMPUTED if self._is_uncomputed(name) else "no numbers"
         if self._counts_the_runs(name):
             return "it counts the runs"
         if name.startswith(_UNNAMED):
             raise ValueError(f"{self.path}: {name.strip('()')} holds numbers, but has no name.")
         return None
+
+    def _is_uncomputed(self, name: str) -> bool:
+        column = self.columns[name]
+        return isinstance(column, list) and Uncomputed in set(map(type, column))
 
     def _counts_the_runs(self, name: str) -> bool:
         """Distinct whole numbers under a name like ``id`` or under none; or a first column of 1, 2, 3 and so on."""
