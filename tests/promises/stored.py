@@ -1,6 +1,6 @@
 """Small fits of every estimator, and what is asked of them once they are stored.
 
-Run it when a release has a new model format: ``python tests/promises/stored.py FOLDER``.
+Run it when a release has a new model format: ``python tests/promises/stored.py FOLDER [MODEL ...]``.
 """
 
 import json
@@ -27,6 +27,8 @@ MODELS = {
     "stochastic": lambda: tp.StochasticPCE(INPUTS, degree=1, q_norm=1, folds=2),
     "lambda": lambda: tp.GLaM(INPUTS, degree=1, q_norm=1, shape_degree=0),
     "auto": lambda: tp.AutoPCE(INPUTS.with_families("legendre")),
+    "transformed": lambda: tp.PCEGPR(INPUTS, transform="log"),
+    "transformed-sparse": lambda: tp.SparsePCE(INPUTS, transform="log", **FIXED),
 }
 
 
@@ -57,7 +59,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
     lines = []
-    for name in MODELS:
+    for name in sys.argv[2:] or MODELS:
         model = fitted(name)
         model.save(folder / f"{name}.pt")
         entry = {"estimator": type(model).__name__, "attributes": attributes(model), "results": results(model)}
