@@ -282,7 +282,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return outputs.in_kind(self._runs.x), self._result(y)
 
     def held_out(self, folds: int = DEFAULT_FOLDS) -> tuple[Result, Result]:
-        """The outputs of the distinct runs, and each one's prediction by the fit that never saw it."""
+        """The outputs of the distinct runs, and each one's prediction by a fit without it."""
         _, y = self.runs_
         predictions = self._runs.outputs.join(self._held_out(folds)[0])
         return y, self._result(predictions)
@@ -299,7 +299,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return DEFAULT_FOLDS in self._held_out_by_folds
 
     def _held_out(self, folds: int) -> list[Tensor]:
-        """What ``_assess`` gives for each run, from the fit that never saw it."""
+        """What ``_assess`` gives for each run, from a fit without it."""
         self._checked_fit()
         folds = check_count("folds", folds, 2)
         if folds not in self._held_out_by_folds:

@@ -67,7 +67,7 @@ def summarise(
     if not can_refit:
         sentences.append("Leave-one-out is optimistic; validation_error(X, y) measures the error on other runs.")
     elif cv_error is None:
-        sentences.append("Leave-one-out is optimistic; cv_error() measures the error on folds that the fit never saw.")
+        sentences.append("Leave-one-out is optimistic; cv_error() measures the error on folds of runs held out.")
     else:
         sentences.append(_error_sentence("Cross-validation", runs, _by_output(cv_error)))
     sentences += _noise_sentences(fit)

@@ -68,7 +68,7 @@ def indices(
 
 
 def held_out(model: Model, ax: Axes | None = None, *, output: Output = None) -> Axes:
-    """Each run against its prediction by a fit that never saw it."""
+    """Each run against its prediction by a fit without it."""
     ax = _axes_or_new(ax)
     j = output_place(model.output_names_, output)
     all_simulated, all_predicted = model.held_out()
