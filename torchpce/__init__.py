@@ -57,6 +57,7 @@ _NAMES_BY_MODULE = {
     "study.report": ["write_report"],
     "study.simulators.active_learning": ["learn"],
     "study.simulators.evaluate": ["evaluate"],
+    "study.simulators.external": ["ExternalSimulator"],
     "study.simulators.gradients": ["differentiate"],
     "study.simulators.journal": ["read_journal"],
 }
@@ -135,6 +136,7 @@ if TYPE_CHECKING:
     from torchpce.study.report import write_report as write_report
     from torchpce.study.simulators.active_learning import learn as learn
     from torchpce.study.simulators.evaluate import evaluate as evaluate
+    from torchpce.study.simulators.external import ExternalSimulator as ExternalSimulator
     from torchpce.study.simulators.gradients import differentiate as differentiate
     from torchpce.study.simulators.journal import read_journal as read_journal
 else:

@@ -14,12 +14,14 @@ from torchpce.core.arrays import Array_co, FloatArray, Result, in_kind, to_numpy
 from torchpce.core.errors import suggest
 from torchpce.core.memory import chunks
 from torchpce.core.text import format_interval, format_table
+from torchpce.core.wording import remedy
 
 if TYPE_CHECKING:
     import pandas
 
 FIELDS = ("value", "std", "low", "high")
-_MOST_OUTPUTS_SHOWN = 6
+#: The outputs that get a table of their own, in printed text.
+MOST_OUTPUTS_SHOWN = 6
 
 Mapped = TypeVar("Mapped", bound=Result)
 
@@ -101,6 +103,12 @@ class Estimate(Generic[Array_co]):
         shape = [1 if labels is None else len(labels) for labels in (self.names, self.outputs)]
         return to_numpy(values).reshape(shape)
 
+    def ranking(self, output: int) -> list[int]:
+        """The rows, from the largest value for one output down. Ties keep their order."""
+        values = self.grid("value")
+        assert values is not None
+        return np.argsort(-np.nan_to_num(values[:, output]), kind="stable").tolist()
+
     def to_frame(self) -> "pandas.DataFrame":
         """Columns ``value``, ``std``, ``low`` and ``high``; a row for each name and output."""
         import pandas
@@ -168,8 +176,9 @@ def interval_heading(level: float | None) -> str:
 
 
 def format_estimates(columns: Mapping[str, Estimate]) -> str:
-    """A table of estimates that have the same labels."""
+    """A table of estimates that have the same labels. Shares are sorted by the last of them."""
     first = next(iter(columns.values()))
+    last = list(columns.values())[-1]
     heading = interval_heading(first.level)
     header = [text for name in columns for text in (name, heading)]
 
@@ -185,11 +194,13 @@ def format_estimates(columns: Mapping[str, Estimate]) -> str:
 
     outputs = first.outputs or ("",)
     tables = []
-    for j, output in enumerate(outputs[:_MOST_OUTPUTS_SHOWN]):
-        rows = [[name, *cells(i, j)] for i, name in enumerate(first.names)]
+    for j, output in enumerate(outputs[:MOST_OUTPUTS_SHOWN]):
+        order = last.ranking(j) if last.share else range(len(first.names))
+        rows = [[first.names[i], *cells(i, j)] for i in order]
         tables.append(format_table([output or first.axis, *header], rows))
-    if len(outputs) > _MOST_OUTPUTS_SHOWN:
-        tables.append(f"... and {len(outputs) - _MOST_OUTPUTS_SHOWN} more outputs; .to_frame() has them all.")
+    if len(outputs) > MOST_OUTPUTS_SHOWN:
+        where = remedy(python=".to_frame() has them all", command="--table and --report have them all")
+        tables.append(f"... and {len(outputs) - MOST_OUTPUTS_SHOWN} more outputs; {where}.")
     return "\n\n".join(tables)
 
 

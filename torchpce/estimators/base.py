@@ -21,6 +21,7 @@ from torchpce.core.memory import check_memory
 from torchpce.core.modes import lasting_tensors
 from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
+from torchpce.core.units import units_in
 from torchpce.fitting import model_file
 from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.model_records import Record
@@ -69,6 +70,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Attributes:
         inputs_: The inputs, as declared or inferred, with the polynomials that the fit used.
         output_names_: The outputs' names.
+        units_: The units of inputs and outputs, by name, for the report. Add to it what their names don't say.
         loo_error_: Leave-one-out mean squared error over the variance. It reuses choices that were made on
             all runs, so it is optimistic; ``cv_error`` is not.
     """
@@ -82,6 +84,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     inputs_: Inputs
     output_names_: list[str]
+    units_: dict[str, str]
     loo_error_: Result
     n_features_in_: int
     feature_names_in_: NDArray[np.object_]
@@ -153,6 +156,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._derived = {}
         self.inputs_ = fit.runs.inputs
         self.output_names_ = list(runs.outputs.names)
+        self.units_ = units_in(runs.inputs.names + self.output_names_) | runs.inputs.units
         self.n_features_in_ = len(runs.inputs)
         self.loo_error_ = self._result(loo_error)
         if named:
@@ -366,7 +370,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ours = [kind for kind in type(self).__mro__ if kind.__module__.startswith(f"{__package__}.")]
         parameters = self.get_params(deep=False)
         options = {name: model_file.option_to_record(name, value) for name, value in parameters.items()}
-        return {"estimator": ours[0].__name__, "options": options, **self._fit_to_record()}
+        return {"estimator": ours[0].__name__, "options": options, "units": self.units_, **self._fit_to_record()}
 
     @classmethod
     def _from_record(cls, record: Record, restore: Callable[[Record], "Estimator"]) -> Self:
@@ -376,6 +380,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for name in options.keys() & estimator.get_params(deep=False).keys():
             setattr(estimator, name, model_file.option_from_record(name, options[name]))
         estimator._restore_fit(record, restore)
+        estimator.units_ |= record.get("units", {})  # From version 3.
         return estimator
 
     def _fit_to_record(self) -> Record:

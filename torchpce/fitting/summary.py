@@ -8,13 +8,12 @@ import numpy as np
 
 from torchpce.core.arrays import FloatArray, Result, to_numpy
 from torchpce.core.errors import FitWarning, listing, warn
-from torchpce.core.text import format_table
+from torchpce.core.text import WIDTH, format_table
 from torchpce.core.wording import remedy
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import INFERRED, MISALIGNED, Runs
 from torchpce.fitting.verdict import Verdict
 
-_WIDTH = 100
 # Shares of the variance that are worth a sentence.
 _NOTABLE_NOISE = 0.01
 _NOTABLE_REPEAT_SCATTER = 1e-3
@@ -89,11 +88,11 @@ def report(method: str, runs: Runs, verdict: Verdict, sentences: list[str], tabl
         sentences.append("With correlated inputs, a first-order index can exceed the total one.")
     sentences += [note for note in runs.notes if note != MISALIGNED]
 
-    opening = [textwrap.fill(heading, _WIDTH), str(verdict), *(textwrap.fill(line, _WIDTH) for line in sentences)]
+    opening = [textwrap.fill(heading, WIDTH), str(verdict), *(textwrap.fill(line, WIDTH) for line in sentences)]
     blocks = ["\n".join(opening)]
     if INFERRED in runs.notes:
         rows = [[name, str(runs.inputs[name])] for name in runs.inputs.names]
-        blocks.append(format_table(["input", "inferred distribution"], rows))
+        blocks.append(format_table(["input", "inferred distribution"], rows, left=2))
     subject = f" of {runs.outputs.names[0]}" if runs.outputs.single else ""
     blocks += [f"{title}{subject}\n{table}" for title, table in tables.items()]
 

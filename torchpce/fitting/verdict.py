@@ -9,6 +9,7 @@ import numpy as np
 from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import listing
 from torchpce.core.estimate import Estimate
+from torchpce.core.text import WIDTH
 from torchpce.fitting.checks.finding import Finding
 from torchpce.statistics import Moments
 
@@ -25,7 +26,6 @@ _SENTENCES = {
     "rough": "The fit is rough: use it only to rank the main inputs, and add runs. Intervals may be too narrow.",
     "poor": "The fit is poor: do not rely on these results. Add runs, and check that no input is missing.",
 }
-_WIDTH = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,14 +45,9 @@ class Verdict:
     sentences: list[str]
 
     def __repr__(self) -> str:
-        lines = [textwrap.fill(sentence, _WIDTH) for sentence in self.sentences]
-        lines += [textwrap.fill(f"- {finding.message}", _WIDTH, subsequent_indent="  ") for finding in self.findings]
+        lines = [textwrap.fill(sentence, WIDTH) for sentence in self.sentences]
+        lines += [textwrap.fill(f"- {finding.message}", WIDTH, subsequent_indent="  ") for finding in self.findings]
         return "\n".join(lines)
-
-
-def grade_sentence(grade: str) -> str:
-    """What a fit of this grade can be trusted for."""
-    return _SENTENCES[grade]
 
 
 def relative_widths(moments: Moments, totals: Estimate) -> FloatArray:

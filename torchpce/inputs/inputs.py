@@ -15,6 +15,7 @@ from torchpce.core.errors import InputWarning, TooLargeError, about, check_choic
 from torchpce.core.labels import column_names, labels_of, plain_text, select
 from torchpce.core.modes import cached_property, lasting_tensors
 from torchpce.core.random import RandomState, make_rng
+from torchpce.core.units import name_and_unit
 from torchpce.core.wording import remedy
 from torchpce.inputs.adapters import as_marginal
 from torchpce.inputs.copula import correlated_columns, correlation_matrix
@@ -39,6 +40,7 @@ class Inputs:
         correlation: The copula's ``(d, d)`` matrix, or a dict from pairs of names to its entries.
         families: The polynomials of each input: ``"auto"``, ``"native"``, ``"hermite"`` or ``"legendre"``.
             One for all, a list, or a dict by name. Correlated inputs always use Hermite's.
+        units: The units of some inputs, by name, for reports and for reading tables.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Inputs:
         correlation: Any = None,
         *,
         families: str | Sequence[str] | Mapping[str, str] = "auto",
+        units: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(marginals, Mapping):
             if isinstance(marginals, str) or not isinstance(marginals, Sequence):
@@ -65,6 +68,7 @@ class Inputs:
             self.correlation: Tensor | None = self._checked_correlation(correlation)
             self.factor: Tensor | None = None if self.correlation is None else torch.linalg.cholesky(self.correlation)
         self.family_choices: tuple[str, ...] = self._family_choices(families)
+        self.units = {self._names[self.index(name)]: str(unit) for name, unit in (units or {}).items() if unit}
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Inputs":
@@ -72,7 +76,7 @@ class Inputs:
 
         def read() -> Inputs:
             file = read_inputs(path)
-            return cls(file.marginals, file.correlation, families=file.families)
+            return cls(file.marginals, file.correlation, families=file.families, units=file.units)
 
         return about(os.fspath(path), read)
 
@@ -145,10 +149,14 @@ class Inputs:
             return int(key) % len(self)
         raise ValueError(f"No input {key!r}; there are {listing(self._names)}.{suggest(key, self._names)}")
 
+    def unit(self, name: str) -> str:
+        """An input's unit, as declared or as in a name such as ``"L (m)"``; empty if it has none."""
+        return self.units.get(name) or name_and_unit(name)[1]
+
     def with_families(self, families: str | Sequence[str] | Mapping[str, str]) -> "Inputs":
         """The same joint distribution with other polynomials."""
         marginals = dict(zip(self._names, self.marginals, strict=True))
-        return Inputs(marginals, self.correlation, families=families).with_aliases(self.aliases)
+        return Inputs(marginals, self.correlation, families=families, units=self.units).with_aliases(self.aliases)
 
     def with_aliases(self, aliases: Sequence[str]) -> "Inputs":
         """The same inputs, which also answer to these column names in a table."""

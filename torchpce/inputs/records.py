@@ -24,14 +24,15 @@ def to_record(inputs: Inputs) -> dict[str, Any]:
         "correlation": None if inputs.correlation is None else inputs.correlation.tolist(),
         "families": list(inputs.family_choices),
         "aliases": list(inputs.aliases),
+        "units": dict(inputs.units),
     }
 
 
 def from_record(record: dict[str, Any]) -> Inputs:
     """The inputs again."""
     marginals = {name: _distribution(*entry) for name, entry in zip(record["names"], record["laws"], strict=True)}
-    inputs = Inputs(marginals, record["correlation"], families=record["families"])
-    return inputs.with_aliases(record.get("aliases", ()))  # From version 3.
+    inputs = Inputs(marginals, record["correlation"], families=record["families"], units=record.get("units"))
+    return inputs.with_aliases(record.get("aliases", ()))  # Units and aliases came with version 3.
 
 
 def _is_defined_by_code(marginal: Marginal) -> bool:

@@ -3,13 +3,12 @@
 import inspect
 import os
 import re
-import tomllib
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from torchpce.core.decode import read_text
 from torchpce.core.errors import about, check_number, suggest
+from torchpce.core.toml import check_keys, read_toml, with_lowercase_keys
+from torchpce.core.units import plain_unit
 from torchpce.inputs import distributions
 from torchpce.inputs.marginal import Marginal
 
@@ -39,41 +38,40 @@ class InputsFile:
     marginals: dict[str, Marginal]
     correlation: object
     families: list[str]
+    units: dict[str, str]
 
 
 def read_inputs(path: str | os.PathLike[str]) -> InputsFile:
     """The contents of an inputs file."""
-    try:
-        document = _with_lowercase_keys(tomllib.loads(read_text(path)))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(
-            f"Not valid TOML: {error}. Text needs straight quotes, and numbers a decimal point, as in 0.5."
-        ) from None
-    _check_keys(document, ("inputs", "correlation", "title", "description"))
+    document = with_lowercase_keys(read_toml(path))
+    check_keys(document, ("inputs", "correlation", "title", "description"))
     tables = document.get("inputs")
     if not isinstance(tables, dict) or not tables:
         raise ValueError(f"Expected one table for each input, {_EXAMPLE}.")
 
     marginals = {}
     families = []
+    units = {}
     for name, table in tables.items():
         marginal, family = about(f"input {name}", _marginal_and_family, table)
         marginals[name] = marginal
         families.append(family)
+        if isinstance(table, dict):
+            units[name] = plain_unit(str(with_lowercase_keys(table).get("unit", "")))
     correlation = about("correlation", _correlation, document.get("correlation"))
-    return InputsFile(marginals, correlation, families)
+    return InputsFile(marginals, correlation, families, units)
 
 
 def _marginal_and_family(table: Any) -> tuple[Marginal, str]:
     """What one input's table, or its fixed value, describes."""
     if not isinstance(table, dict):
         return distributions.Constant(table), "auto"
-    table = _with_lowercase_keys(table)
+    table = with_lowercase_keys(table)
     name = _distribution_name(table)
     kind = DISTRIBUTIONS[name]
     parameters = inspect.signature(kind).parameters
     other_keys = [key for key in table if key != "distribution"]
-    _check_keys(other_keys, (*parameters, "family", "unit", "description"))
+    check_keys(other_keys, (*parameters, "family", "unit", "description"))
 
     if name == "normal":  # A file has no use for the standard normal defaults, which would hide a forgotten line.
         required = list(parameters)
@@ -105,8 +103,8 @@ def _correlation(table: object) -> object:
     """The matrix, or the dict by pairs, that the ``correlation`` entry holds."""
     if not isinstance(table, dict):
         return table
-    table = _with_lowercase_keys(table)
-    _check_keys(table, ("matrix", "pairs"))
+    table = with_lowercase_keys(table)
+    check_keys(table, ("matrix", "pairs"))
     if len(table) != 1:
         raise ValueError("Expected either matrix or pairs.")
     if "matrix" in table:
@@ -122,16 +120,3 @@ def _correlation(table: object) -> object:
             case _:
                 raise ValueError(f'Expected each pair once, written as ["a", "b", 0.4]; got {entry!r}.')
     return pairs
-
-
-def _with_lowercase_keys(table: dict[str, Any]) -> dict[str, Any]:
-    lowered = {key.strip().lower(): value for key, value in table.items()}
-    if len(lowered) < len(table):
-        raise ValueError(f"A key appears twice, in different letter case, among {', '.join(table)}.")
-    return lowered
-
-
-def _check_keys(keys: Iterable[str], known: tuple[str, ...]) -> None:
-    for key in keys:
-        if key not in known:
-            raise ValueError(f"Unknown key {key!r}; expected {', '.join(known)}.{suggest(key, known)}")

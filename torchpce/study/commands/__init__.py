@@ -7,7 +7,10 @@ so they import NumPy, pandas, torch and the rest of the package inside their fun
 #: The commands, which are also the names of their files, in the order of ``--help``.
 COMMANDS = (
     "demo",
+    "init",
+    "run",
     "analyze",
     "design",
     "predict",
+    "calibrate",
 )

@@ -1,30 +1,35 @@
-"""``torchpce analyze``: fit a table of runs and print its statistics."""
+"""``torchpce analyze``: fit a table of runs, or open a saved model, and answer questions about its outputs."""
 
 from __future__ import annotations
 
-import dataclasses
 import json
-import math
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchpce.study.commands.questions import add_question_flags, questions_from_flags, validation_runs
 from torchpce.study.commands.shared import (
+    add_column_flags,
     add_missing_flag,
     add_report_flag,
     add_seed_flag,
     add_table_flags,
     has_all_outputs,
-    print_notes,
-    read_table_with_flags,
-    without_codes,
+    print_note,
+    refuse_flags,
 )
 
 if TYPE_CHECKING:
-    from torchpce.core.estimate import Estimate
-    from torchpce.study.plots import Model
+    import pandas
 
-HELP = "give each output's mean, spread and Sobol' indices from a table of runs"
+    from torchpce.inputs import Inputs
+    from torchpce.study.answers.answers import Model, Questions
+    from torchpce.study.commands.runs_table import RunsTable
+
+HELP = "give each output's mean, spread, tails and Sobol' indices from a table of runs"
 
 #: Each ``--method`` and the estimator behind it.
 METHODS = {
@@ -36,87 +41,125 @@ METHODS = {
 }
 
 
+@dataclass(frozen=True)
+class _Study:
+    """A fitted model, what is asked of it, the runs to validate it on, and notes on its table."""
+
+    model: Model
+    questions: Questions
+    separate_runs: tuple[pandas.DataFrame, pandas.DataFrame] | None
+    run_count: int
+    notes: list[str]
+
+
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's arguments."""
-    parser.add_argument("runs", metavar="RUNS", help="table with one row for each run and named columns")
+    parser.add_argument("runs", metavar="RUNS", help="table with a row for each run, - for standard input, or a model")
     parser.add_argument("--inputs", metavar="FILE", help="TOML file of the inputs' distributions (default: infer them)")
-    parser.add_argument(
-        "--output", metavar="NAME", nargs="+", action="extend", help="columns to analyse (default: all but the inputs)"
-    )
-    parser.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
-    parser.add_argument("--level", type=float, default=0.95, help="probability of the intervals (default: 0.95)")
+    add_column_flags(parser)
     parser.add_argument("--drop-failed", action="store_true", help="leave out runs whose outputs are missing")
     add_missing_flag(parser)
-    parser.add_argument("--save", metavar="FILE", help="write the fitted model, for torchpce predict")
-    parser.add_argument("--json", action="store_true", help="print one JSON object instead of tables")
-    add_report_flag(parser)
     add_table_flags(parser)
+    parser.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     add_seed_flag(parser)
+    add_question_flags(parser)
+    add_report_flag(parser)
+    parser.add_argument("--title", metavar="TEXT", help="the report's title (default: the name of RUNS)")
+    parser.add_argument("--table", metavar="FILE", help="write the results for a spreadsheet, as CSV or xlsx")
+    parser.add_argument("--save", metavar="FILE", help="write the fitted model, to ask it more later")
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead of tables")
 
 
 def run(options: Namespace) -> None:
-    """Fit the runs, write the files that were asked for, and print the statistics."""
+    """Check the files to write, fit or open the model, and give the answers."""
+    from torchpce.study.answers.as_table import RESULTS_TABLE
+    from torchpce.study.targets import MODEL, REPORT, check_targets, is_model
+
+    if not options.report:
+        refuse_flags(options, ["title"], "with --report")
+    if options.method == "stochastic":
+        refuse_flags(options, ["shapley"], "to a deterministic simulator")
+    targets = [(options.report, REPORT), (options.save, MODEL), (options.table, RESULTS_TABLE)]
+    check_targets(targets, [options.runs, options.inputs, options.outputs_from, options.validate])
+    with (_saved_study if is_model(options.runs) else _fitted_study)(options) as study:
+        _give_answers(study, options)
+
+
+@contextmanager
+def _fitted_study(options: Namespace) -> Iterator[_Study]:
+    """Within it, messages name the table's lines."""
     from torchpce import estimators
-    from torchpce.core.errors import check_level
     from torchpce.inputs import Inputs
-    from torchpce.study.tables.writing import check_targets
 
-    level = check_level(options.level)
     inputs = Inputs.from_file(options.inputs) if options.inputs else None
-    check_targets(targets=[options.report, options.save], sources=[options.runs, options.inputs])
-    table = read_table_with_flags(options.runs, inputs, options)
-    X, y = table.split(inputs, options.output)
-    y = without_codes(y, options)
-    print_notes(table)
+    runs = _read_runs(inputs, options)
+    questions = questions_from_flags(options, list(runs.y.columns))
+    units = {name: unit for name, unit in (runs.input_units | runs.output_units).items() if unit}
+    separate_runs = validation_runs(options, inputs or list(runs.X.columns), list(runs.y.columns), units)
 
-    estimator = getattr(estimators, METHODS[options.method])
-    model: Model = estimator(
-        inputs, drop_failed=options.drop_failed or bool(options.missing), random_state=options.seed
-    )
-    with table.naming_lines():
-        model.fit(X, y.iloc[:, 0] if y.shape[1] == 1 else y, table.weights)
-        model.cv_error()  # The model keeps the result, for its file and its summary.
-        _give_results(model, options, table.notes, int(has_all_outputs(y).sum()), level)
+    drops_failed = options.drop_failed or bool(options.missing) or runs.has_failed_runs
+    model = getattr(estimators, METHODS[options.method])(inputs, drop_failed=drops_failed, random_state=options.seed)
+    with runs.tables[0].naming_lines():
+        model.fit(runs.X, runs.y.iloc[:, 0] if runs.y.shape[1] == 1 else runs.y, runs.tables[0].weights)
+        model.units_ = units | model.units_
+        yield _Study(model, questions, separate_runs, int(has_all_outputs(runs.y).sum()), runs.notes)
 
 
-def _give_results(model: Model, options: Namespace, notes: list[str], used_runs: int, level: float) -> None:
+def _read_runs(inputs: Inputs | None, options: Namespace) -> RunsTable:
+    from torchpce.core.errors import InputWarning, warn
+    from torchpce.study.commands.runs_table import doubt_about, read_tables, split_tables, suspected_outputs
+
+    tables = read_tables(options.runs, None if options.input_columns else inputs, options)
+    runs = split_tables(tables, inputs, options)
+    for note in runs.notes:
+        print_note(note)
+    is_choice_open = inputs is None and not (options.input_columns or options.outputs_from or tables[0].outputs)
+    if is_choice_open and (suspects := suspected_outputs(runs)):
+        warn(doubt_about(suspects, runs), InputWarning)
+        tables[0].notes.append(doubt_about(suspects, runs))
+    return runs
+
+
+@contextmanager
+def _saved_study(options: Namespace) -> Iterator[_Study]:
+    """Within it, messages count the runs from 1."""
+    from torchpce.core.wording import command_line_wording
+    from torchpce.estimators import load
+
+    refuse_flags(options, ["inputs", "input_columns", "ignore", "outputs_from"], "to a table of runs")
+    if options.method != "auto":
+        raise ValueError("--method applies only to a table of runs. A saved model is not fitted again.")
+    model = load(options.runs)
+    questions = questions_from_flags(options, model.output_names_, options.output)
+    separate_runs = validation_runs(options, model.inputs_, model.output_names_, model.units_)
+    with command_line_wording(lambda rows: ("run", [row + 1 for row in rows])):
+        yield _Study(model, questions, separate_runs, len(model.runs_[0]), [])
+
+
+def _give_answers(study: _Study, options: Namespace) -> None:
+    """The model is saved first, so that no question that fails can cost the fit."""
+    from torchpce.study.answers.answers import Answers
+    from torchpce.study.answers.as_json import answers_as_json
+    from torchpce.study.answers.as_table import write_results_table
+    from torchpce.study.answers.as_text import answers_as_text
+    from torchpce.study.answers.validation import Validation
+
+    model = study.model
+    model.cv_error()  # The model keeps the result, for its file and its summary.
     if options.save:
         model.save(options.save)
+    validation = None if study.separate_runs is None else Validation.of(model, *study.separate_runs, options.level)
+    answers = Answers(model, study.questions, validation)
+    if options.table:
+        write_results_table(answers, options.table)
     if options.report:
-        from torchpce.study.report import write_report
+        from torchpce.study.report.page import write_answers
 
-        write_report(model, options.report, title=Path(options.runs).name, notes=notes, level=level)
+        write_answers(answers, options.report, options.title or Path(options.runs).name, study.notes)
     if options.json:
-        print(json.dumps(_results_as_json(model, used_runs, level), indent=2, allow_nan=False))
+        print(json.dumps(answers_as_json(answers, _method_name(model), study.run_count), indent=2, allow_nan=False))
     else:
-        print(model.summary(level))
-
-
-def _results_as_json(model: Model, used_runs: int, level: float) -> dict[str, object]:
-    from torchpce.core.arrays import to_numpy
-
-    moments = model.moments(level)
-    sobol = model.sobol(level)
-    errors = to_numpy(model.cv_error()).reshape(-1)
-    input_names = model.inputs_.names
-    verdict = model.verdict()
-    outputs = {}
-    for j, output_name in enumerate(model.output_names_):
-        outputs[output_name] = {
-            "grade": verdict.grades[output_name],
-            "cv_error": _number_as_json(errors[j]),
-            "mean": _entry_as_json(moments.mean, 0, j),
-            "std": _entry_as_json(moments.std, 0, j),
-            "sobol_first": {name: _entry_as_json(sobol.first, i, j) for i, name in enumerate(input_names)},
-            "sobol_total": {name: _entry_as_json(sobol.total, i, j) for i, name in enumerate(input_names)},
-        }
-    return {
-        "verdict": {"grade": verdict.grade, "findings": [dataclasses.asdict(each) for each in verdict.findings]},
-        "method": _method_name(model),
-        "n_runs": used_runs,
-        "inputs": input_names,
-        "outputs": outputs,
-    }
+        print(answers_as_text(answers))
 
 
 def _method_name(model: Model) -> str:
@@ -124,18 +167,3 @@ def _method_name(model: Model) -> str:
     chosen = getattr(model, "best_", model)
     method_of = {estimator: method for method, estimator in METHODS.items()}
     return method_of.get(type(chosen).__name__, "auto")
-
-
-def _entry_as_json(estimate: Estimate, row: int, output: int) -> dict[str, float | None]:
-    from torchpce.core.estimate import FIELDS
-
-    entry = {}
-    for field in FIELDS:
-        grid = estimate.grid(field)
-        entry[field] = None if grid is None else _number_as_json(grid[row, output])
-    return entry
-
-
-def _number_as_json(value: float) -> float | None:
-    """JSON has no NaN."""
-    return float(value) if math.isfinite(value) else None

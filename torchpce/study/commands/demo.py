@@ -21,12 +21,12 @@ def run(options: Namespace) -> None:
     from torchpce import problems
     from torchpce.core.text import format_table
     from torchpce.estimators import AutoPCE
-    from torchpce.study.tables.writing import check_targets
+    from torchpce.study.targets import REPORT, check_targets
 
     truss = problems.truss()
     exact = truss.exact
     assert exact is not None
-    check_targets(targets=[options.report], sources=[])
+    check_targets([(options.report, REPORT)])
 
     X = truss.inputs.sample(options.runs, random_state=options.seed).numpy()
     print(f"Midspan deflection of a 23-bar truss with 10 uncertain inputs, from {len(X)} runs\n", flush=True)

@@ -13,7 +13,7 @@ from torchpce.study.commands.shared import (
     has_all_outputs,
     print_notes,
     read_table_with_flags,
-    without_codes,
+    refuse_flags,
 )
 
 if TYPE_CHECKING:
@@ -42,24 +42,19 @@ def run(options: Namespace) -> None:
     """Write a first design, or the next points."""
     from torchpce.core.errors import check_count
     from torchpce.inputs import Inputs
-    from torchpce.study.tables.writing import refuse_to_replace, write_table
+    from torchpce.study.tables.writing import write_table
+    from torchpce.study.targets import NEW_FILE, check_targets
 
     inputs = Inputs.from_file(options.inputs)
     count = check_count("-n", options.n)
     if options.runs:
-        _refuse_flags(options, ("method", "degree"), "without --runs")
+        refuse_flags(options, ("method", "degree"), "without --runs")
         make_columns = _next_points
     else:
-        _refuse_flags(options, ("output", "threshold"), "with --runs")
+        refuse_flags(options, ("output", "threshold"), "with --runs")
         make_columns = _first_design
-    refuse_to_replace(options.out)
+    check_targets([(options.out, NEW_FILE)])
     write_table(make_columns(inputs, count, options), options.out)
-
-
-def _refuse_flags(options: Namespace, flags: tuple[str, ...], condition: str) -> None:
-    for flag in flags:
-        if getattr(options, flag) is not None:
-            raise ValueError(f"--{flag} applies only {condition}.")
 
 
 def _first_design(inputs: Inputs, count: int, options: Namespace) -> dict[str, FloatArray]:
@@ -81,7 +76,6 @@ def _next_points(inputs: Inputs, count: int, options: Namespace) -> dict[str, Fl
 
     table = read_table_with_flags(options.runs, inputs, options)
     X, y = table.split(inputs, options.output)
-    y = without_codes(y, options)
     print_notes(table)
     with table.naming_lines():
         model = PCEGPR(inputs, drop_failed=True, random_state=options.seed).fit(X, y)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import pandas
 
     from torchpce.core.arrays import FloatArray
-    from torchpce.study.plots import Model
+    from torchpce.study.answers.answers import Model
 
 HELP = "predict the outputs at new points with a saved model"
 
@@ -27,9 +27,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     """Write each point with the predicted outputs and their standard deviations."""
     from torchpce.estimators import load
-    from torchpce.study.tables.writing import refuse_to_replace, write_table
+    from torchpce.study.tables.writing import write_table
+    from torchpce.study.targets import NEW_FILE, check_targets
 
-    refuse_to_replace(options.out)
+    check_targets([(options.out, NEW_FILE)])
     model = load(options.model)
     table = read_table_with_flags(options.points, model.inputs_, options)
     X = table.points(model.inputs_)

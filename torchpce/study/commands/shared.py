@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import shlex
 import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -33,31 +35,63 @@ def add_seed_flag(parser: ArgumentParser) -> None:
 def add_table_flags(parser: ArgumentParser) -> None:
     """The flags that ``read_table_with_flags`` needs."""
     parser.add_argument("--decimal", choices=(".", ","), help="the table's decimal mark, where that is ambiguous")
-    parser.add_argument("--sheet", help="the workbook's sheet, where that is ambiguous")
+    parser.add_argument("--sheet", help="the workbook's sheet or the group of arrays, where that is ambiguous")
 
 
 def add_missing_flag(parser: ArgumentParser) -> None:
     """``--missing``, for a command that fits the outputs of a table."""
-    help_text = "an output value that marks a failed run, such as -999; failed runs are then left out"
-    parser.add_argument("--missing", metavar="VALUE", type=float, action="append", default=[], help=help_text)
+    help_text = "an output value or word that marks a failed run, such as -999; failed runs are then left out"
+    parser.add_argument("--missing", metavar="VALUE", action="append", default=[], help=help_text)
 
 
-def without_codes(y: pandas.DataFrame, options: Namespace) -> pandas.DataFrame:
-    """The outputs, with NaN for each value of ``--missing``."""
-    return y.mask(y.isin(options.missing))
+def add_level_flag(parser: ArgumentParser) -> None:
+    """``--level``, for a command that gives intervals."""
+    parser.add_argument("--level", type=float, default=0.95, help="probability of the intervals (default: 0.95)")
 
 
-def read_table_with_flags(path: str, inputs: Inputs | None, options: Namespace) -> Table:
-    """The table in a file, read as ``--decimal`` and ``--sheet`` say."""
+def add_column_flags(parser: ArgumentParser) -> None:
+    """The flags that choose the inputs and the outputs among a table's columns."""
+    helps = {
+        "--output": "the outputs' columns: names, ranges such as a:f, or patterns such as 'T_*'",
+        "--input-columns": "the inputs' columns, likewise; all others are outputs",
+        "--ignore": "columns that are neither",
+    }
+    for flag, help_text in helps.items():
+        parser.add_argument(flag, metavar="NAME", nargs="+", action="extend", help=help_text)
+    parser.add_argument("--outputs-from", metavar="FILE", help="a second table, which holds the outputs")
+
+
+def refuse_flags(options: Namespace, flags: Sequence[str], condition: str) -> None:
+    """Refuse these flags, if any was given. They apply only under a condition."""
+    for flag in flags:
+        value = getattr(options, flag)
+        if value is not None and value is not False and value != []:
+            raise ValueError(f"--{flag.replace('_', '-')} applies only {condition}.")
+
+
+def read_table_with_flags(path: str, inputs: Inputs | None, options: Namespace, holds: str | None = None) -> Table:
+    """The table in a file, read as ``--decimal``, ``--sheet`` and ``--missing`` say."""
     from torchpce.study.tables import read_table
 
-    return read_table(path, inputs, decimal=options.decimal, sheet=options.sheet)
+    table = read_table(path, inputs, decimal=options.decimal, sheet=options.sheet, holds=holds)
+    table.missing = getattr(options, "missing", ())
+    return table
+
+
+def print_note(note: str) -> None:
+    """Say something beside the result."""
+    print(f"torchpce: note: {note}", file=sys.stderr)
 
 
 def print_notes(table: Table) -> None:
     """Say what was skipped or assumed. Choosing the columns adds notes, so call this afterwards."""
     for note in table.notes:
-        print(f"torchpce: note: {note}", file=sys.stderr)
+        print_note(note)
+
+
+def shell_command(*arguments: str) -> str:
+    """One of our commands, indented and quoted to be pasted."""
+    return f"  torchpce {shlex.join(arguments)}"
 
 
 def has_all_outputs(y: pandas.DataFrame) -> NDArray[bool_]:

@@ -20,7 +20,7 @@ from torchpce.estimators.surrogate import Surrogate
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.study.simulators.evaluate import evaluate
-from torchpce.study.simulators.journal import has_design, read_journal
+from torchpce.study.simulators.journal import batch_path, has_design, read_journal
 
 _FEWEST_RUNS = 3
 _LARGEST_TRUSTED_ERROR = 0.5
@@ -76,7 +76,7 @@ def learn(
         raise ValueError("learn needs the inputs' distributions: give the estimator its inputs.")
     inputs = as_inputs(template.inputs)
     budget = check_count("budget", budget, _FEWEST_RUNS)
-    initial = _initial_size(initial, budget)
+    initial = first_batch_size(initial, budget)
     batch = _batch_size(batch, budget)
     if width is not None:
         width = check_number("width", width, above=0)
@@ -95,7 +95,7 @@ def learn(
     fitted: Surrogate | None = None
     converged = False
     while len(X) < budget and not converged:
-        path = None if journal is None else Path(journal) / f"batch-{len(batch_outputs):03}.jsonl"
+        path = None if journal is None else batch_path(journal, len(batch_outputs))
         journalled = read_journal(path).X if path is not None and has_design(path) else None
         if fitted is None:
             # These are drawn again, so that the journal of another seed or of other inputs is refused.
@@ -139,7 +139,8 @@ def learn(
     return Learned(fitted, X, y, pandas.DataFrame(history), converged)
 
 
-def _initial_size(initial: int | None, budget: int) -> int:
+def first_batch_size(initial: int | None, budget: int) -> int:
+    """The runs of the Latin hypercube that a study starts from."""
     if initial is None:
         return max(_FEWEST_RUNS, round(0.4 * budget))
     return min(check_count("initial", initial, _FEWEST_RUNS), budget)

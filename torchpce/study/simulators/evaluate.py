@@ -60,6 +60,7 @@ def evaluate(
     vectorized: bool = ...,
     chunk_size: int | None = ...,
     retry_failed: bool = ...,
+    give_up_after: int | None = ...,
 ) -> pandas.DataFrame: ...
 @overload
 def evaluate(
@@ -71,6 +72,7 @@ def evaluate(
     vectorized: bool = ...,
     chunk_size: int | None = ...,
     retry_failed: bool = ...,
+    give_up_after: int | None = ...,
 ) -> Tensor: ...
 @overload
 def evaluate(
@@ -82,6 +84,7 @@ def evaluate(
     vectorized: bool = ...,
     chunk_size: int | None = ...,
     retry_failed: bool = ...,
+    give_up_after: int | None = ...,
 ) -> FloatArray: ...
 def evaluate(
     simulator: Simulator,
@@ -92,6 +95,7 @@ def evaluate(
     vectorized: bool = False,
     chunk_size: int | None = None,
     retry_failed: bool = False,
+    give_up_after: int | None = None,
 ) -> FloatArray | Tensor | pandas.DataFrame:
     """The ``(n,)`` or ``(n, m)`` outputs at ``(n, d)`` points, with NaN and one warning for the runs that failed.
 
@@ -104,6 +108,7 @@ def evaluate(
         vectorized: Whether the simulator takes many rows at once. If it raises, those rows are run one by one.
         chunk_size: How many it then gets; by default a twentieth of them.
         retry_failed: Whether to repeat the runs that the journal holds as failed.
+        give_up_after: Raise a ``ValueError`` if so many of the first runs to do fail, and no run has succeeded.
     """
     if not callable(simulator) or not (executor is None or hasattr(executor, "submit")):
         raise TypeError("evaluate needs a callable simulator and, if any, a concurrent.futures.Executor.")
@@ -123,12 +128,13 @@ def evaluate(
             earlier, journal_file = stack.enter_context(open_journal(journal, table))
             runs = {row: run for row, run in earlier.runs.items() if not (retry_failed and run.error)}
 
+        waiting = [row for row in range(len(table)) if row not in runs]
+
         def keep(finished: list[Run]) -> None:
             runs.update({run.row: run for run in finished})
             if journal_file is not None:
                 record(journal_file, finished)
 
-        waiting = [row for row in range(len(table)) if row not in runs]
         chunks = _chunks(points, waiting, rows_per_call)
         if executor is None:
             steps = _run_in_turn(simulator, chunks, vectorized, keep)
@@ -136,8 +142,16 @@ def evaluate(
             steps = _run_at_once(simulator, chunks, vectorized, keep, executor)
         stack.enter_context(closing(steps))
         for _ in progress(steps, "Running", total=len(chunks)):
-            pass
+            if give_up_after is not None:
+                _refuse_to_go_on(runs, waiting[: check_count("give_up_after", give_up_after)])
     return _gather_outputs([runs[row] for row in range(len(table))], points)
+
+
+def _refuse_to_go_on(runs: dict[int, Run], first_rows: list[int]) -> None:
+    """Raise if these rows have all ended, and every run so far has failed."""
+    if all(row in runs for row in first_rows) and all(run.error for run in runs.values()):
+        subject = "run failed" if len(first_rows) == 1 else f"{len(first_rows)} runs all failed"
+        raise ValueError(f"The first {subject}. {runs[first_rows[0]].error}")
 
 
 def _points_in_kind(given: Any, table: FloatArray) -> _Points:

@@ -55,6 +55,11 @@ def read_journal(path: str | os.PathLike[str]) -> Journal:
     return journal
 
 
+def batch_path(folder: str | os.PathLike[str], number: int) -> Path:
+    """The journal of one batch of a study, counted from 0."""
+    return Path(folder) / f"batch-{number:03}.jsonl"
+
+
 def has_design(path: str | os.PathLike[str]) -> bool:
     """Whether a journal exists, with the whole of its first line."""
     if not os.path.exists(path):

@@ -1,41 +1,45 @@
-"""MATLAB files and NumPy archives: a vector for each column, or a matrix ``X`` of inputs and ``Y`` of outputs."""
+"""From named arrays to columns: a vector for each column, or a matrix ``X`` of inputs and ``Y`` of outputs."""
 
-import os
+import posixpath
 from collections import Counter
-from collections.abc import Mapping
-from typing import IO
 
 import numpy as np
-import scipy.io
 
-from torchpce.core.errors import listing
+from torchpce.core.errors import listing, suggest
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import default_names
+from torchpce.study.tables.cells import clean
 from torchpce.study.tables.contents import NumericColumns
-from torchpce.study.tables.source import Source, check_size, check_unpacked_size, failing_as_damaged
+from torchpce.study.tables.source import Source, check_size, check_width
 
-_MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
-
-
-def recognises(source: Source) -> bool:
-    """MATLAB files of version 4 have no signature, so their name counts too."""
-    if source.is_numpy_archive or source.signature.startswith(b"MATLAB 5"):
-        return True
-    return source.path.lower().endswith(".mat") and os.path.isfile(source.path)
+#: Arrays by their paths, such as ``"study/X"``. ``None`` stands for what could not be read.
+Arrays = dict[str, np.ndarray | None]
+#: What files call their inputs and their outputs.
+INPUT_WORDS = ("x", "input", "inputs", "parameters")
+OUTPUT_WORDS = ("y", "output", "outputs", "responses")
+_SLASH_IN_NAME = "\0"
 
 
-def read(source: Source) -> NumericColumns:
-    """The columns of every array that has a number for each run. A matrix ``X`` has the inputs in order."""
-    variables = _load_numpy(source.path) if source.is_numpy_archive else _load_matlab(source.path)
+def path_of(group: str, name: str) -> str:
+    """The path of a column whose name may hold a slash, as ``v (m/s)`` does."""
+    return posixpath.join(group, name.replace("/", _SLASH_IN_NAME))
+
+
+def columns_of_arrays(arrays: Arrays, source: Source) -> NumericColumns:
+    """The columns of every array that has a value for each run. A matrix ``X`` has the inputs in order."""
+    arrays = _with_fields_apart(arrays)
+    paths = _paths_by_name(arrays, source)
+    variables = {name: arrays[path] for name, path in paths.items()}
     matrices = _numeric_matrices(variables)
+    check_size(sum(8.0 * matrix.size for matrix in matrices.values()))
     names = source.input_names
     varying = _varying_names(source.inputs)
 
-    design = next((name for name in matrices if name.lower() == "x" and min(matrices[name].shape) > 1), None)
+    design = next((name for name in matrices if name.lower() in INPUT_WORDS and min(matrices[name].shape) > 1), None)
     if design is None:
         sideways = False
-        lengths = Counter(max(matrix.shape) for matrix in matrices.values())
-        runs, _ = lengths.most_common(1)[0]
+        lengths = Counter(max(matrix.shape) for matrix in matrices.values() if matrix.size > 1)
+        runs = lengths.most_common(1)[0][0] if lengths else 1
     else:
         height, width = matrices[design].shape
         input_counts = (len(names), len(varying))
@@ -46,6 +50,7 @@ def read(source: Source) -> NumericColumns:
     usable = {name: matrix for name, matrix in matrices.items() if runs in matrix.shape}
     for name, matrix in usable.items():
         columns = matrix.T if len(matrix) == runs else matrix
+        check_width(len(result.columns) + len(columns))
         is_the_only_input = name == "X" and len(varying) == 1 and name not in names
         if name == design or is_the_only_input:
             labels = _input_labels(name, len(columns), source.inputs)
@@ -53,71 +58,96 @@ def read(source: Source) -> NumericColumns:
             result.notes.append(f"The {axis} of {name} were taken as {listing(labels)}, in that order.")
         else:
             labels = _numbered_labels(name, len(columns))
-        if name.lower() == "y":
+        parent = posixpath.basename(posixpath.dirname(paths[name]))
+        if name.lower() in OUTPUT_WORDS or (parent.lower() in OUTPUT_WORDS and name != design):
             result.outputs += labels
         repeated = result.columns.keys() & set(labels)
         if repeated:
             raise ValueError(f"Two arrays give a column {repeated.pop()}.")
         result.columns.update(zip(labels, columns.astype(float), strict=True))
 
-    skipped = [name for name in variables if name not in usable]
+    texts = {name: _text_column(value, runs) for name, value in variables.items() if name not in matrices}
+    result.columns |= {name: cells for name, cells in texts.items() if cells}
+    skipped = [name for name in variables if name not in usable and not texts.get(name)]
     needed = {"y", *map(str.lower, names)}
     for name in skipped:
         if name in matrices and name.lower() in needed:
             raise ValueError(f"{name} has shape {np.asarray(variables[name]).shape}, but there are {runs} runs.")
+    if source.sheet is None:
+        read = set(paths.values())
+        skipped = [*dict.fromkeys(path.partition("/")[0] for path in arrays if path not in read), *skipped]
     if skipped:
         result.notes.append(f"Skipped {listing(skipped)}: not one number for each run.")
     return result
 
 
-def _load_matlab(path: str) -> dict[str, object]:
-    """Each variable on its own, with ``None`` for those that are no numbers: SciPy fails on MATLAB's objects."""
-    with failing_as_damaged("MATLAB file of version 7 or below"), open(path, "rb") as file:
-        is_version_4 = scipy.io.matlab.matfile_version(file)[0] == 0
-        check_size(os.path.getsize(path))
-        pieces = [("", file)] if is_version_4 else scipy.io.matlab.varmats_from_mat(file)
-        variables: dict[str, object] = {}
-        size = 0.0
-        for name, piece in pieces:
-            entries = _matlab_entries(piece, name)
-            numeric = [name for name, _, kind in entries if kind in _MATLAB_NUMBERS]
-            size += sum(8.0 * np.prod(shape, dtype=float) for _, shape, kind in entries if kind in _MATLAB_NUMBERS)
-            check_size(size)
-            loaded = scipy.io.loadmat(piece, variable_names=numeric) if numeric else {}
-            variables |= {name: loaded.get(name) for name, _, _ in entries if not name.startswith("__")}
-        return variables
+def columns_of_matrix(array: np.ndarray, source: Source) -> NumericColumns:
+    """The columns of a matrix that has no names."""
+    matrix = _numeric_matrices({"The array": array})["The array"]
+    names, notes = names_by_position(matrix.shape[1], source)
+    return NumericColumns(dict(zip(names, matrix.T.astype(float), strict=True)), notes=notes)
 
 
-def _matlab_entries(file: IO[bytes], name: str) -> list[tuple[str, tuple[int, ...], str]]:
-    """Each variable's name, shape and class."""
-    try:
-        return scipy.io.whosmat(file)
-    except TypeError:  # An object has no shape.
-        return [("an object" if name == "None" else name, (), "object")]
+def names_by_position(count: int, source: Source) -> tuple[list[str], list[str]]:
+    """Names for columns that have none: the inputs in order, and then the outputs. And a note that says so."""
+    check_width(count)
+    if source.holds == "outputs":
+        names = _numbered_labels("y", count)
+    elif source.holds == "inputs":
+        names = _input_labels("The table", count, source.inputs)
+    else:
+        inputs = source.input_names or default_names(count - 1)
+        if count <= len(inputs):
+            inputs = _input_labels("The table", count, source.inputs)
+        names = inputs + _numbered_labels("y", count - len(inputs))
+    return names, [f"The columns have no names, and were taken as {listing(names, 12)}, in that order."]
 
 
-def _load_numpy(path: str) -> dict[str, object]:
-    with failing_as_damaged("NumPy archive of numbers"):
-        check_unpacked_size(path)
-        with np.load(path, allow_pickle=False) as archive:
-            return {name: _array_without_objects(archive, name) for name in archive}
+def _with_fields_apart(arrays: Arrays) -> Arrays:
+    """A table of records is a group of its fields."""
+    apart: Arrays = {}
+    for path, array in arrays.items():
+        if array is not None and array.dtype.names:
+            apart |= {path_of(path, field): array[field] for field in array.dtype.names}
+        else:
+            apart[path] = array
+    return apart
 
 
-def _array_without_objects(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
-    """``None`` for an array of objects, since reading it would run code."""
-    try:
-        return np.asarray(archive[name])
-    except ValueError as error:
-        if "allow_pickle" not in str(error):
-            raise
-        return None
+def _paths_by_name(arrays: Arrays, source: Source) -> dict[str, str]:
+    """The arrays to read: those in the group that was named, those at the top if they make a table, or all."""
+    groups = sorted({posixpath.dirname(path) for path in arrays} - {""})
+    paths = list(arrays)
+    if source.sheet is not None and groups:
+        paths = [path for path in paths if path.startswith(f"{source.sheet.strip('/')}/")]
+        if not paths:
+            hint = suggest(source.sheet, groups)
+            raise ValueError(f"There is no group {source.sheet!r}, only {listing(groups)}.{hint}")
+    else:
+        top = [path for path in paths if "/" not in path]
+        filled = [path for path in top if _has_many(arrays[path])]
+        has_inputs = not source.input_names or any(name in source.input_names or name.lower() == "x" for name in top)
+        if len(filled) > 1 and has_inputs:
+            paths = top
+
+    by_name: dict[str, str] = {}
+    for path in paths:
+        name = posixpath.basename(path).replace(_SLASH_IN_NAME, "/")
+        if name in by_name and _has_many(arrays[path]):
+            raise ValueError(f"Several groups have an array {name}. Choose one of {listing(groups)} with --sheet.")
+        by_name.setdefault(name, path)
+    return by_name
 
 
-def _numeric_matrices(variables: Mapping[str, object]) -> dict[str, np.ndarray]:
+def _has_many(array: np.ndarray | None) -> bool:
+    return array is not None and array.size > 1
+
+
+def _numeric_matrices(variables: Arrays) -> dict[str, np.ndarray]:
     """The vectors and matrices of real numbers, all with two axes."""
     matrices = {}
     for name, value in variables.items():
-        if not isinstance(value, np.ndarray) or value.ndim not in (1, 2) or not value.size:
+        if value is None or value.ndim not in (1, 2) or not value.size:
             continue
         if value.dtype.kind == "c":
             raise ValueError(f"{name} is complex. Save its real and imaginary parts, or use Python.")
@@ -126,6 +156,12 @@ def _numeric_matrices(variables: Mapping[str, object]) -> dict[str, np.ndarray]:
     if not matrices:
         raise ValueError("Expected matrices X and Y of numbers, or a vector for each column.")
     return matrices
+
+
+def _text_column(array: np.ndarray | None, runs: int) -> list[str] | None:
+    if array is None or array.shape != (runs,) or not isinstance(array[0], (str, bytes)):
+        return None
+    return [clean(each.decode(errors="replace") if isinstance(each, bytes) else str(each)) for each in array]
 
 
 def _varying_names(inputs: Inputs | None) -> list[str]:

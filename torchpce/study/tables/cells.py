@@ -17,6 +17,12 @@ _NUMBER = re.compile(
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})$")  # Fortran drops the letter from 1.5E-120.
 _OTHER_MARK = {".": ",", ",": "."}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_WITH_SUFFIX = re.compile(r"[$€£<>~]?\s?[+-]?[\d.,]*\d([eE][+-]?\d+)?\s?(%|°?[^\W\d_]{1,4}(/[^\W\d_]{1,3})?|°)?")
+_FAILURE = re.compile(
+    r"(fail(ed|ure)?|error|crash(ed)?|abort(ed)?|diverged|killed|cancell?ed|timed?[ _-]?out|not[ _-]converged)\b",
+    re.IGNORECASE,
+)
 
 
 class StoredNumber(str):
@@ -54,6 +60,36 @@ def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
 
 
+def is_truth(cell: str) -> bool:
+    """Whether it is ``TRUE`` or ``FALSE``, in any letter case."""
+    return cell.lower() in _TRUTHS
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether a person would read it as a number, as they would ``3.48M``, ``75.8%`` or ``TRUE``."""
+    return is_number(cell) or is_truth(cell) or (len(cell) < 40 and _WITH_SUFFIX.fullmatch(cell) is not None)
+
+
+def is_failure(cell: str) -> bool:
+    """Whether it says that a run failed."""
+    return _FAILURE.match(cell) is not None
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    """Whether a row is a comment. ``#N/A`` and ``#12`` can start a run."""
+    first = cells[0]
+    return first.startswith(COMMENT_MARKS) and not is_missing(first) and not re.fullmatch(r"#\d+", first)
+
+
+def is_run(cells: Sequence[str]) -> bool:
+    """Whether most of a row's cells that hold anything are values, or it has some and says that it failed."""
+    if is_comment(cells):
+        return False
+    values = [cell for cell in cells if is_number(cell.removesuffix("%")) or is_truth(cell)]
+    present = [cell for cell in cells if not is_missing(cell)]
+    return 2 * len(values) > len(present) or (is_number(cells[0]) and any(map(is_failure, cells)))
+
+
 def decimal_mark(columns: Sequence[Sequence[str]], commas: bool, locate: Callable[[int, int], str]) -> str:
     """The mark that the cells prove. One that could as well group thousands proves nothing.
 
@@ -70,9 +106,9 @@ def decimal_mark(columns: Sequence[Sequence[str]], commas: bool, locate: Callabl
             if mark in proofs or mark not in text:
                 continue
             for i, cell in enumerate(column):
-                if mark not in cell or isinstance(cell, StoredNumber) or not is_number(cell):
+                if mark not in cell or isinstance(cell, StoredNumber) or not is_number(_without_percent(cell)):
                     continue
-                if _proves_decimal_mark(cell, mark):
+                if _proves_decimal_mark(_without_percent(cell), mark):
                     proofs[mark] = _Place(j, i)
                     break
                 doubts.setdefault(mark, _Place(j, i))
@@ -101,10 +137,17 @@ def _proves_decimal_mark(cell: str, mark: str) -> bool:
 
 
 def to_numbers(column: Sequence[str], mark: str, locate: Callable[[int], str]) -> FloatArray:
-    """A column's ``(n,)`` values, with NaN for the missing ones. ``locate`` names the cell in a row."""
+    """A column's ``(n,)`` values, with NaN for the missing ones. ``locate`` names the cell in a row.
+
+    A whole column of percentages is read as a spreadsheet stores it: 75.8% is 0.758. One of truths is 1 and 0.
+    """
     values = _plain_numbers(column, mark)
     if values is not None:
         return values
+    if all(is_truth(cell) or is_missing(cell) for cell in column):
+        return np.array([_TRUTHS.get(cell.lower(), np.nan) for cell in column])
+    if all(_without_percent(cell) != cell or is_missing(cell) for cell in column):
+        return to_numbers([_without_percent(cell) for cell in column], mark, locate) / 100
     values = np.full(len(column), np.nan)
     for row, cell in enumerate(column):
         if is_missing(cell):
@@ -116,6 +159,11 @@ def to_numbers(column: Sequence[str], mark: str, locate: Callable[[int], str]) -
         except ValueError:
             raise ValueError(f"{locate(row)}: {cell[:40]!r} is not a number.") from None
     return values
+
+
+def _without_percent(cell: str) -> str:
+    number = cell.removesuffix("%").rstrip(" \u00a0\u202f")
+    return number if is_number(number) else cell
 
 
 def _plain_numbers(column: Sequence[str], mark: str) -> FloatArray | None:

@@ -6,6 +6,8 @@ from torchpce.core.arrays import FloatArray
 
 #: A line's number and its cells. Unlike lists or dataclasses, plain tuples of text cost the garbage collector nothing.
 Row = tuple[int, tuple[str, ...]]
+#: The text of a column's cells, or its numbers.
+Column = list[str] | FloatArray
 
 
 @dataclass
@@ -26,13 +28,14 @@ class Grid:
 
 @dataclass
 class NumericColumns:
-    """``(n,)`` columns by name.
+    """``(n,)`` columns by name. One of labels, or of a run's status, is text.
 
     Attributes:
         outputs: The columns that the file itself marks as outputs.
         notes: What was skipped or assumed, in sentences.
     """
 
-    columns: dict[str, FloatArray] = field(default_factory=dict)
+    columns: dict[str, Column] = field(default_factory=dict)
     outputs: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)

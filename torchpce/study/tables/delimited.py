@@ -7,16 +7,20 @@ from collections import Counter
 from collections.abc import Iterator
 
 from torchpce.core.decode import read_text
-from torchpce.core.errors import TooLargeError
-from torchpce.study.tables.cells import COMMENT_MARKS, clean, is_missing, is_number
+from torchpce.core.memory import check_memory
+from torchpce.study.tables.cells import COMMENT_MARKS, clean, is_missing, is_number, is_run
 from torchpce.study.tables.contents import Grid, Row
-from torchpce.study.tables.source import Source
+from torchpce.study.tables.source import Source, check_width
 
-MOST_COLUMNS = 25_000
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLED_LINES = 300
 _SAMPLED_CHARACTERS = 20_000
 _ROWS_SEARCHED_FOR_HEADER = 30
+# What a cell's text and a row's tuple take in memory, in numbers of 8 bytes.
+_CELL_COST = 10
+_ROW_COST = 20
+# Where names with spaces in them part: at wide gaps, at any gap but before or within brackets, or after brackets.
+_NAME_GAPS = (r"\s{2,}|\t", r"\s+(?![\s(\[@])(?![^()\[\]]{0,40}[)\]])", r"\s{2,}|\t|(?<=[)\]]) (?!@)")
 
 
 def recognises(source: Source) -> bool:
@@ -29,7 +33,32 @@ def read(source: Source) -> Grid:
     text = read_text(source.path)
     sample = _first_lines(text)
     delimiter = max(_DELIMITERS, key=lambda candidate: _delimiter_score(sample, candidate))
-    return Grid(list(_rows(text, delimiter)), commas=delimiter == ";", ragged=delimiter == " ")
+    lines = text.count("\n")
+    cells = lines + text.count(delimiter)
+    check_memory(_ROW_COST * lines + _CELL_COST * cells, f"A table of {lines:,} lines", "Use some of it.")
+    rows = list(_rows(text, delimiter))
+    if delimiter == " ":
+        _mend_spaced_names(rows, text)
+    return Grid(rows, commas=delimiter == ";", ragged=delimiter == " ")
+
+
+def _mend_spaced_names(rows: list[Row], text: str) -> None:
+    """Split the row above the runs again, if its names hold spaces, as COMSOL's ``% L (m)   T (K)`` does."""
+    width = len(rows[-1][1]) if rows else 0
+    top = rows[:_SAMPLED_LINES]
+    first_run = next((k for k, (_, cells) in enumerate(top) if len(cells) == width and is_run(cells)), 0)
+    if not first_run:
+        return
+    number, cells = rows[first_run - 1]
+    if len(cells) - (cells[0] in COMMENT_MARKS) <= width:
+        return
+    line = text.split("\n", number)[number - 1].strip()
+    mark = next((mark for mark in COMMENT_MARKS if line.startswith(mark)), "")
+    for gap in _NAME_GAPS:
+        names = [clean(name) for name in re.split(gap, line.removeprefix(mark).strip())]
+        if len(names) == width:
+            rows[first_run - 1] = (number, (mark + names[0], *names[1:]))
+            return
 
 
 def _first_lines(text: str) -> list[str]:
@@ -67,8 +96,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     line = 1
     try:
         for row in reader:
-            if len(row) > MOST_COLUMNS:
-                raise TooLargeError(f"A table may have up to {MOST_COLUMNS:,} columns; line {line} has {len(row):,}.")
+            check_width(len(row))
             cells = tuple(map(clean, row))
             if any(cells):
                 yield line, cells
@@ -79,8 +107,19 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def _prepared_lines(text: str, delimiter: str) -> Iterator[str]:
     for line in io.StringIO(text):
-        if line.startswith(COMMENT_MARKS):
+        if line.startswith(COMMENT_MARKS) and not _has_closed_quotes(line, delimiter):
             line = line.replace('"', "")  # A comment is one line, whatever quotes it holds.
         if delimiter == " ":
             line = re.sub(r"[\t\u00a0]", " ", line).strip() + "\n"
         yield line
+
+
+def _has_closed_quotes(line: str, delimiter: str) -> bool:
+    """Whether it has quotes, and they enclose whole cells."""
+    if '"' not in line:
+        return False
+    try:
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return False
+    return True

@@ -3,10 +3,15 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from torchpce.core.errors import listing
-from torchpce.study.tables.cells import COMMENT_MARKS, is_missing, is_number
+from torchpce.core.units import plain_unit
+from torchpce.study.tables.arrays import names_by_position
+from torchpce.study.tables.cells import COMMENT_MARKS, is_comment, is_missing, is_number, is_quantity, is_run
 from torchpce.study.tables.contents import Grid, Row
+from torchpce.study.tables.grouped_names import grouped_names, has_repeats, output_positions
+from torchpce.study.tables.source import Source
 
 _UNIT_AFTER_NAME = re.compile(r"\s*(\[.*\]|\(.*\))$")
 _SIGN_OF_UNIT = re.compile(r"^[\[(]|^-$|^$|[/^°²]")
@@ -16,6 +21,18 @@ _ROWS_SEARCHED_FOR_HEADER = 1000
 _ROWS_SEARCHED_FOR_FOOTER = 8
 _LAST_NUMERIC_HEADER = 30  # Further down, a row of mostly numbers is a run, whatever names it holds.
 _MOST_UNIT_ROWS = 2
+# What pandas writes below a name, and which is no unit.
+_NO_UNIT = re.compile(r"mean|median|max|sum|first|last|values?|unnamed: .*", re.IGNORECASE)
+
+
+@dataclass
+class Layout:
+    """The columns' names and the runs, all of one width, with each column's unit and the places of marked outputs."""
+
+    names: list[str]
+    runs: list[Row]
+    units: Sequence[str] = ()
+    outputs: list[int] = field(default_factory=list)
 
 
 def spellings(name: str) -> list[str]:
@@ -35,19 +52,61 @@ def _loosest_spelling(name: str) -> str:
     return spellings(name.lstrip("#%/' "))[-1]
 
 
-def find_table(grid: Grid, wanted: Sequence[str]) -> tuple[list[str], list[Row]]:
-    """The column names and the runs, all of one width. What is skipped goes to the grid's notes."""
+def find_table(grid: Grid, source: Source) -> Layout:
+    """The table among the rows. What is skipped goes to the grid's notes."""
+    if source.holds is not None and (bare := _table_without_names(grid, source)) is not None:
+        return bare
+    wanted = source.input_names
     header = _header_position(grid.rows, wanted)
     header_line, header_cells = grid.rows[header]
+    names = _clean_names(header_cells, wanted)
+    outputs = output_positions(grid.rows[header - 1][1], len(names)) if header else []
     _note_skipped(grid, [line for line, _ in grid.rows[:header]], "above the names")
-    runs = _runs_below(grid, header)
+
+    below = [cells for _, cells in grid.rows[header + 1 : header + 3]]
+    grouped = grouped_names(names, below, keeps_names=count_names(names, wanted) > 0)
+    if grouped is not None:
+        header += 1
+        outputs = output_positions(names, len(names))
+        names = grouped
+        grid.notes.append(f"Took lines {header_line} and {grid.rows[header][0]} together as the names.")
+
+    runs, unit_rows = _runs_and_units_below(grid, header)
     if not runs:
         raise ValueError(f"There are no runs below the names in line {header_line}.")
-    names = _clean_names(header_cells, wanted)
     names = _aligned_names(names, runs, grid.ragged)
     _check_widths(runs, len(names), header_line, grid.commas)
     _refuse_footer(runs, len(names))
-    return names, runs
+    return Layout(names, runs, _units(unit_rows, len(names)), outputs)
+
+
+def _table_without_names(grid: Grid, source: Source) -> Layout | None:
+    """The runs, if nothing but comments is above them, and none of those holds the names."""
+    runs = [row for row in grid.rows if not is_comment(row[1])]
+    if not runs or not all(is_number(cell) or is_missing(cell) for cell in runs[0][1]):
+        return None
+    first_line, first_cells = runs[0]
+    width = len(first_cells)
+    if not any(cells[-1] for _, cells in runs):
+        width -= 1
+    comments = [cells for line, cells in grid.rows[:_ROWS_SEARCHED_FOR_HEADER] if line < first_line]
+    if comments and len(comments[-1]) - (comments[-1][0] in COMMENT_MARKS) == width:
+        return None
+    are_positions = [cell for cell in first_cells if cell] == [str(j) for j in range(width - (not first_cells[0]))]
+    if are_positions and (width > 2 or not first_cells[0]):
+        raise ValueError(f"Line {first_line} may be a run, or may number the columns. Name them, or delete it.")
+    names, notes = names_by_position(width, source)
+    grid.notes += notes
+    _check_widths(runs, width, first_line, grid.commas)
+    return Layout(names, runs)
+
+
+def _units(unit_rows: list[Row], width: int) -> list[str]:
+    """Each column's unit, from the last row of text below the names that is as wide as they are."""
+    filled = [cells for _, cells in unit_rows if len(cells) == width and any(cells[1:])]
+    if not filled:
+        return []
+    return ["" if _NO_UNIT.fullmatch(cell) else plain_unit(cell) for cell in filled[-1]]
 
 
 def _note_skipped(grid: Grid, lines: list[int], reason: str) -> None:
@@ -55,21 +114,22 @@ def _note_skipped(grid: Grid, lines: list[int], reason: str) -> None:
         grid.notes.append(f"Skipped line {listing(lines)} {reason}.")
 
 
-def _runs_below(grid: Grid, header: int) -> list[Row]:
-    """The rows after the header, without comments and rows of units."""
+def _runs_and_units_below(grid: Grid, header: int) -> tuple[list[Row], list[Row]]:
+    """The rows after the header, without comments: the runs, and the rows of units above them."""
     runs: list[Row] = []
+    unit_rows: list[Row] = []
     comment_lines: list[int] = []
-    unit_lines: list[int] = []
     for line, cells in grid.rows[header + 1 :]:
-        if _is_comment(cells):
+        is_first = not runs and len(unit_rows) < _MOST_UNIT_ROWS
+        if is_first and (cells[0] == "%" or not is_comment(cells)) and _is_units(cells):
+            unit_rows.append((line, cells))
+        elif is_comment(cells):
             comment_lines.append(line)
-        elif not runs and len(unit_lines) < _MOST_UNIT_ROWS and _is_units(cells):
-            unit_lines.append(line)
         else:
             runs.append((line, cells))
     _note_skipped(grid, comment_lines, "as comments")
-    _note_skipped(grid, unit_lines, "as units")
-    return runs
+    _note_skipped(grid, [line for line, _ in unit_rows], "as units")
+    return runs, unit_rows
 
 
 def _clean_names(cells: Sequence[str], wanted: Sequence[str]) -> list[str]:
@@ -117,25 +177,10 @@ def _refuse_footer(runs: list[Row], width: int) -> None:
             raise ValueError(f"Line {line} looks like a summary of the runs, and not a run. Delete it.")
 
 
-def _is_comment(cells: Sequence[str]) -> bool:
-    """``#N/A`` and ``#12`` can start a run."""
-    first = cells[0]
-    return first.startswith(COMMENT_MARKS) and not is_missing(first) and not re.fullmatch(r"#\d+", first)
-
-
 def _is_units(cells: Sequence[str]) -> bool:
     """A dimensionless column may say 1."""
     others = [cell for cell in cells if cell != "1"]
-    return not any(map(is_number, others)) and not all(map(is_missing, others))
-
-
-def _is_run(cells: Sequence[str]) -> bool:
-    """Whether most of the cells that hold anything are numbers."""
-    if _is_comment(cells):
-        return False
-    numbers = [cell for cell in cells if is_number(cell)]
-    present = [cell for cell in cells if not is_missing(cell)]
-    return 2 * len(numbers) > len(present)
+    return not any(map(is_number, others)) and not all(is_missing(cell) or is_quantity(cell) for cell in others)
 
 
 def _count_filled(cells: Sequence[str]) -> int:
@@ -153,7 +198,7 @@ def _header_by_names(rows: list[Row], wanted: Sequence[str]) -> int | None:
     top = [cells for _, cells in rows[:_ROWS_SEARCHED_FOR_HEADER]]
     counts = {}
     for position, cells in enumerate(top):
-        if position <= _LAST_NUMERIC_HEADER or not _is_run(cells):
+        if position <= _LAST_NUMERIC_HEADER or not is_run(cells):
             counts[position] = count_names(cells, wanted)
     most = max(counts.values(), default=0)
     if most == 0:
@@ -162,7 +207,7 @@ def _header_by_names(rows: list[Row], wanted: Sequence[str]) -> int | None:
 
     def drawbacks(position: int) -> tuple[bool, int]:
         cells = top[position]
-        return _is_comment(cells), abs(len(cells) - len(last_cells))
+        return is_comment(cells), abs(len(cells) - len(last_cells))
 
     best = [position for position, count in counts.items() if count == most]
     return min(best, key=drawbacks)
@@ -173,14 +218,18 @@ def _header_by_shape(rows: list[Row]) -> int:
     candidates = _rows_above_first_run(rows)
     if not candidates:
         raise ValueError("Expected a row of column names, then one row of numbers for each run.")
-    uncommented = [position for position in candidates if not _is_comment(rows[position][1])]
+    uncommented = [position for position in candidates if not is_comment(rows[position][1])]
     if not uncommented:
         return candidates[-1]
+    above = uncommented[0] - 1  # pandas puts the name of the index in a row of its own, below the two of names.
+    is_below_groups = above >= 0 and len(rows[above][1]) == len(rows[above + 1][1]) and has_repeats(rows[above][1])
+    if len(uncommented) == 1 and is_below_groups:
+        return above
     if len(uncommented) == 2:
         # Of two rows of text, the second holds units if it looks so; if not, the first may be a title.
-        upper_line, _ = rows[uncommented[0]]
+        upper_line, upper_cells = rows[uncommented[0]]
         lower_line, lower_cells = rows[uncommented[1]]
-        if not _looks_like_units(lower_cells):
+        if not (_looks_like_units(lower_cells) or has_repeats(upper_cells)):
             raise ValueError(
                 f"Line {upper_line} or line {lower_line} may hold the names. Delete one, or give --inputs."
             )
@@ -194,7 +243,7 @@ def _rows_above_first_run(rows: list[Row]) -> list[int]:
     top = [cells for _, cells in rows[:_ROWS_SEARCHED_FOR_HEADER]]
     _, last_cells = rows[-1]
     filled = _count_filled(last_cells)
-    full_runs = (k for k, cells in enumerate(top) if _is_run(cells) and _count_filled(cells) >= filled - 1)
+    full_runs = (k for k, cells in enumerate(top) if is_run(cells) and _count_filled(cells) >= filled - 1)
     first_run = next(full_runs, 0)
     positions = []
     for position in range(max(first_run - 2, 0), first_run):
@@ -207,5 +256,4 @@ def _rows_above_first_run(rows: list[Row]) -> list[int]:
 
 def _looks_like_units(cells: Sequence[str]) -> bool:
     """Names don't repeat, and seldom hold a slash or a power."""
-    has_repeats = len(set(cells)) < len(cells)
-    return has_repeats or any(_SIGN_OF_UNIT.search(cell) for cell in cells[1:])
+    return len(set(cells)) < len(cells) or any(_SIGN_OF_UNIT.search(cell) for cell in cells[1:])

@@ -1,6 +1,5 @@
 """The file that a table comes from, and the guards that the readers of all formats share."""
 
-import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,18 +7,27 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from torchpce.core.errors import TooLargeError, silenced
+from torchpce.core.extras import MissingExtraError
 from torchpce.inputs import Inputs
 
 MOST_BYTES = 250_000_000
+MOST_COLUMNS = 25_000
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file, with what the user said about it: the ``inputs`` that it should hold, and a workbook's ``sheet``."""
+    """A plain file, with what the user said about it.
+
+    Attributes:
+        inputs: The inputs that it should hold.
+        sheet: A workbook's sheet, or a group or structure of arrays.
+        holds: ``"inputs"`` or ``"outputs"`` if it has only those, so that its columns need no names.
+    """
 
     path: str
     inputs: Inputs | None
     sheet: str | None
+    holds: str | None = None
 
     @property
     def input_names(self) -> list[str]:
@@ -28,11 +36,9 @@ class Source:
 
     @cached_property
     def signature(self) -> bytes:
-        """The first eight bytes; none for a pipe, which can be read only once."""
-        if not os.path.isfile(self.path):
-            return b""
+        """The first bytes, as far as any format has its mark."""
         with open(self.path, "rb") as file:
-            return file.read(8)
+            return file.read(520)
 
     @property
     def is_zip(self) -> bool:
@@ -52,8 +58,14 @@ def check_size(size: float) -> None:
     """Refuse more bytes than a table may have, once unpacked."""
     if size > MOST_BYTES:
         raise TooLargeError(
-            f"A table may take up to {MOST_BYTES / 1e6:.0f} MB; this takes {size / 1e6:,.0f}. Use some of it."
+            f"A table may take up to {MOST_BYTES / 1e6:.0f} MB; this takes {size / 1e6:,.0f} or more. Use some of it."
         )
+
+
+def check_width(count: int) -> None:
+    """Refuse more columns than a table may have."""
+    if count > MOST_COLUMNS:
+        raise TooLargeError(f"A table may have up to {MOST_COLUMNS:,} columns; this has {count:,}.")
 
 
 def check_unpacked_size(path: str) -> None:
@@ -68,7 +80,7 @@ def failing_as_damaged(kind: str) -> Iterator[None]:
     try:
         with silenced():
             yield
-    except TooLargeError:
+    except (TooLargeError, MissingExtraError):
         raise
     except Exception:  # Each reader has a dozen ways to fail.
         raise ValueError(f"This is no {kind}, or it is damaged. Save it again, or as CSV.") from None

@@ -1,230 +1,223 @@
-"""Tables of runs, from files as people save them."""
+"""Tables of runs, from files as people and programs save them."""
 
+import dataclasses
 import os
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas
 
 from torchpce.core.arrays import FloatArray
-from torchpce.core.errors import about, listing, suggest
-from torchpce.core.wording import command_line_wording, rows_in_words
+from torchpce.core.errors import about, listing
+from torchpce.core.wording import rows_in_words
 from torchpce.inputs import Inputs
-from torchpce.study.tables.cells import UNCOMPUTED, Uncomputed, decimal_mark, is_number, to_numbers
+from torchpce.study.tables.cells import UNCOMPUTED, decimal_mark, is_number
+from torchpce.study.tables.column_kinds import UNNAMED, failed_by_status, is_uncomputed, reason_to_skip
+from torchpce.study.tables.columns import Columns
 from torchpce.study.tables.contents import Grid
 from torchpce.study.tables.formats import read_contents
-from torchpce.study.tables.layout import find_table, spellings
+from torchpce.study.tables.layout import find_table
 from torchpce.study.tables.source import Source
+from torchpce.study.tables.unpacking import STANDARD_INPUT, plain_file
 
 #: The column that holds the runs' weights, if there is one.
 WEIGHTS = "sample_weight"
-_COUNTER_NAME = re.compile(
-    r"(run|sample|case|row|job|sim|simulation)?[ _.-]*(id|index|idx|no\.?|nr\.?|number|#)?|unnamed: \d+"
-)
-_UNNAMED = "(column "  # How the name starts that we give to a column without one.
+_MOST_NAMES_SHOWN = 40
 
 
 @dataclass
-class Table:
-    """Named columns, as numbers or as the text of their cells.
+class Table(Columns):
+    """Columns, and the choice of inputs and outputs among them.
 
     Attributes:
-        lines: The line of the file that each row came from; ``None`` for a file of arrays.
-        mark: The decimal mark.
-        notes: What was skipped or assumed, in sentences.
-        outputs: The columns that the file itself marks as outputs.
+        missing: The values and words that stand for a failed run's output.
+        skipped: The reason for each column that was passed over.
+        has_failed_runs: Whether a status marked runs as failed. Their outputs are NaN.
     """
 
-    path: str
-    columns: Mapping[str, list[str] | FloatArray]
-    lines: list[int] | None
-    mark: str = "."
-    notes: list[str] = field(default_factory=list)
-    outputs: list[str] = field(default_factory=list)
+    missing: Sequence[str] = ()
+    skipped: dict[str, str] = field(default_factory=dict)
+    has_failed_runs: bool = False
+
+    def without(self, patterns: Sequence[str]) -> Self:
+        """The table without the columns that these select."""
+        ignored = self.select(patterns)
+        columns = {name: column for name, column in self.columns.items() if name not in ignored}
+        if not columns:
+            raise ValueError(f"{self.path} has no column left.")
+        return dataclasses.replace(self, columns=columns, outputs=[name for name in self.outputs if name in columns])
+
+    def renamed(self, columns: list[str], names: list[str]) -> Self:
+        """The table with the inputs' names for these columns, unless they have them in some order."""
+        if {self.find(name) for name in names} - {None} == set(columns):
+            return self
+        if len(columns) != len(names) or set(names) & (self.columns.keys() - set(columns)):
+            raise ValueError(f"--input-columns gives {listing(columns)}, but the inputs are {listing(names)}.")
+        name_of = dict(zip(columns, names, strict=True))
+        self.notes.append(f"Took the columns {listing(columns)} as {listing(names)}, in that order.")
+        units = self.units | {name: self.unit(column) for column, name in name_of.items()}
+        renamed = {name_of.get(name, name): column for name, column in self.columns.items()}
+        return dataclasses.replace(self, columns=renamed, units=units)
 
     def points(self, inputs: Inputs) -> pandas.DataFrame:
-        """The inputs' ``(n, d)`` columns. A fixed input needs none."""
+        """The inputs' ``(n, d)`` columns, in their units. A fixed input needs none."""
         column_of = {}
         for name in inputs.names:
-            column = self._find(name) if inputs[name].is_constant else self._require(name)
+            column = self.find(name) if inputs[name].is_constant else self.require(name)
             if column:
                 column_of[name] = column
         matched = list(column_of.values())
         if len(set(matched)) < len(matched):
             raise ValueError(f"{self.path}: the column {max(matched, key=matched.count)} matches two inputs.")
 
-        first_column = next(iter(self.columns.values()))
         values = {}
         for name in inputs.names:
             if name in column_of:
-                values[name] = self._numbers(column_of[name])
+                values[name] = self.input_values(column_of[name], inputs, name)
             else:
-                values[name] = np.full(len(first_column), inputs[name].support[0])
+                values[name] = np.full(len(self), inputs[name].support[0])
         return pandas.DataFrame(values)
 
-    def split(self, inputs: Inputs | None, outputs: Sequence[str] | None) -> tuple[pandas.DataFrame, pandas.DataFrame]:
-        """The inputs' columns, and the ``outputs`` or else all the others. Without inputs, the last is the output."""
-        chosen = [self._require(name) for name in outputs or ()]
-        if inputs is None:
-            others = self._data_columns([name for name in self.columns if name not in chosen])
-            if not chosen:
-                chosen = self.outputs or others[-1:]
-                self.notes.append(f"Took {listing(chosen)} as the output and the rest as inputs; --output chooses.")
-            not_inputs = {*chosen, *self.outputs}
-            X = self._frame([name for name in others if name not in not_inputs])
+    def input_values(self, column: str, inputs: Inputs, name: str) -> FloatArray:
+        """``(n,)`` one input's values, from its column."""
+        return self.numbers_in(column, inputs.unit(name))
+
+    def split(
+        self, inputs: Inputs | None, outputs: Sequence[str] | None, input_columns: Sequence[str] | None = None
+    ) -> tuple[pandas.DataFrame, pandas.DataFrame]:
+        """The inputs' columns, and the ``outputs`` or else all the others. By default the last is the output."""
+        chosen = self.select(outputs or ())
+        if inputs is None and not input_columns:
+            given, chosen = self._default_split(chosen)
+        elif inputs is None:
+            given = self.select(input_columns or ())
         else:
-            X = self.points(inputs)
-            input_columns = {self._find(name) for name in inputs.names}
-            both = input_columns & set(chosen)
-            if both:
-                raise ValueError(f"{both.pop()} is an input, so it can't be an output too.")
-            if not chosen:
-                chosen = self._data_columns([name for name in self.columns if name not in input_columns])
-        uncomputed = [name for name in self.columns if self._is_uncomputed(name)]
+            given = [column for column in map(self.find, inputs.names) if column]
+        X = self.frame(given) if inputs is None else self.points(inputs)
+        both = set(given) & set(chosen)
+        if both:
+            raise ValueError(f"{both.pop()} is an input, so it can't be an output too.")
+        if not chosen and (inputs is not None or input_columns):
+            chosen = self.data_columns(besides=given)
+
+        uncomputed = [name for name in self.columns if is_uncomputed(self, name)]
         if uncomputed and (inputs is None or not chosen):  # Any of them may be an input, or the output.
             raise ValueError(f"{self.path}: the column {listing(uncomputed)} has {UNCOMPUTED}.")
         if not chosen:
             raise ValueError(f"{self.path} has no column of numbers left for an output.")
         if X.columns.empty:
             raise ValueError(f"{self.path} has no column of numbers left for the inputs.")
-        return X, self._frame(chosen)
+        return X, self.results(chosen, besides=given)
+
+    def results(self, names: list[str], besides: Sequence[str] = ()) -> pandas.DataFrame:
+        """Some outputs, with NaN where a run failed. The columns ``besides`` hold no status."""
+        taken = {*names, *besides}
+        failed = np.zeros(len(self), dtype=bool)
+        for status, mask in failed_by_status(self, [name for name in self.columns if name not in taken], names).items():
+            with self.naming_lines():
+                rows = rows_in_words(np.flatnonzero(mask).tolist())
+            self.notes.append(f"The column {status} marks {mask.sum()} of {len(self)} runs as failed: {rows}.")
+            self.has_failed_runs = True
+            failed |= mask
+
+        codes = [float(code) for code in self.missing if _is_float(code)]
+        words = {code.casefold() for code in self.missing}
+        values = {}
+        for name in names:
+            column = self.columns[name]
+            is_word = [cell.casefold() in words for cell in column] if words and isinstance(column, list) else False
+            values[name] = self.numbers(name, skipped=failed | is_word)
+        frame = pandas.DataFrame(values)
+        return frame.mask(frame.isin(codes)) if codes else frame
+
+    def results_as(self, names: list[str], units: Mapping[str, str]) -> pandas.DataFrame:
+        """A model's outputs, under their own names and in their units."""
+        columns = [self.require(name) for name in names]
+        values = self.results(columns)
+        pairs = zip(names, columns, strict=True)
+        return pandas.DataFrame(
+            {name: self.in_unit(values[column].to_numpy(), column, units.get(name, "")) for name, column in pairs}
+        )
+
+    def frame(self, names: list[str]) -> pandas.DataFrame:
+        """Some columns' numbers."""
+        return pandas.DataFrame({name: self.numbers(name) for name in names})
 
     @property
     def weights(self) -> FloatArray | None:
         """Those of a weighted design. A run that was added later, with an empty cell, gets 1."""
         if WEIGHTS not in self.columns:
             return None
-        return np.nan_to_num(self._numbers(WEIGHTS), nan=1.0)
+        return np.nan_to_num(self.numbers(WEIGHTS), nan=1.0)
 
-    def row_names(self, rows: Sequence[int]) -> tuple[str, list[int]]:
-        """What the user calls rows that are counted from 0: lines of the file, or runs counted from 1."""
-        if self.lines and max(rows) < len(self.lines):
-            return "line", [self.lines[row] for row in rows]
-        return "run", [row + 1 for row in rows]
+    def data_columns(self, besides: Sequence[str] = ()) -> list[str]:
+        """The other columns that hold inputs or results, and not weights, labels or counters."""
+        taken = {WEIGHTS, *besides}
+        reasons = {name: reason_to_skip(self, name) for name in self.columns if name not in taken}
+        new = {name: reason for name, reason in reasons.items() if reason and name not in self.skipped}
+        for reason in dict.fromkeys(new.values()):
+            self.notes.append(f"Skipped the column {listing(name for name in new if new[name] == reason)}: {reason}.")
+        self.skipped |= new
+        return [name for name, reason in reasons.items() if reason is None]
 
-    @contextmanager
-    def naming_lines(self) -> Iterator[None]:
-        """Word messages for the command line, and turn the row numbers of an estimator's error into those names."""
-        with command_line_wording(self.row_names):
-            try:
-                yield
-            except ValueError as error:
-                message = re.sub(r"\brow (\d+)", lambda match: rows_in_words([int(match[1])]), str(error))
-                raise ValueError(message) from None
-
-    @cached_property
-    def _columns_by_spelling(self) -> dict[tuple[int, str], list[str]]:
-        """The columns that share a spelling, by that spelling's looseness and text."""
-        index: dict[tuple[int, str], list[str]] = {}
-        for column in self.columns:
-            for looseness, spelling in enumerate(spellings(column)):
-                index.setdefault((looseness, spelling), []).append(column)
-        return index
-
-    def _find(self, name: str) -> str | None:
-        """The column that matches a name most strictly, if any does."""
-        for looseness, spelling in enumerate(spellings(name)):
-            matches = self._columns_by_spelling.get((looseness, spelling), [])
-            if len(matches) > 1:
-                raise ValueError(f"{self.path}: the columns {listing(matches)} all match {name!r}. Rename them.")
-            if matches:
-                return matches[0]
-        return None
-
-    def _require(self, name: str) -> str:
-        """The column that matches a name most strictly. One must."""
-        column = self._find(name)
-        if column is None:
-            hint = suggest(name, self.columns)
-            raise ValueError(f"{self.path} has no column {name!r}; its columns are {listing(self.columns)}.{hint}")
-        return column
-
-    def _data_columns(self, names: list[str]) -> list[str]:
-        """The columns among these that hold results, and not weights, labels or counters."""
-        kept = []
-        skipped_by_reason: dict[str, list[str]] = {}
-        for name in names:
-            if name == WEIGHTS:
-                continue
-            reason = self._reason_to_skip(name)
-            if reason is None:
-                kept.append(name)
-            else:
-                skipped_by_reason.setdefault(reason, []).append(name)
-        for reason, skipped in skipped_by_reason.items():
-            self.notes.append(f"Skipped the column {listing(skipped)}: {reason}.")
-        return kept
-
-    def _reason_to_skip(self, name: str) -> str | None:
-        column = self.columns[name]
-        if isinstance(column, list) and not any(map(is_number, column)):
-            return UNCOMPUTED if self._is_uncomputed(name) else "no numbers"
-        if self._counts_the_runs(name):
-            return "it counts the runs"
-        if name.startswith(_UNNAMED):
-            raise ValueError(f"{self.path}: {name.strip('()')} holds numbers, but has no name.")
-        return None
-
-    def _is_uncomputed(self, name: str) -> bool:
-        column = self.columns[name]
-        return isinstance(column, list) and Uncomputed in set(map(type, column))
-
-    def _counts_the_runs(self, name: str) -> bool:
-        """Distinct whole numbers under a name like ``id`` or under none; or a first column of 1, 2, 3 and so on."""
-        has_counter_name = _COUNTER_NAME.fullmatch(name.casefold()) is not None or name.startswith(_UNNAMED)
-        is_first = name == next(iter(self.columns))
-        if not (has_counter_name or is_first):
-            return False
-        values = self._numbers(name)
-        are_whole = np.isfinite(values).all() and (values == values.round()).all()
-        if not are_whole or len(set(values)) < len(values):
-            return False
-        if has_counter_name:
-            return True
-        return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-    def _frame(self, names: list[str]) -> pandas.DataFrame:
-        return pandas.DataFrame({name: self._numbers(name) for name in names})
-
-    def _numbers(self, name: str) -> FloatArray:
-        column = self.columns[name]
-        if not isinstance(column, list):
-            return column
-        lines = self.lines
-        assert lines is not None
-        return to_numbers(column, self.mark, lambda row: f"{self.path}, line {lines[row]}, column {name}")
+    def _default_split(self, chosen: list[str]) -> tuple[list[str], list[str]]:
+        """The inputs and the outputs, where no input was named."""
+        others = self.data_columns(besides=chosen)
+        chosen = chosen or self.outputs or others[-1:]
+        not_inputs = {*chosen, *self.outputs}
+        given = [name for name in others if name not in not_inputs]
+        self.notes.append(
+            f"Took {listing(chosen)} as the output, and {listing(given, _MOST_NAMES_SHOWN)} as the inputs; "
+            "--output and --input-columns choose."
+        )
+        return given, chosen
 
 
 def read_table(
-    path: str | os.PathLike[str], inputs: Inputs | None = None, *, decimal: str | None = None, sheet: str | None = None
+    path: str | os.PathLike[str],
+    inputs: Inputs | None = None,
+    *,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    holds: str | None = None,
 ) -> Table:
-    """Read delimited text, an xlsx workbook, a MATLAB file or a NumPy archive. The inputs help find the table."""
-    source = Source(os.fspath(path), inputs, sheet)
-    return about(source.path, _table_in_file, source, decimal)
+    """Read a file in any of the formats, or ``"-"`` for standard input. The other arguments are a ``Source``'s."""
+    path = os.fspath(path)
+    name = "standard input" if path == STANDARD_INPUT else path
+
+    def read() -> Table:
+        with plain_file(os.fspath(path)) as plain:
+            source = Source(plain, inputs, sheet, holds)
+            contents = read_contents(source)
+        if isinstance(contents, Grid):
+            return _table_in_grid(name, contents, source, decimal)
+        return Table(name, contents.columns, None, decimal or ".", contents.notes, contents.outputs, contents.units)
+
+    return about(name, read)
 
 
-def _table_in_file(source: Source, decimal: str | None) -> Table:
-    contents = read_contents(source)
-    if isinstance(contents, Grid):
-        return _table_in_grid(contents, source, decimal)
-    return Table(source.path, contents.columns, lines=None, notes=contents.notes, outputs=contents.outputs)
-
-
-def _table_in_grid(grid: Grid, source: Source, decimal: str | None) -> Table:
-    given_names, runs = find_table(grid, source.input_names)
-    names = [name or f"{_UNNAMED}{j + 1})" for j, name in enumerate(given_names)]
+def _table_in_grid(path: str, grid: Grid, source: Source, decimal: str | None) -> Table:
+    layout = find_table(grid, source)
+    names = [name or f"{UNNAMED}{j + 1})" for j, name in enumerate(layout.names)]
     if len(set(names)) < len(names):
         repeated = pandas.Series(names).mode()[0]
         raise ValueError(f"Several columns are named {repeated!r}. Give each a name of its own.")
-    lines = [line for line, _ in runs]
-    columns = {name: [cells[j] for _, cells in runs] for j, name in enumerate(names)}
+    lines = [line for line, _ in layout.runs]
+    columns = {name: [cells[j] for _, cells in layout.runs] for j, name in enumerate(names)}
 
     def locate(column: int, row: int) -> str:
         return f"line {lines[row]}, column {names[column]}"
 
     mark = decimal or decimal_mark(list(columns.values()), grid.commas, locate)
-    return Table(source.path, columns, lines, mark, grid.notes)
+    outputs = [names[j] for j in layout.outputs if j < len(names) and any(map(is_number, columns[names[j]]))]
+    return Table(path, columns, lines, mark, grid.notes, outputs, dict(zip(names, layout.units, strict=False)))
+
+
+def _is_float(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

@@ -14,22 +14,17 @@ from torchpce.study.tables.contents import Grid, Row
 from torchpce.study.tables.layout import count_names
 from torchpce.study.tables.source import Source, check_unpacked_size, failing_as_damaged
 
-_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _ROWS_SEARCHED_FOR_NAMES = 100
 _NO_VALUE = re.compile(rb"(</f>|<f [^<>]{0,200}/>)\s*(</c>|<v\s*/>|<v></v>)")
 
 
 def recognises(source: Source) -> bool:
-    """An xlsx file is a zip archive. The older xls is recognised too, to be refused with a remedy."""
-    if source.is_zip:
-        return not source.is_numpy_archive
-    return source.signature.startswith(_XLS_SIGNATURE)
+    """An xlsx file is a zip archive."""
+    return source.is_zip and not source.is_numpy_archive
 
 
 def read(source: Source) -> Grid:
     """The sheet that is named, or the only one that holds the runs."""
-    if source.signature.startswith(_XLS_SIGNATURE):
-        raise ValueError("This is an old Excel file. Save it as xlsx or CSV.")
     sheets = _read_sheets(source.path)
     if source.sheet is not None:
         if source.sheet not in sheets:

@@ -1,0 +1,172 @@
+"""``ExternalSimulator``: a program with a text deck, as a function of its inputs."""
+
+import hashlib
+import itertools
+import math
+import os
+import shutil
+import threading
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchpce.core.arrays import FloatArray, to_numpy
+from torchpce.core.errors import InputWarning, about, listing, warn
+from torchpce.inputs import Inputs
+from torchpce.inputs.inputs import as_inputs
+from torchpce.study.simulators import logs
+from torchpce.study.simulators.output_readers import STDERR, STDOUT
+from torchpce.study.simulators.processes import run_program
+from torchpce.study.simulators.simulator_file import read_simulator_file
+from torchpce.study.simulators.templates import Value
+
+# Up to here, a float holds every whole number.
+_LARGEST_WHOLE = 2**53
+
+
+class RunError(RuntimeError):
+    """A program's run gave no outputs. The message has the cause, the folder and the end of the log."""
+
+
+class ExternalSimulator:
+    """The program that a simulator file describes, for ``evaluate`` and ``learn``.
+
+    Called with one point, it fills in the templates in a new folder, runs the program there, and returns the outputs by
+    name. Every mistake that shows without a run is an error on construction.
+
+    Args:
+        path: The simulator file.
+        inputs: The inputs, whose names the placeholders have.
+        folder: Where the runs' folders go; by default ``runs`` beside the file. A cluster's workers must see it too.
+        keep: Whether the folders of runs that succeed stay. Those of failed runs always do.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        inputs: Inputs | Mapping[str, object],
+        *,
+        folder: str | os.PathLike[str] | None = None,
+        keep: bool = False,
+    ) -> None:
+        self.inputs = as_inputs(inputs)
+        self.file = about(os.fspath(path), read_simulator_file, path)
+        self.folder = Path(Path(path).parent / "runs" if folder is None else folder).absolute()
+        self.keep = keep
+        self._stopped = threading.Event()
+
+        typical = self._values(self.inputs.sample(1, random_state=0)[0])
+        for template in (*self.file.templates.values(), *self.file.command):
+            template.check(typical)
+        used = self.file.placeholders(self.inputs.names)
+        if not used:
+            raise ValueError(
+                f"{os.fspath(path)}: no template has a placeholder, such as {{{{{self.inputs.names[0]}}}}}."
+            )
+        unused = [name for name in self.inputs.names if name not in used and not self.inputs[name].is_constant]
+        if unused:
+            warn(f"No template has a placeholder for {listing(unused)}, so the program never sees that.", InputWarning)
+        for output in self.file.outputs:
+            if output.name in self.inputs.names:
+                raise ValueError(f"{os.fspath(path)}: {output.name} is an input, so it can't be an output too.")
+
+    def __call__(self, point: Any) -> dict[str, float]:
+        """The outputs at a ``(d,)`` point, or at one with labels. A unit follows its output's name in brackets."""
+        values = self._values(point)
+        folder = self._new_folder(self.folder_name(point))
+        self._prepare(folder, values)
+        command = [self.file.found.get(k) or argument.filled(values) for k, argument in enumerate(self.file.command)]
+        if 0 not in self.file.found:
+            command[0] = str(folder / command[0])
+        log_paths = (folder / STDOUT, folder / STDERR)
+
+        cause = run_program(command, folder, log_paths, self.file.timeout, self._stopped)
+        outputs: dict[str, float] = {}
+        if cause is None:
+            try:
+                outputs = self._read_outputs(folder)
+            except ValueError as error:
+                cause = str(error).removesuffix(".")
+        if cause is None and not self.keep:
+            shutil.rmtree(folder, ignore_errors=True)
+            return outputs
+
+        written = [path for path in log_paths if path.is_file()]
+        for path in written:
+            logs.shorten(path)
+        if cause is None:
+            return outputs
+        lines = [line for path in written for line in logs.last_lines(path)]
+        ending = f"Its log ends: {' | '.join(lines)}" if lines else "It printed nothing."
+        raise RunError(f"{cause}. Its folder is {folder.name}. {ending}")
+
+    def check(self, X: FloatArray) -> None:
+        """Refuse ``(n, d)`` points if any has a value that does not fit its field."""
+        for extremes in (X.min(axis=0), X.max(axis=0), X[np.abs(X).argmin(axis=0), np.arange(X.shape[1])]):
+            for template in (*self.file.templates.values(), *self.file.command):
+                template.filled(self._values(extremes))
+
+    def folder_name(self, point: Any) -> str:
+        """The name of a point's folder. If that is taken, a number is added."""
+        digest = hashlib.sha256(repr(self._values(point)).encode()).hexdigest()
+        return f"run-{digest[:8]}"
+
+    def stop(self) -> None:
+        """End the runs that other threads are in, and start no more."""
+        self._stopped.set()
+
+    def _values(self, point: Any) -> dict[str, Value]:
+        """Each input's value. Those of a discrete input are whole numbers where they can be."""
+        row = to_numpy(self.inputs.columns(point))
+        if row.ndim != 1:
+            raise ValueError(f"A program runs one point at a time; got shape {row.shape}.")
+        values: dict[str, Value] = {}
+        for name, marginal, value in zip(self.inputs.names, self.inputs.marginals, row.tolist(), strict=True):
+            is_whole = marginal.is_discrete and value.is_integer() and abs(value) < _LARGEST_WHOLE
+            values[name] = int(value) if is_whole else value
+        return values
+
+    def _new_folder(self, name: str) -> Path:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        candidates = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+        while True:
+            folder = self.folder / next(candidates)
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                continue
+            return folder
+
+    def _prepare(self, folder: Path, values: dict[str, Value]) -> None:
+        """Templates come last, since one may lie in a folder that is copied."""
+        for name, source in sorted(self.file.sources.items(), key=lambda entry: entry[0] in self.file.templates):
+            target = folder / name
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if source.is_dir():
+                shutil.copytree(source, target, dirs_exist_ok=True)
+            elif name in self.file.templates:
+                self.file.templates[name].write(values, target)
+                shutil.copymode(source, target)
+            else:
+                shutil.copy(source, target)
+        for output in self.file.outputs:
+            if output.file not in self.file.templates:  # An earlier result may have come along in a copied folder.
+                (folder / output.file).unlink(missing_ok=True)
+
+    def _read_outputs(self, folder: Path) -> dict[str, float]:
+        outputs = {}
+        for output in self.file.outputs:
+            unit = self.file.units.get(output.name)
+            for name, value in output.read(folder).items():
+                if not math.isfinite(value):
+                    raise ValueError(f"{name} is {value}")
+                outputs[f"{name} ({unit})" if unit else name] = value
+        return outputs
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_stopped"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _stopped=threading.Event())
