@@ -57,6 +57,7 @@ PARTS = {
     "wait-optimism": ("wait.optimism", 1),
     "auto": ("study.auto", 2),
     "tables": ("study.tables", 1),
+    "first-use": ("first_use.first_use", 1),
 }
 QUICK = ("peers", "lars", "gaussian-process", "growth", "startup")
 LIBRARIES = ("torchpce", "torch", "openturns", "scikit-learn", "chaospy")

@@ -22,5 +22,5 @@ def test_picks_by_name_and_makes_frames():
 
 
 def test_prints_the_digits_that_the_interval_calls_for():
-    assert repr(Estimate(3.14159265, 0.1, 3.0123, 3.3123, 0.95)) == "3.142 (95% interval [3.012, 3.312])"
+    assert repr(Estimate(3.14159265, 0.1, 3.0123, 3.3123, 0.95)) == "3.14 (95% interval [3.01, 3.31])"
     assert repr(Estimate(3.14159265)) == "3.14159"

@@ -11,16 +11,14 @@ from torch import Tensor
 from torchpce.core.arrays import Array_co, as_vector, to_numpy
 from torchpce.core.errors import check_level
 from torchpce.core.estimate import FIELDS, Estimate
-from torchpce.core.random import normal
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis, Array
+from torchpce.statistics.output_draws import OutputDraws, output_draws
 from torchpce.statistics.sampled_output import even_quantiles
 
 if TYPE_CHECKING:
     import pandas
 
-_POINTS = 2**15
-_COSTLY_POINTS = 6144
 _FEWEST_BINS = 2048
 _MOST_BINS = 8 * _FEWEST_BINS
 
@@ -64,31 +62,26 @@ def density(
     """
     analysis = Analysis.of(expansion)
     level = check_level(level)
-    rng = np.random.default_rng(0)
-    sampled = analysis.sampled(output)
-    count = _COSTLY_POINTS if sampled.is_costly else _POINTS
-    points = sampled.points(count)
-    samples = sampled.with_draws(points.x).T  # The mean's row, then one for each draw.
-    samples = samples + sampled.hidden_variance.sqrt()[:, None] * normal(rng, count, like=samples)
+    return density_from(output_draws(analysis, output), y, level)
 
-    ordered = even_quantiles(samples[0], points.weights, count)
+
+@torch.no_grad()
+def density_from(draws: OutputDraws[Array], y: ArrayLike | None, level: float) -> Density[Array]:
+    """``density``, from samples that other statistics may share."""
+    samples = draws.samples
+    ordered = even_quantiles(samples[0], draws.weights[0], samples.shape[1])
     bandwidth = _silverman_bandwidth(ordered)
     if y is None:
         start = _sample_quantile(ordered, 2e-4) - 4 * bandwidth
         end = _sample_quantile(ordered, 1 - 2e-4) + 4 * bandwidth
         y = torch.linspace(start, end, 200, dtype=torch.float64, device="cpu")
-    grid = as_vector(y, "y", analysis.device).reshape(-1)
+    grid = as_vector(y, "y", samples.device).reshape(-1)
 
-    weights = torch.from_numpy(rng.exponential(size=samples.shape)).to(samples)
-    weights[0] = 1
-    weights = weights * points.weights
-    weights = weights / weights.sum(dim=1, keepdim=True)
-    densities = _kernel_densities(samples, weights, grid, bandwidth)
-    floor, ceiling = analysis.limits.bounds_of(analysis.outputs.index(output))
+    densities = _kernel_densities(samples, draws.weights, grid, bandwidth)
+    floor, ceiling = draws.bounds
     densities = densities * ((grid >= floor) & (grid <= ceiling))
-    draws = densities[1:] if len(densities) > 1 else None
-    estimate = Estimate.from_draws(densities[0], draws, level)
-    return Density(analysis.outputs.in_kind(grid), estimate.map(analysis.outputs.in_kind))
+    estimate = Estimate.from_draws(densities[0], densities[1:] if len(densities) > 1 else None, level)
+    return Density(draws.outputs.in_kind(grid), estimate.map(draws.outputs.in_kind))
 
 
 def _sample_quantile(ordered: Tensor, probability: float) -> float:

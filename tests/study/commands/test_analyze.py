@@ -15,7 +15,7 @@ def test_json_is_all_that_is_printed(study, capsys):
     result = json.loads(printed.out)
     assert (result["method"], result["n_runs"], result["inputs"]) == ("pce-gpr", 25, ["a", "b"])
     output = result["outputs"]["sum"]
-    assert list(output) == ["grade", "cv_error", "mean", "std", "sobol_first", "sobol_total"]
+    assert list(output) == ["grade", "cv_error", "mean", "std", "sobol_first", "sobol_total", "exceedance", "quantiles"]
     assert list(output["mean"]) == ["value", "std", "low", "high"]
     assert [output["std"]["value"], output["sobol_total"]["b"]["value"]] == pytest.approx([2, 0.75], rel=1e-5)
     assert result["outputs"]["zero"]["sobol_first"]["a"]["value"] is None

@@ -73,7 +73,7 @@ def run(options: Namespace) -> None:
         campaign = Campaign(simulator, study, executor, options.retry_failed)
         ended = sum(len(journal.runs) for journal in study.journals())
         if ended:
-            print_note(f"{ended} runs have ended before, as {study.path} records.")
+            print_note(f"Going on from {study.path}, which has {ended} of the runs.")
         try:
             _make_runs(campaign, given, options)
         except ValueError as error:
@@ -211,5 +211,5 @@ def _print_outcome(errors: list[str], options: Namespace) -> None:
             f"--retry-failed repeats them. The first: {failures[0]}",
             file=sys.stderr,
         )
-    print(f"{options.out} has {len(errors) - len(failures)} finished runs. Next:")
+    print(f"{options.out} has the outputs of {len(errors) - len(failures)} of {len(errors)} runs. Next:")
     print(shell_command("analyze", options.out, "--inputs", options.inputs, "--report", "report.html"))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
@@ -11,6 +12,8 @@ from torchpce.core.errors import listing
 from torchpce.core.estimate import interval_heading
 from torchpce.core.outputs import output_place
 from torchpce.estimators.stochastic_base import StochasticEstimator
+from torchpce.statistics.density import density_from
+from torchpce.statistics.output_draws import output_draws
 from torchpce.study.answers.answers import Entry, Model, quantiles_of
 from torchpce.study.plots.drawing import (
     CURVE_POINTS,
@@ -29,18 +32,8 @@ _CHANCES = (0.4, 0.3, 0.2, 0.1, 0.05, 0.025, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5,
 
 def density(model: Model, ax: Axes | None = None, *, output: Output = None, level: float = 0.95) -> Axes:
     """The output's density, with its band where the model has one."""
-    ax = axes_or_new(ax)
     j = output_place(model.output_names_, output)
-    if isinstance(model, StochasticEstimator):
-        distribution = model.distribution(output=j)
-        y = np.linspace(distribution.icdf(TAIL), distribution.icdf(1 - TAIL), 200)
-        ax.plot(y, distribution.pdf(y))
-    else:
-        frame = model.density(level=level, output=j).to_frame()
-        draw_band(ax, frame.index, frame["value"], frame.get("low"), frame.get("high"), interval_heading(level))
-    ax.set(xlabel=axis_label(model, model.output_names_[j]), ylabel="Density", ylim=(0, None))
-    thin_ticks(ax)
-    return ax
+    return OutputShape(model, j, level).draw_density(axes_or_new(ax))
 
 
 def conditionals(
@@ -83,34 +76,57 @@ def tails(
 ) -> Axes:
     """The chance of an output below each low value and above each high one, with its band, and lines at ``limits``."""
     j = output_place(model.output_names_, output)
-    return draw_tails(model, j, tail_quantiles(model, j, TAIL, level), limits, level, axes_or_new(ax))
+    return OutputShape(model, j, level).draw_tails(axes_or_new(ax), limits)
 
 
-def tail_quantiles(model: Model, j: int, smallest: float, level: float) -> dict[float, Entry]:
-    """An output's quantiles by their probabilities, in both tails down to the ``smallest``."""
-    chances = [chance for chance in _CHANCES if chance >= smallest]
-    probabilities = [*reversed(chances), 0.5, *(1 - chance for chance in chances)]
-    return dict(zip(probabilities, quantiles_of(model, j, probabilities, level), strict=True))
+class OutputShape:
+    """An output's density, and its ``quantiles`` by probability in both tails down to the ``smallest``."""
 
+    def __init__(self, model: Model, j: int, level: float, smallest: float = TAIL) -> None:
+        self.label = axis_label(model, model.output_names_[j])
+        self.level = level
+        chances = [chance for chance in _CHANCES if chance >= smallest]
+        probabilities = [*reversed(chances), 0.5, *(1 - chance for chance in chances)]
+        if isinstance(model, StochasticEstimator):
+            distribution = model.distribution(output=j)
+            y = np.linspace(distribution.icdf(TAIL), distribution.icdf(1 - TAIL), 200)
+            self.density = pandas.DataFrame({"value": to_numpy(distribution.pdf(y))}, index=y)
+            entries = quantiles_of(model, j, probabilities, level)
+        else:
+            draws = output_draws(model._analysis(), j)
+            self.density = density_from(draws, None, level).to_frame()
+            if chances[-1] < TAIL:
+                entries = quantiles_of(model, j, probabilities, level)
+            else:
+                estimate = draws.quantiles(probabilities, level)
+                entries = [Entry.of(estimate, k, 0) for k in range(len(probabilities))]
+        self.quantiles = dict(zip(probabilities, entries, strict=True))
 
-def draw_tails(
-    model: Model, j: int, quantiles: dict[float, Entry], limits: Sequence[float], level: float, ax: Axes
-) -> Axes:
-    """``tails``, from its quantiles."""
-    chances = [min(probability, 1 - probability) for probability in quantiles]
-    values, _, lows, highs = np.array(list(quantiles.values()), dtype=float).T
-    colour = ax.plot(values, chances)[0].get_color()
-    if np.isfinite(lows).all():
-        middle = len(chances) // 2
-        for half, label in ((slice(middle + 1), interval_heading(level)), (slice(middle, None), None)):
-            ax.fill_betweenx(chances[half], lows[half], highs[half], color=colour, alpha=0.25, linewidth=0, label=label)
-    reach = np.ptp(values)
-    near = [limit for limit in limits if values[0] - reach <= limit <= values[-1] + reach]
-    for k, limit in enumerate(near):
-        ax.axvline(limit, color="#b3362b", linestyle="--", linewidth=1, label=None if k else "Limit")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, loc="upper right", fontsize="small")
-    label = axis_label(model, model.output_names_[j])
-    ax.set(xlabel=label, ylabel="Chance of lying further out", yscale="log", ylim=(min(chances), 1))
-    thin_ticks(ax)
-    return ax
+    def draw_density(self, ax: Axes) -> Axes:
+        """As ``density``."""
+        frame = self.density
+        draw_band(ax, frame.index, frame["value"], frame.get("low"), frame.get("high"), interval_heading(self.level))
+        ax.set(xlabel=self.label, ylabel="Density", ylim=(0, None))
+        thin_ticks(ax)
+        return ax
+
+    def draw_tails(self, ax: Axes, limits: Sequence[float]) -> Axes:
+        """As ``tails``."""
+        chances = [min(probability, 1 - probability) for probability in self.quantiles]
+        values, _, lows, highs = np.array(list(self.quantiles.values()), dtype=float).T
+        colour = ax.plot(values, chances)[0].get_color()
+        if np.isfinite(lows).all():
+            middle = len(chances) // 2
+            for half, label in ((slice(middle + 1), interval_heading(self.level)), (slice(middle, None), None)):
+                ax.fill_betweenx(
+                    chances[half], lows[half], highs[half], color=colour, alpha=0.25, linewidth=0, label=label
+                )
+        reach = np.ptp(values)
+        near = [limit for limit in limits if values[0] - reach <= limit <= values[-1] + reach]
+        for k, limit in enumerate(near):
+            ax.axvline(limit, color="#b3362b", linestyle="--", linewidth=1, label=None if k else "Limit")
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(frameon=False, loc="upper right", fontsize="small")
+        ax.set(xlabel=self.label, ylabel="Chance of lying further out", yscale="log", ylim=(min(chances), 1))
+        thin_ticks(ax)
+        return ax

@@ -138,7 +138,9 @@ def draw_pairs(pairs: Estimate, j: int, ax: Axes, most: int = 8) -> Axes:
     shown = pairs.ranking(j)[:most]
     values = values_of(pairs)[shown, j]
     ax.barh(np.arange(len(shown)), values, 0.6, xerr=_error_bars(pairs, shown, j), error_kw={"linewidth": 1})
-    ax.set_yticks(range(len(shown)), [plain_label(row_names(pairs)[i]) for i in shown])
+    labels = [row_names(pairs)[i].partition(", ") for i in shown]
+    ax.set_yticks(range(len(shown)), [f"{plain_label(first)},\n{plain_label(second)}" for first, _, second in labels])
+    ax.tick_params(axis="y", labelsize="small")
     ax.set(xlabel="Share of the variance", ylim=(len(shown) - 0.4, -0.6), xlim=(0, None))
     thin_ticks(ax)
     return ax

@@ -11,8 +11,8 @@ from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.estimate import Estimate, interval_heading
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.study import plots
-from torchpce.study.answers.answers import Answers, Entry
-from torchpce.study.plots.distributions import draw_tails
+from torchpce.study.answers.answers import Answers
+from torchpce.study.plots.distributions import OutputShape
 from torchpce.study.plots.drawing import largest_first, plain_label, values_of
 from torchpce.study.plots.sensitivity import draw_pairs
 from torchpce.study.report import markup
@@ -22,8 +22,8 @@ from torchpce.study.report.series import Series
 _MOST_INPUTS_PLOTTED = 48
 
 
-def output_figures(answers: Answers, j: int, quantiles: dict[float, Entry] | None, pairs: Estimate | None) -> str:
-    """An output's plots, given its tails' ``quantiles`` unless it is complex, and ``pairs`` if it has interactions."""
+def output_figures(answers: Answers, j: int, shape: OutputShape | None, pairs: Estimate | None) -> str:
+    """An output's plots, given its ``shape`` unless it is complex, and ``pairs`` if it has interactions."""
     model = answers.model
     level = answers.level
     chosen = []
@@ -33,11 +33,11 @@ def output_figures(answers: Answers, j: int, quantiles: dict[float, Entry] | Non
 
     varying = [marginal for marginal in model.inputs_.marginals if not marginal.is_constant]
     has_variance = np.isfinite(values_of(answers.moments.variance)[0, j])
-    if quantiles is not None:
+    if shape is not None:
         limits = [limit.threshold for limit, _ in answers.exceedance[j]]
         caption = "The tails: on the left the chance of a lower value, and on the right that of a higher one."
-        chosen.append(Plot(partial(draw_tails, model, j, quantiles, limits, level), caption))
-        add(plots.density, "How the output is distributed.", level=level)
+        chosen.append(Plot(partial(shape.draw_tails, limits=limits), caption))
+        chosen.append(Plot(shape.draw_density, "How the output is distributed."))
     if len(varying) == 1:
         add(plots.fit, "The fit and the runs.")
     elif has_variance:
@@ -50,7 +50,7 @@ def output_figures(answers: Answers, j: int, quantiles: dict[float, Entry] | Non
         chosen.append(Plot(partial(draw_pairs, pairs, j), "Interactions: what two inputs do only together."))
     if isinstance(model, StochasticEstimator):
         add(plots.conditionals, "The simulator's own scatter, at three of the runs.")
-    elif has_variance and quantiles is not None and len(varying) > 1:
+    elif has_variance and shape is not None and len(varying) > 1:
         add(plots.main_effects, "Which way the output moves as each main input goes from low to high.")
     add(plots.held_out, "Each run, predicted by a fit without it. Points on the line are predicted exactly.")
     return markup.figures(chosen)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import listing
-from torchpce.core.text import format_interval
+from torchpce.core.estimate import Estimate
 from torchpce.study.answers.answers import Answers, Entry
 from torchpce.study.plots.drawing import values_of
 
@@ -21,37 +21,38 @@ _MOST_IGNORED = 0.05
 NOTABLE_INTERACTIONS = 0.02
 # Below this share of the spread, a smaller error is worth no runs.
 _SMALL_MISS = 0.02
-_LEAST_GAIN = 1.1
+_LEAST_GAIN = 1.2
 
 
-def range_sentence(answers: Answers, j: int, low: Entry, high: Entry) -> str:
+def range_sentence(answers: Answers, j: int, low: float, high: float) -> str:
     """Where an output lies, given its 2.5% and 97.5% quantiles."""
     unit = answers.unit(j)
     mean = Entry.of(answers.moments.mean, 0, j)
     std = Entry.of(answers.moments.std, 0, j)
     if std.value == 0:
         return f"It does not vary: it is {quantity(answers.moments.mean.cells(0, j)[0], unit)}."
-    ends = [to_scale(end.value, high.value - low.value) for end in (low, high)]
+    ends = [to_scale(end, high - low) for end in (low, high)]
     subject = "its magnitude" if isinstance(mean.value, complex) else "it"
     sentence = f"In 95 of 100 cases {subject} lies between {ends[0]} and {quantity(ends[1], unit)}."
     if not math.isfinite(std.value):
         return f"{sentence} Its tail is too heavy to have a standard deviation."
     if isinstance(mean.value, complex):
         return sentence
-    return (
-        f"{sentence} Its mean is {_with_interval(mean, unit)}, and its standard deviation {_with_interval(std, unit)}."
-    )
+    mean_text, std_text = (_with_interval(entry, unit, high - low) for entry in (mean, std))
+    return f"{sentence} Its mean is {mean_text}, and its standard deviation {std_text}."
 
 
-def limit_sentences(answers: Answers, j: int) -> str:
-    """The chance of passing each limit, and each quantile that was asked for."""
+def limit_sentences(answers: Answers, j: int, span: float) -> str:
+    """The chance of passing each limit, and each quantile that was asked for, for an output of this ``span``."""
     unit = answers.unit(j)
     sentences = []
     for limit, chance in answers.exceedance[j]:
         threshold = quantity(f"{limit.threshold:.10g}", unit)
         sentences.append(f"The chance that it is {limit.side} {threshold} is {_chance(chance)}.")
     for probability, entry in answers.quantiles[j]:
-        sentences.append(f"With a chance of {100 * probability:.12g}% it stays below {_with_interval(entry, unit)}.")
+        sentences.append(
+            f"With a chance of {100 * probability:.12g}% it stays below {_with_interval(entry, unit, span)}."
+        )
     return " ".join(sentences)
 
 
@@ -181,9 +182,21 @@ def quantity(number: str, unit: str) -> str:
     return f"{number} {unit}" if unit else number
 
 
-def to_scale(value: float, scale: float) -> str:
-    """A number, to about a hundredth of a scale."""
-    return format_interval(value, value, value + abs(scale) / 3, share=False)[0]
+def to_scale(value: float, span: float) -> str:
+    """A number, to the third digit of a span."""
+    if not (span > 0 and math.isfinite(span) and math.isfinite(value)):
+        return f"{value:.6g}"
+    decimals = 2 - math.floor(math.log10(span))
+    rounded = round(value, decimals) + 0.0
+    if decimals <= 6 and abs(rounded) < 1e9:
+        return f"{rounded:,.{max(decimals, 0)}f}"
+    return f"{rounded:.12g}"
+
+
+def moment_to_scale(estimate: Estimate, j: int, span: float) -> str:
+    """The same for an output's moment, which may be complex."""
+    value = Entry.of(estimate, 0, j).value
+    return estimate.cells(0, j)[0] if isinstance(value, complex) else to_scale(value, span)
 
 
 def in_words(items: Sequence[str], most: int = 12) -> str:
@@ -200,21 +213,25 @@ def _importance(answers: Answers, outputs: Sequence[int]) -> FloatArray:
     return np.nan_to_num(shares) @ (variances / (variances.sum() or 1.0))
 
 
-def _with_interval(entry: Entry, unit: str) -> str:
-    value, interval = entry.cells()
-    low, _, high = interval.strip("[]").partition(", ")
+def _with_interval(entry: Entry, unit: str, span: float) -> str:
+    """With no more digits than the output's span or the interval supports."""
+    if entry.low is None or entry.high is None:
+        return quantity(to_scale(entry.value, span), unit)
+    span = max(span, 3 * (entry.high - entry.low))
+    value, low, high = (to_scale(each, span) for each in (entry.value, entry.low, entry.high))
     return quantity(value, unit) + (f" ({low} to {high})" if low != high else "")
 
 
 def _chance(entry: Entry) -> str:
     """In percent, or as one in so many if it is small."""
-    if not entry.value and not entry.high:
-        return "too small for the model to find"
     if entry.value >= 1e-3:
-        percents = Entry(100 * entry.value, *(None if each is None else 100 * each for each in entry[1:]))
-        value, interval = percents.cells() if entry.low is not None else (_two_digits(percents.value), "")
-        low, _, high = interval.strip("[]").partition(", ")
-        return f"{value}%" + (f" ({low}% to {high}%)" if low != high else "")
+        rarer = min(entry.value, 1 - entry.value)
+        decimals = min(max(1 - math.floor(math.log10(100 * rarer)), 0), 4) if rarer > 0 else 0
+        value, low, high = (
+            f"{100 * (entry.value if each is None else each):.{decimals}f}%"
+            for each in (entry.value, entry.low, entry.high)
+        )
+        return value + (f" ({low} to {high})" if low != high else "")
     bound = f", and may be as high as {_one_in(entry.high)}" if entry.high else ""
     return (f"about {_one_in(entry.value)}" if entry.value else "too small for the model to find") + bound
 

@@ -33,6 +33,7 @@ figcaption, .quiet { color: #566170; font-size: .9rem } summary { cursor: pointe
     body { font-size: 10pt; margin: 0; padding: 0; max-width: none } a { color: inherit; text-decoration: none }
     .verdict { print-color-adjust: exact } .wide { overflow: visible } th, td { padding: .1rem .4rem }
     table, figcaption, .quiet { font-size: 8pt } .screen, details:not([open]) { display: none }
+    .verdict, .wide:not(:has(tr:nth-child(25))) { break-inside: avoid }
     .figures { display: block; break-before: avoid }
     figure { display: inline-block; width: 47%; margin: 0 1.5% 2mm; vertical-align: top }
     .small figure { width: 21% }
@@ -76,6 +77,11 @@ def folded(title: str, body: Iterable[str], anchor: str) -> str:
 def paragraphs(sentences: Iterable[str]) -> str:
     """A paragraph for each sentence."""
     return "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
+
+
+def paragraph_with_link(text: str, link: Link) -> str:
+    """A sentence that ends in a link."""
+    return f"<p>{escape(text)} {_cell(link)}.</p>"
 
 
 def bullets(sentences: Sequence[str]) -> str:

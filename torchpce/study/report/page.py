@@ -16,9 +16,9 @@ from torchpce.core.progress import progress
 from torchpce.core.version import VERSION
 from torchpce.estimators import AutoPCE
 from torchpce.fitting.runs import INFERRED
-from torchpce.study.answers.answers import Answers, Entry, Model, Questions, Thresholds, limits_of
+from torchpce.study.answers.answers import Answers, Model, Questions, Thresholds, limits_of
 from torchpce.study.answers.validation import Validation
-from torchpce.study.plots.distributions import tail_quantiles
+from torchpce.study.plots.distributions import OutputShape
 from torchpce.study.plots.drawing import TAIL, values_of
 from torchpce.study.plots.sensitivity import likely_pairs
 from torchpce.study.report import evidence, findings, markup
@@ -84,7 +84,7 @@ class _Report:
         found = find_series(answers.names, answers.places) if is_many else []
         self.series = [each for each in found if self.variances[each.outputs].any()][:_MOST_SERIES]
         self.featured = self._featured()
-        self.tails = {j: self._tail_quantiles(j) for j in progress(self.featured, "Tails") if self.is_real}
+        self.shapes = {j: self._shape(j) for j in progress(self.featured, "Tails") if self.is_real}
 
     def sections(self, title: str, notes: Sequence[str]) -> list[str]:
         """The body of the page."""
@@ -92,8 +92,8 @@ class _Report:
             markup.heading(title, level=1) + markup.small_print(self.summary.heading),
             self._verdict_box(),
             *self._findings(),
-            *self._overview(),
             *self._evidence(),
+            *self._overview(),
             *self._others_in_brief(),
             *evidence.inputs_section(self.answers),
             *self._method(notes),
@@ -115,20 +115,22 @@ class _Report:
     def _widest(self, series: Series) -> int:
         return int(np.nan_to_num(self.variances[series.outputs]).argmax())
 
-    def _tail_quantiles(self, j: int) -> dict[float, Entry]:
+    def _shape(self, j: int) -> OutputShape:
         """Far enough out to show the output's limits."""
         chances = [min(entry.value, 1 - entry.value) for _, entry in self.answers.exceedance[j]]
-        smallest = min([TAIL, *(chance / 4 for chance in chances if chance > 1e-7)])
-        return tail_quantiles(self.model, j, smallest, self.answers.level)
+        smallest = min([TAIL, *(chance / 3.4 for chance in chances if chance > 1e-7)])
+        return OutputShape(self.model, j, self.answers.level, smallest)
 
     @cached_property
     def _ranges(self) -> FloatArray:
         return sampled_ranges(self.model)
 
-    def _range(self, j: int) -> tuple[Entry, Entry]:
-        if j in self.tails:
-            return self.tails[j][0.025], self.tails[j][1 - 0.025]
-        return Entry(self._ranges[0, j]), Entry(self._ranges[-1, j])
+    def _range(self, j: int) -> tuple[float, float]:
+        """The 2.5% and 97.5% quantiles."""
+        if j in self.shapes:
+            quantiles = self.shapes[j].quantiles
+            return quantiles[0.025].value, quantiles[1 - 0.025].value
+        return self._ranges[0, j], self._ranges[-1, j]
 
     @cached_property
     def _errors_on_half(self) -> FloatArray:
@@ -155,19 +157,23 @@ class _Report:
             parts += [markup.heading(f"{series.name}, as a curve", 3), markup.led_bullets(self._on_series(series))]
         for j in self.featured or answers.places[:1]:
             parts += [markup.heading(answers.names[j], 3), markup.led_bullets(self._on_output(j))]
+        if len(self.featured) < len(answers.places) > 1:
+            parts.append(markup.paragraph_with_link("For the other outputs, see", markup.Link("All outputs", "all")))
         parts.append(
             markup.small_print(
                 f"Numbers in brackets are {interval_heading(answers.level)}s: how unsure a result is, because the runs "
-                "are few. They take the simulator and the inputs' distributions to be right."
+                "are few. They are left out where they are narrower than the last digit. They take the simulator and "
+                "the inputs' distributions to be right."
             )
         )
         return parts
 
     def _on_output(self, j: int) -> dict[str, str]:
         answers = self.answers
+        low, high = self._range(j)
         sentences = {
-            "Range": findings.range_sentence(answers, j, *self._range(j)),
-            "Limits": findings.limit_sentences(answers, j),
+            "Range": findings.range_sentence(answers, j, low, high),
+            "Limits": findings.limit_sentences(answers, j, high - low),
         }
         if not self.variances[j]:
             return sentences
@@ -182,7 +188,7 @@ class _Report:
     def _on_series(self, series: Series) -> dict[str, str]:
         answers = self.answers
         k = self._widest(series)
-        low, high = (end.value for end in self._range(series.outputs[k]))
+        low, high = self._range(series.outputs[k])
         upper = findings.quantity(findings.to_scale(high, high - low), answers.unit(series.outputs[k]))
         names = [self.model.inputs_.names[i] for i in findings.drivers(answers, series.outputs)]
         grades = [answers.verdict.grades[answers.names[j]] for j in series.outputs]
@@ -203,15 +209,17 @@ class _Report:
         rows = []
         for j in answers.places:
             name = answers.names[j]
-            low, high = (end.value for end in self._range(j))
+            low, high = self._range(j)
             ends = " to ".join(findings.to_scale(end, high - low) for end in (low, high))
-            moments = [estimate.cells(0, j)[0] for estimate in (answers.moments.mean, answers.moments.std)]
+            moments = [
+                findings.moment_to_scale(each, j, high - low) for each in (answers.moments.mean, answers.moments.std)
+            ]
             main = ", ".join(self.model.inputs_.names[i] for i in findings.drivers(answers, [j])[:2])
             unit = answers.unit(j)
             label = f"{name} ({unit})" if unit and unit not in name else name
             rows.append([markup.Link(label, _anchor(j)), *moments, ends, answers.verdict.grades[name], main])
         header = ["Output", "Mean", "Standard deviation", "95 of 100 cases", "Fit", "Main inputs"]
-        return [markup.heading("All outputs"), markup.table(header, rows, "ends")]
+        return [markup.heading("All outputs", anchor="all"), markup.table(header, rows, "ends")]
 
     def _evidence(self) -> list[str]:
         answers = self.answers
@@ -230,7 +238,7 @@ class _Report:
             pairs = likely_pairs(self.model, interacting, answers.level)
         for j in progress(self.featured, "Plotting"):
             parts.append(markup.heading(answers.names[j], 3, _anchor(j)))
-            parts.append(evidence.output_figures(answers, j, self.tails.get(j), pairs if j in interacting else None))
+            parts.append(evidence.output_figures(answers, j, self.shapes.get(j), pairs if j in interacting else None))
             parts.append(evidence.indices_table(answers, j))
         return parts
 

@@ -222,8 +222,7 @@ def _header_by_shape(rows: list[Row]) -> int:
     if not uncommented:
         return candidates[-1]
     above = uncommented[0] - 1  # pandas puts the name of the index in a row of its own, below the two of names.
-    is_below_groups = above >= 0 and len(rows[above][1]) == len(rows[above + 1][1]) and has_repeats(rows[above][1])
-    if len(uncommented) == 1 and is_below_groups:
+    if len(uncommented) == 1 and above >= 0 and _are_two_rows_of_names(rows[above][1], rows[above + 1][1]):
         return above
     if len(uncommented) == 2:
         # Of two rows of text, the second holds units if it looks so; if not, the first may be a title.
@@ -234,6 +233,11 @@ def _header_by_shape(rows: list[Row]) -> int:
                 f"Line {upper_line} or line {lower_line} may hold the names. Delete one, or give --inputs."
             )
     return uncommented[0]
+
+
+def _are_two_rows_of_names(upper: Sequence[str], lower: Sequence[str]) -> bool:
+    is_filled = len(upper) == len(lower) and 2 * _count_filled(upper) > len(upper)
+    return is_filled and (has_repeats(upper) or has_repeats(lower))
 
 
 def _rows_above_first_run(rows: list[Row]) -> list[int]:
