@@ -45,6 +45,7 @@ nav:
   - A study:
       - inputs.md
       - designs.md
+      - solver.md
       - estimators.md
       - verdict.md
       - reports.md

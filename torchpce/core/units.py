@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from torchpce.core.arrays import FloatArray
 
 _IN_BRACKETS = re.compile(r"(?P<name>.*?\S)(?P<gap>\s*)(\[(?P<square>[^\[\]]*)\]|\((?P<round>([^()]|\([^()]*\))*)\))")
+_FULL_WIDTH_BRACKETS = str.maketrans("（）［］", "()[]")
 _NO_UNIT = ("", "-", "1")
 _LONGEST_NAME = 200
 # Pint evaluates arithmetic, so it gets only short products of names with small powers.
@@ -21,7 +23,8 @@ _LONGEST_UNIT = 40
 
 def name_and_unit(label: str, strict: bool = True) -> tuple[str, str]:
     """The parts of ``"T (K)"`` or ``"T [K]"``. If ``strict``, ``"v(out)"`` is a name without a unit."""
-    match = _IN_BRACKETS.fullmatch(label) if len(label) <= _LONGEST_NAME else None
+    plain = label.translate(_FULL_WIDTH_BRACKETS)
+    match = _IN_BRACKETS.fullmatch(plain) if len(label) <= _LONGEST_NAME else None
     if match is None:
         return label, ""
     is_round = match["square"] is None
@@ -39,7 +42,7 @@ def units_in(labels: Iterable[str]) -> dict[str, str]:
 
 def plain_unit(cell: str) -> str:
     """A unit without the brackets around it; empty for a pure number."""
-    unit = cell.strip()
+    unit = cell.strip().translate(_FULL_WIDTH_BRACKETS)
     if unit[:1] + unit[-1:] in ("()", "[]") and "(" not in unit[1:]:
         unit = unit[1:-1].strip()
     return "" if unit in _NO_UNIT else unit
@@ -51,11 +54,10 @@ def converted(values: FloatArray, unit: str, wanted: str) -> FloatArray | None:
     if spellings[0] == spellings[1]:
         return values
     is_safe = all(len(each) <= _LONGEST_UNIT and _PRODUCT.fullmatch(each) for each in spellings)
-    try:
-        if is_safe:
-            return np.asarray(_registry().Quantity(values, spellings[0]).to(spellings[1]).magnitude)
-    except Exception:  # Pint's parser has many ways to fail.
-        pass
+    candidates = [spellings[0], spellings[0].lower()] if spellings[0].isupper() else spellings[:1]
+    for candidate in candidates if is_safe else ():
+        with suppress(Exception):  # Pint's parser has many ways to fail.
+            return np.asarray(_registry().Quantity(values, candidate).to(spellings[1]).magnitude)
     # "KN" can only be kN, whereas Pint has told mN from MN above.
     return values if spellings[0].casefold() == spellings[1].casefold() else None
 

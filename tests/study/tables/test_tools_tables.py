@@ -210,6 +210,8 @@ def test_a_word_can_stand_for_a_failed_run(tmp_path):
 def test_units_are_converted_or_both_named(tmp_path):
     frame = pandas.DataFrame({"L [mm]": 1000 * X[:, 0], "T (°C)": X[:, 1] - 273.15, "f": 1.0})
     np.testing.assert_allclose(table_of(tmp_path, frame).points(INPUTS), X, rtol=1e-14)
+    for name in ("L（mm）", "L (MM)"):
+        np.testing.assert_allclose(table_of(tmp_path, frame.rename(columns={"L [mm]": name})).points(INPUTS), X)
     for unit in ("kg", "9**9**9"):
         with pytest.raises(ValueError, match=r"is in .*, which can't be converted to m,"):
             table_of(tmp_path, FRAME.rename(columns={"L": f"L ({unit})"})).points(INPUTS)

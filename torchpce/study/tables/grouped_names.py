@@ -31,7 +31,7 @@ def grouped_names(upper: list[str], below: list[tuple[str, ...]], keeps_names: b
     if len(below) < 2 or len(below[0]) != len(upper):
         return None
     lower = ["" if _BLANK.fullmatch(cell) else cell for cell in below[0]]
-    is_beside_index = not upper[0] and not lower[0] and bool(below[1][0]) and any(map(is_number, lower))
+    is_beside_index = not upper[0] and not lower[0] and bool(below[1][0]) and "0" in lower and _are_whole(lower)
     if not (is_beside_index or (has_repeats(upper) and _are_labels(upper, lower))):
         return None
     groups = _filled_rightwards(upper)
@@ -66,6 +66,10 @@ def _are_labels(upper: list[str], lower: list[str]) -> bool:
         return False
     has_text_or_gap = len(numeric) < len(pairs)
     return has_text_or_gap or all(len(member) <= _LONGEST_NUMERIC_LABEL for _, member in numeric)
+
+
+def _are_whole(cells: list[str]) -> bool:
+    return all(cell.isdigit() for cell in cells if is_number(cell))
 
 
 def _filled_rightwards(groups: Sequence[str]) -> list[str]:
