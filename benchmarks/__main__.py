@@ -56,6 +56,8 @@ PARTS = {
     "wait-growth": ("wait.growth", 1),
     "wait-optimism": ("wait.optimism", 1),
     "auto": ("study.auto", 2),
+    "fidelity": ("fidelity.functions", 3),
+    "fidelity-tables": ("fidelity.tables", 3),
     "tables": ("study.tables", 1),
     "first-use": ("first_use.first_use", 1),
 }

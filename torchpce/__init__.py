@@ -23,7 +23,17 @@ _NAMES_BY_MODULE = {
     ],
     "core.estimate": ["Estimate"],
     "designs": ["make_design"],
-    "estimators": ["AutoPCE", "BayesianPCE", "GLaM", "PCEGPR", "PCKriging", "SparsePCE", "StochasticPCE", "load"],
+    "estimators": [
+        "AutoPCE",
+        "BayesianPCE",
+        "GLaM",
+        "MultiFidelityPCE",
+        "PCEGPR",
+        "PCKriging",
+        "SparsePCE",
+        "StochasticPCE",
+        "load",
+    ],
     "estimators.gpytorch_model": ["from_gpytorch"],
     "expansion": ["Basis", "Expansion"],
     "fitting.checks.finding": ["Finding"],
@@ -35,6 +45,7 @@ _NAMES_BY_MODULE = {
     "gp.rough_kernel": ["RoughKernel"],
     "inputs": [
         "Beta",
+        "Categorical",
         "Constant",
         "Discrete",
         "Empirical",
@@ -94,6 +105,7 @@ if TYPE_CHECKING:
     from torchpce.estimators import AutoPCE as AutoPCE
     from torchpce.estimators import BayesianPCE as BayesianPCE
     from torchpce.estimators import GLaM as GLaM
+    from torchpce.estimators import MultiFidelityPCE as MultiFidelityPCE
     from torchpce.estimators import PCKriging as PCKriging
     from torchpce.estimators import SparsePCE as SparsePCE
     from torchpce.estimators import StochasticPCE as StochasticPCE
@@ -111,6 +123,7 @@ if TYPE_CHECKING:
     from torchpce.gp.pce_mean import PCEMean as PCEMean
     from torchpce.gp.rough_kernel import RoughKernel as RoughKernel
     from torchpce.inputs import Beta as Beta
+    from torchpce.inputs import Categorical as Categorical
     from torchpce.inputs import Constant as Constant
     from torchpce.inputs import Discrete as Discrete
     from torchpce.inputs import Empirical as Empirical

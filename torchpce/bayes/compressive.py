@@ -154,7 +154,7 @@ class CompressiveModel(LinearModel):
     def _simplest_left_out(self, count: int) -> Tensor:
         """The places of the candidates of lowest degree, among those that are not kept."""
         places = (~self.kept).nonzero()[:, 0]
-        degrees = self.candidates.degrees.sum(dim=1)[places]
+        degrees = self.candidates.total_degrees[places]
         return places[degrees.argsort(stable=True)[:count]]
 
 

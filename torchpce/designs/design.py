@@ -84,8 +84,8 @@ def make_design(
     n = check_count("n", n)
     rng = make_rng(random_state)
     if degree is None:
-        degree = highest_degree(len(inputs), 2 * n, 1, _MOST_DEGREE, q_norm=q_norm, max_degrees=inputs.max_degrees)
-    terms = count_terms(len(inputs), degree, q_norm=q_norm, max_degrees=inputs.max_degrees)
+        degree = highest_degree(len(inputs), 2 * n, 1, _MOST_DEGREE, q_norm=q_norm, **inputs.limits)
+    terms = count_terms(len(inputs), degree, q_norm=q_norm, **inputs.limits)
     check_choice("method", method, METHODS)
     if method in sampling.METHODS:
         X = inputs.sample(n, method, rng)

@@ -57,7 +57,9 @@ def points_near(
     return x[kept], log_weights[kept].maximum(threshold).softmax(dim=0)
 
 
-def least_variance(beliefs: Sequence[Belief], weights: Tensor, allowed: Tensor, n: int, given: int = 0) -> list[int]:
+def least_variance(
+    beliefs: Sequence[Belief], weights: Tensor, allowed: Tensor, n: int, given: int = 0, costs: Tensor | float = 1.0
+) -> list[int]:
     """The places of ``n`` points, each the one that leaves the least integrated variance.
 
     Args:
@@ -66,6 +68,7 @@ def least_variance(beliefs: Sequence[Belief], weights: Tensor, allowed: Tensor, 
         allowed: ``(k,)`` which of them may be chosen.
         n: How many to choose.
         given: This many of the last points are taken first, and not returned.
+        costs: ``(k,)`` what a run at each point costs. Its gain is divided by that.
     """
     posteriors = [_ShrinkingCovariance(covariance, noise) for covariance, noise in beliefs]
     allowed = allowed.clone()
@@ -77,7 +80,7 @@ def least_variance(beliefs: Sequence[Belief], weights: Tensor, allowed: Tensor, 
             gains = torch.zeros_like(weights)
             for posterior in posteriors:
                 gains = gains + posterior.gains(weights)
-            point = int(torch.where(allowed, gains, -1.0).argmax())
+            point = int(torch.where(allowed, gains / costs, -1.0).argmax())
             chosen.append(point)
         allowed[point] = False
         for posterior in posteriors:

@@ -10,23 +10,35 @@ from torchpce.estimators.auto import AutoPCE
 from torchpce.estimators.bayesian import BayesianPCE
 from torchpce.estimators.blend import Blend
 from torchpce.estimators.glam import GLaM
+from torchpce.estimators.multi_fidelity import MultiFidelityPCE
 from torchpce.estimators.pcegpr import PCEGPR
 from torchpce.estimators.pckriging import PCKriging
 from torchpce.estimators.sparse import SparsePCE
 from torchpce.estimators.stochastic import StochasticPCE
-from torchpce.estimators.stochastic_base import StochasticEstimator
-from torchpce.estimators.surrogate import Surrogate
+from torchpce.estimators.stochastic_base import StochasticEstimator, StochasticUnder
+from torchpce.estimators.surrogate import Surrogate, SurrogateUnder
 from torchpce.fitting import calibration
 from torchpce.fitting.model_file import read_model_file
 from torchpce.fitting.model_records import Record
 
-__all__ = ["PCEGPR", "AutoPCE", "BayesianPCE", "Blend", "GLaM", "PCKriging", "SparsePCE", "StochasticPCE"]
+__all__ = [
+    "PCEGPR",
+    "AutoPCE",
+    "BayesianPCE",
+    "Blend",
+    "GLaM",
+    "MultiFidelityPCE",
+    "PCKriging",
+    "SparsePCE",
+    "StochasticPCE",
+]
 
 # Release 0.1.0 documents InputPosterior under this path.
 sys.modules[f"{__name__}.calibrating"] = calibration
 
 # A model file names its estimator's class.
 _ESTIMATORS: dict[str, type[Surrogate | StochasticEstimator]] = {name: globals()[name] for name in __all__}
+_ESTIMATORS |= {kind.__name__: kind for kind in (SurrogateUnder, StochasticUnder)}
 
 
 def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Surrogate | StochasticEstimator:

@@ -11,7 +11,7 @@ from torchpce.core.arrays import to_numpy
 from torchpce.core.errors import FitWarning, listing, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
-from torchpce.fitting.blend import blend_output
+from torchpce.fitting.blend import Guests, blend_output
 from torchpce.fitting.blend_folds import can_start_folds, fold_predictions
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.mixture import Mixture
@@ -56,11 +56,15 @@ class Blend(Surrogate):
     def _fit(self, runs: Runs, seed: int) -> Fit:
         runs = _with_unit_weight(runs.rows(_sorting(runs)))
         columns = (~runs.constant).nonzero()
-        blends = self._map(partial(blend_output, runs, seed), list(columns), runs)
+        blends = self._map(partial(blend_output, runs, seed, guests=self._guests()), list(columns), runs)
         for part, is_wild in blends:
             if is_wild.any():
                 runs = _with_wild_values(runs, part.columns, is_wild)
         return Fit(runs, [blend.part for blend in blends])
+
+    def _guests(self) -> Guests | None:
+        """What gives a subclass's further members."""
+        return None
 
     def _cross_validate(self, fold_count: int) -> list[Tensor]:
         fit = self._fitted

@@ -7,6 +7,7 @@ from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import held_warnings
 from torchpce.estimators.base import Estimator, once_per_fit
 from torchpce.fitting.checks.collect import all_findings
+from torchpce.fitting.checks.finding import Finding
 from torchpce.fitting.checks.heavy_tails import MomentLimits, moment_limits
 from torchpce.fitting.verdict import Verdict, judge, relative_widths
 
@@ -37,17 +38,23 @@ class Judged(Estimator):
         The grade takes in the error on runs left out, the widths of the intervals and the findings. The error is that
         of ``cv_error()`` once that has been called.
         """
-        fit = self._checked_fit()
+        self._checked_fit()
         with held_warnings():
             moments = self.moments()
             widths = relative_widths(moments, self.sobol().total)
         errors = self._graded_errors()
-        stds = to_numpy(moments.std.value).reshape(-1)
-        findings = all_findings(
-            fit, self._runs, self._moment_limits(), stds, errors if self._is_deterministic else None
-        )
+        findings = self._findings(to_numpy(moments.std.value).reshape(-1), errors)
         varying_errors = np.where(to_numpy(self._runs.constant_outputs), np.nan, errors)
         return judge(self.output_names_, varying_errors, widths, findings)
+
+    def _findings(self, stds: FloatArray, errors: FloatArray) -> list[Finding]:
+        """Those of the checks, for outputs with these ``(m,)`` standard deviations and relative errors."""
+        limits = self._moment_limits()
+        return all_findings(self._fitted, self._runs, limits, stds, errors if self._is_deterministic else None)
+
+    def _design_points(self) -> FloatArray:
+        """``(n, d)`` every point that the fit has learned from."""
+        return to_numpy(self._runs.x)
 
     @once_per_fit
     def _moment_limits(self) -> MomentLimits:

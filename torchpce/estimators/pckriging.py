@@ -134,7 +134,7 @@ class PCKriging(Transformable):
         if self.length_scale is None:
             return None
         d = len(inputs)
-        given = about("length_scale", inputs.columns, self.length_scale) if labels_of(self.length_scale) else None
+        given = about("length_scale", inputs.by_input, self.length_scale) if labels_of(self.length_scale) else None
         lengths = as_tensor(self.length_scale if given is None else given, "length_scale").detach()
         if lengths.shape not in ((), (1,), (d,)) or not (lengths.isfinite() & (lengths > 0)).all():
             raise ValueError(f"length_scale must be one positive number, or {d}; got {lengths.tolist()}.")

@@ -1,6 +1,7 @@
 """``StochasticEstimator``: what the models of a stochastic simulator offer."""
 
 import copy
+from collections.abc import Mapping
 from functools import partial
 from typing import cast
 
@@ -15,10 +16,13 @@ from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState, make_rng
 from torchpce.estimators.base import once_per_fit
 from torchpce.estimators.judged import Judged
+from torchpce.estimators.under import UnderOtherInputs
 from torchpce.fitting.fit import Fit, Part
+from torchpce.fitting.other_inputs import series_under
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.summary import Summary, report
+from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Designs, Space
 from torchpce.solvers.location_scale import fit_location_scale
 from torchpce.statistics.output_limits import OutputLimits
@@ -147,6 +151,10 @@ class StochasticEstimator(Judged):
             raise ValueError(f"y must hold one finite output for each row of X; got shape {tuple(values.shape)}.")
         return statistics.Calibration(to_numpy(predicted.cdf(values)))
 
+    def under(self, inputs: Inputs | Mapping[str, object]) -> "StochasticUnder":
+        """The same model, with statistics and a verdict for other distributions of the inputs that are named."""
+        return StochasticUnder.of(self, inputs)
+
     def summary(self, level: float = 0.95) -> Summary:
         """The verdict, the share of the scatter, the calibration once it is known, and the statistics, as text."""
         shares = 1 - self._variance("mean") / self._variance("output")
@@ -189,6 +197,18 @@ class StochasticEstimator(Judged):
         parts = [response.functions.posterior(of) for response in _responses(self._fitted)]
         limits = OutputLimits(self._moment_limits().orders if of != "variance" else None)
         return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER, limits=limits)
+
+
+class StochasticUnder(UnderOtherInputs, StochasticEstimator):
+    """What ``under`` gives for a stochastic simulator."""
+
+    original_: StochasticEstimator
+
+    @once_per_fit
+    def _analysis(self, of: str) -> statistics.Analysis:
+        parts = [series_under(part, self.inputs_, CLOSER) for part in self.original_._analysis(of).parts]
+        limits = OutputLimits(self._moment_limits().orders if of != "variance" else None)
+        return statistics.Analysis(parts, self._runs.outputs, limits=limits)
 
 
 def _responses(fit: Fit) -> list[Response]:

@@ -15,12 +15,15 @@ from torchpce.core.estimate import Estimate
 from torchpce.core.random import RandomState, make_rng, make_seed
 from torchpce.estimators.base import once_per_fit
 from torchpce.estimators.judged import Judged
+from torchpce.estimators.under import UnderOtherInputs
 from torchpce.expansion import Expansion
 from torchpce.fitting.bounds import output_bounds
 from torchpce.fitting.calibration import InputPosterior, calibrate
+from torchpce.fitting.other_inputs import column_posteriors
 from torchpce.fitting.predictor import Predictor, expansion_error, is_polynomial
 from torchpce.fitting.proposals import propose
 from torchpce.fitting.summary import Summary, summarise
+from torchpce.inputs import Inputs
 from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.sobol import Groups
 
@@ -137,13 +140,16 @@ class Surrogate(Judged):
             column = runs.outputs.index(output)
         if threshold is not None:
             threshold = check_number("threshold", threshold)
-        pending_points = runs.x[:0]
-        if pending is not None and not (isinstance(pending, Sized) and len(pending) == 0):
-            pending_points = self._points(pending).reshape(-1, self.n_features_in_).detach()
         if random_state is None:
             random_state = self._seed + len(runs.x)
-        points = propose(fit, n, make_rng(random_state), column, threshold, pending_points)
+        points = propose(fit, n, make_rng(random_state), column, threshold, self._pending(pending))
         return runs.outputs.in_kind(points)
+
+    def _pending(self, pending: ArrayLike | None) -> Tensor:
+        """``(k, d)`` checked points, of which there may be none."""
+        if pending is None or (isinstance(pending, Sized) and len(pending) == 0):
+            return self._fitted.runs.x[:0]
+        return self._points(pending).reshape(-1, self.n_features_in_).detach()
 
     def calibrate(
         self,
@@ -177,6 +183,17 @@ class Surrogate(Judged):
     ) -> "pandas.DataFrame":
         """A data frame of the output's mean given each input, by that input's quantile."""
         return statistics.main_effects(self._analysis(), inputs, output=output)
+
+    def label_effects(self, input: str | int, *, output: str | int | None = None) -> "pandas.Series":
+        """The output's mean given each label of a categorical input."""
+        return statistics.label_effects(self._analysis(), input, output=output)
+
+    def under(self, inputs: Inputs | Mapping[str, object]) -> "SurrogateUnder":
+        """The same predictor, with statistics and a verdict for other distributions of the inputs. Nothing is refitted.
+
+        ``inputs`` holds the distributions that change, by name. A number fixes an input.
+        """
+        return SurrogateUnder.of(self, inputs)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The verdict, the fit's error, the moments and the indices, as text."""
@@ -224,3 +241,26 @@ class Surrogate(Judged):
         fit = self._fitted
         limits = OutputLimits(self._moment_limits().orders, output_bounds(fit.runs))
         return statistics.Analysis(fit.posteriors(), fit.runs.outputs, fit.order, limits=limits)
+
+
+class SurrogateUnder(UnderOtherInputs, Surrogate):
+    """What ``under`` gives for a deterministic simulator."""
+
+    original_: Surrogate
+
+    @property
+    def module_(self) -> Expansion | Predictor:
+        """That of the original."""
+        return self.original_.module_
+
+    @property
+    @once_per_fit
+    def expansion_error_(self) -> Result:
+        """As for the original, but over these inputs."""
+        return self._result(expansion_error(self._fitted, self._new_expansion()))
+
+    @once_per_fit
+    def _analysis(self) -> statistics.Analysis:
+        runs = self._fitted.runs
+        limits = OutputLimits(self._moment_limits().orders, output_bounds(runs))
+        return statistics.Analysis(column_posteriors(self.original_._fitted, runs.inputs), runs.outputs, limits=limits)

@@ -14,7 +14,7 @@ from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.polynomials import as_indices, evaluate_recurrence, total_degree_indices
 from torchpce.polynomials.families import differentiate_recurrence, stack_recurrences
-from torchpce.polynomials.indices import sparse_form
+from torchpce.polynomials.indices import sparse_form, total_degrees
 
 # From this many points times terms, it pays to look for shared products.
 _FACTORING_FROM = 2**20
@@ -86,7 +86,7 @@ class Basis(nn.Module):
         has_truncation = q_norm != 1 or max_interaction
         if degree is not None and indices is None:
             indices = total_degree_indices(
-                d, degree, q_norm=q_norm, max_interaction=max_interaction, max_degrees=max_degrees
+                d, degree, q_norm=q_norm, max_interaction=max_interaction, **self.inputs.limits
             )
         elif degree is None and indices is not None and not has_truncation:
             indices = as_indices(indices, d)
@@ -114,6 +114,13 @@ class Basis(nn.Module):
     def indices(self) -> Tensor:
         """``(terms, d)`` the multi-indices."""
         return _indices_of_rows(self.rows, len(self.inputs))
+
+    @property
+    def total_degrees(self) -> Tensor:
+        """``(terms,)`` the sum of each term's degrees, in which every contrast of a categorical input counts as 1."""
+        if not self.inputs.categories:
+            return self.degrees.sum(dim=1)
+        return total_degrees(self.indices, tuple(self.inputs.categories))
 
     @property
     def is_constant(self) -> Tensor:
@@ -208,7 +215,7 @@ class Basis(nn.Module):
         return self.rows.shape[1]
 
     def __repr__(self) -> str:
-        degree = int(self.degrees.sum(dim=1).max())
+        degree = int(self.total_degrees.max())
         return f"Basis(inputs={len(self.inputs)}, terms={len(self)}, degree={degree})"
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -48,6 +48,11 @@ _LOG_NUGGET_STARTS = (-10.0, -4.0)
 _REFUTED = 4.0
 # Where polynomials have less error than this, other members could only differ in what no run shows.
 _EXACT = 1e-20
+# Beside a guest with this share of the polynomial member's error, the blend's own members would get no weight.
+_UNBEATABLE = 0.02
+
+#: Gives candidates for some runs, a column of them, its standardised rows, and a seed.
+Guests = Callable[[Runs, Tensor, Rows, int], list[Candidate]]
 
 
 class Blended(NamedTuple):
@@ -88,8 +93,8 @@ class _Output:
         return sorted(modes, key=lambda mode: mode.loss)
 
 
-def blend_output(runs: Runs, seed: int, column: Tensor) -> Blended:
-    """The blend for a ``(1,)`` column that varies."""
+def blend_output(runs: Runs, seed: int, column: Tensor, guests: Guests | None = None) -> Blended:
+    """The blend for a ``(1,)`` column that varies, with any further candidates that ``guests`` gives."""
     y = runs.y.detach()[:, column]
     whole = _Output(runs, column)
     tame = whole.tame()
@@ -97,10 +102,9 @@ def blend_output(runs: Runs, seed: int, column: Tensor) -> Blended:
 
     seed += int(column)
     plain = with_varying_noise(output.polynomial_modes[0])
-    candidates = _process_candidates(output, plain, seed)
-    if _sparse_may_win(output, candidates):
-        sparse = sparse_candidate(SPARSE, output.runs, column, output.shift, output.scale, plain, seed)
-        candidates += [] if sparse is None else [sparse]
+    candidates = guests(output.runs, column, output.rows, seed) if guests else []
+    if not (candidates and _are_unbeatable(candidates, plain, output)):
+        candidates += _own_candidates(output, plain, seed)
     candidates = _within_bounds(output, candidates, seed)
     weights = member_weights(candidates)
     members, residuals = weighted(candidates, weights)
@@ -127,6 +131,19 @@ class _Process(NamedTuple):
         else:
             candidate = process_candidate(self.name, evidence, free, y, seed)
         return dataclasses.replace(candidate, optimism=self.optimism)
+
+
+def _own_candidates(output: _Output, plain: Mode, seed: int) -> list[Candidate]:
+    candidates = _process_candidates(output, plain, seed)
+    if not _sparse_may_win(output, candidates):
+        return candidates
+    sparse = sparse_candidate(SPARSE, output.runs, output.column, output.shift, output.scale, plain, seed)
+    return candidates if sparse is None else [*candidates, sparse]
+
+
+def _are_unbeatable(guests: list[Candidate], plain: Mode, output: _Output) -> bool:
+    own = _Process(POLYNOMIAL, plain).candidate(output.rows.y)
+    return min(guest.error * guest.optimism for guest in guests) < _UNBEATABLE * own.error
 
 
 def _process_candidates(output: _Output, plain: Mode, seed: int) -> list[Candidate]:
@@ -158,11 +175,11 @@ def _flexible_processes(output: _Output, plain: Mode) -> Iterator[_Process]:
 
     if output.rows.derivatives is None:
         inputs = output.runs.germ_choices()[-1]
-        yield _Process(BENT, _rough_mode(inputs, transformed, direction=False))
+        yield _Process(BENT, rough_mode(inputs, transformed, direction=False))
         inputs_per_run = len(inputs) / len(output.rows.y)
         if len(inputs) > 1 and inputs_per_run * _RUNS_FOR_DIRECTION <= 1:
             optimism = math.exp(_DIRECTION_OPTIMISM * inputs_per_run)
-            yield _Process(DIRECTED, _rough_mode(inputs, transformed, direction=True), optimism)
+            yield _Process(DIRECTED, rough_mode(inputs, transformed, direction=True), optimism)
 
 
 def _within_bounds(output: _Output, candidates: list[Candidate], seed: int) -> list[Candidate]:
@@ -178,11 +195,13 @@ def _within_bounds(output: _Output, candidates: list[Candidate], seed: int) -> l
     return candidates if censored is None else [*candidates, censored]
 
 
-def _rough_mode(inputs: Inputs, like: Mode, direction: bool) -> Mode:
-    """A Matérn process with the transform and the form of noise of another mode, and started from that transform."""
+def rough_mode(inputs: Inputs, like: Mode, direction: bool) -> Mode:
+    """A Matérn process with the transform, trend and form of noise of another mode, and started from that transform."""
     source = like.evidence
     gram = RoughGram(RoughKernel(inputs, bend=not direction, direction=direction), source.x)
     evidence = Evidence(gram, source.y, source.weights, source.settings, None, source.warp, source.noise_features)
+    if source.mean is not None:
+        evidence = evidence.with_trend(source.mean)
     kernel_starts = gram.starts()
     if direction:
         z = source.targets(like.free, source.y)[:, 0]

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchpce.core.arrays import Result, as_tensor, as_vector, to_numpy
-from torchpce.core.errors import FitWarning, check_count, check_level, listing, suggest, warn
+from torchpce.core.errors import FitWarning, about, check_count, check_level, listing, suggest, warn
 from torchpce.core.estimate import Estimate, format_estimates
 from torchpce.core.labels import is_table, labelled_columns, labelled_row
 from torchpce.core.memory import check_memory
@@ -185,7 +185,10 @@ def _read_known(inputs: Inputs, known: Any, device: torch.device) -> dict[int, T
         known = labelled_columns(known) or labelled_row(known) or known
     if not (isinstance(known, Mapping) or hasattr(known, "columns")):
         raise TypeError(f"known must be a dict or a data frame of values by input name; got {type(known).__name__}.")
-    return {inputs.index(name): as_vector(known[name], f"known[{name!r}]", device) for name in known}
+    values = {inputs.index(name): known[name] for name in known}
+    for i in values.keys() & inputs.categories.keys():
+        values[i] = about(inputs.names[i], inputs.categories[i].positions, values[i])
+    return {i: as_vector(each, f"known[{inputs.names[i]!r}]", device) for i, each in values.items()}
 
 
 def _experiment_points(inputs: Inputs, known: dict[int, Tensor], count: int, device: torch.device) -> Tensor:

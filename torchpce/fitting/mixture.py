@@ -231,7 +231,11 @@ class Mixture:
 
     def posterior(self) -> Posterior:
         """The coefficients, from joint draws of the function."""
-        posterior = project_draws(_MixtureFunction(self), self.inputs, self.x.device, self.seed)
+        return self.posterior_under(self.inputs)
+
+    def posterior_under(self, inputs: Inputs) -> Posterior:
+        """The same in the polynomials of any inputs."""
+        posterior = project_draws(_MixtureFunction(self), inputs, self.x.device, self.seed)
         return replace(posterior, may_be_too_rough=True)
 
     def _prediction(self, means: Tensor, variances: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
+from torchpce.fitting.fidelity_members import OverCheapLatent
 from torchpce.fitting.fit import Model
 from torchpce.fitting.fixed_transforms import Held, Linear
 from torchpce.fitting.members import ProcessLatent, process_member
@@ -42,6 +43,7 @@ OWN_KERNEL = (
     "Store the estimator with pickle or joblib instead."
 )
 _MEMBER_FIELDS = ("weight", "lead", "bounds", "passes_bounds")
+_LINE_FIELDS = ("shift", "slope", "scale", "sensitivity")
 _TRANSFORMS: dict[str, type[Transform]] = {
     kind.name: kind for kind in (Linear, Log, Power, ShiftedPower, MirroredPower, Arcsinh)
 }
@@ -78,6 +80,10 @@ def _write_member(member: Member, write: Writer) -> Record:
     latent = member.latent
     if isinstance(latent, ProcessLatent):
         return _write_process(latent, member.transform)
+    if isinstance(latent, OverCheapLatent):
+        line = {name: getattr(latent, name) for name in _LINE_FIELDS}
+        inputs = input_records.to_record(latent.inputs)
+        return {"kind": "over cheap", "process": _write_process(latent.process, None), "inputs": inputs, "line": line}
     if isinstance(latent, SeriesLatent):
         return _write_series(latent, member, write)
     assert isinstance(latent, LinearLatent)
@@ -96,6 +102,11 @@ def _write_member(member: Member, write: Writer) -> Record:
 def _read_member(record: Record, read: Reader) -> Member:
     if record["kind"] == "process":
         return _read_process(record)
+    if record["kind"] == "over cheap":
+        member = _read_process(record["process"])
+        assert isinstance(member.latent, ProcessLatent)
+        latent = OverCheapLatent(member.latent, input_records.from_record(record["inputs"]), **record["line"])
+        return dataclasses.replace(member, latent=latent)
     return _read_series(record, read) if record["kind"] == "series" else _read_linear(record, read)
 
 

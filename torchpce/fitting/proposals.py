@@ -50,7 +50,7 @@ def propose(
     else:
         log_density = partial(_log_density_at_threshold, fit, column, threshold)
         candidates, weights = points_near(runs.inputs, count, rng, runs.x.device, log_density)
-    is_new = _is_new(candidates, torch.cat([runs.x, pending]))
+    is_new = are_new(candidates, torch.cat([runs.x, pending]))
     if is_new.sum() < n:
         raise ValueError(f"Only {is_new.sum()} points were found that have not been run; {n} were asked for.")
 
@@ -73,7 +73,7 @@ def _worst_models(fit: Fit, column: int | None) -> list[Model]:
     return models[:_MOST_MODELS]
 
 
-def _is_new(candidates: Tensor, known: Tensor) -> np.ndarray:
+def are_new(candidates: Tensor, known: Tensor) -> np.ndarray:
     """Which candidates equal neither a known point nor an earlier candidate. Discrete inputs repeat points."""
     points = to_numpy(torch.cat([known, candidates]))
     _, first_rows = np.unique(points, axis=0, return_index=True)

@@ -28,6 +28,7 @@ from torchpce.gp.evidence import Evidence
 from torchpce.gp.process import Process
 from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.series_gram import SeriesGram
+from torchpce.inputs import Inputs
 
 # A fit whose relative error is below this has only rounding left to gain.
 _EXACT = 1e-24
@@ -60,8 +61,8 @@ class FittedTransform:
 class MixtureWithoutIntervals(Mixture):
     """A mixture whose statistics are those of its prediction alone."""
 
-    def posterior(self) -> Posterior:
-        return dataclasses.replace(super().posterior(), draws=None)
+    def posterior_under(self, inputs: Inputs) -> Posterior:
+        return dataclasses.replace(super().posterior_under(inputs), draws=None)
 
 
 def log_part(runs: Runs, method: Method, kind: type[Mixture], seed: int, column: Tensor) -> Part:

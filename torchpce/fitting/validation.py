@@ -15,6 +15,7 @@ from torchpce.fitting.runs import INFERRED, MISALIGNED, ROUNDING, Runs, is_const
 from torchpce.inputs import Inputs
 from torchpce.inputs.domain import check_finite, check_runs
 from torchpce.inputs.inputs import as_inputs, default_names
+from torchpce.inputs.label_columns import text_inputs, with_positions
 
 FEWEST_RUNS = 3
 MOST_OUTPUTS = 20_000
@@ -42,7 +43,8 @@ def read_runs(
     if inputs is not None and is_table(X):
         inputs = inputs.named_like(X)
 
-    x = as_points(inputs, X, device).detach()
+    categories = text_inputs(X) if inputs is None else {}
+    x = as_points(inputs, with_positions(X, categories), device).detach()
     if x.ndim != 2:
         raise ValueError(f"X must have shape (n, d); got {tuple(x.shape)}.")
     given_count = len(x)
@@ -79,6 +81,8 @@ def read_runs(
 
     if inputs is None:
         inputs = Inputs.from_data(x, names=column_names(X))
+        if categories:
+            inputs = Inputs({name: categories.get(i, inputs[i]) for i, name in enumerate(inputs.names)})
         notes.append(INFERRED)
     constant = is_constant(values.detach(), _rounding_of(y, values))
     derivatives = None
@@ -92,6 +96,8 @@ def as_points(inputs: Inputs | None, X: object, device: torch.device | str | Non
     """``(..., d)`` points. With one declared input, a vector is a column."""
     if inputs is not None and (is_table(X) or not {*inputs.names, *inputs.aliases}.isdisjoint(labels_of(X) or ())):
         return torch.atleast_2d(inputs.columns(X, device))
+    if inputs is not None:
+        X = with_positions(X, inputs.categories, inputs.names)
     table = as_tensor(X, "X", device)
     if table.ndim < 2:
         if inputs is None or len(inputs) > 1:
@@ -189,7 +195,7 @@ def _rounding_of(y: Any, values: Tensor) -> Tensor:
 def _read_gradients(gradients: object, inputs: Inputs, outputs: Outputs, count: int, rows: Tensor) -> Tensor:
     """``(len(rows), d, columns)`` derivatives, from those given for ``count`` runs, on the device of ``rows``."""
     if is_table(gradients):
-        gradients = about("gradients", inputs.columns, gradients)
+        gradients = about("gradients", inputs.by_input, gradients)
     values = as_numbers(gradients, "gradients", rows.device)
     d = len(inputs)
     m = len(outputs.names)

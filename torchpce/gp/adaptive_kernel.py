@@ -24,7 +24,7 @@ class AdaptivePCEKernel(PCEKernel):
     """``k = Π_i (1 + s_i) + Σ_i additive_i s_i`` with ``s_i = Σ_{k≥1} λ_ik ψ_k(x_i) ψ_k(x'_i)``.
 
     The weights are ``λ_k = amplitude ρ^(k-1) k^(-decay) exp((-1)^k parity / 2)``, over ``2k + 1`` for a
-    bounded input.
+    bounded input. Those of a categorical input are all equal.
 
     Args:
         inputs: The inputs.
@@ -93,7 +93,8 @@ class AdaptivePCEKernel(PCEKernel):
         k = torch.arange(1, degree + 1, dtype=torch.float64, device="cpu")
         features = torch.stack([k - 1, torch.ones_like(k), 0.5 - k % 2, -k.log()])
         is_kept = k <= k.new_tensor(self.last_degrees)[:, None]
-        return LogLinearSeries(degree_weights(self.inputs, degree) * is_kept, features)
+        is_kept[list(self.inputs.categories)] = True
+        return LogLinearSeries.of(self.inputs, degree_weights(self.inputs, degree) * is_kept, features, level=1)
 
     def spectrum(self) -> Spectrum:
         """The prior variances of the polynomial coefficients."""

@@ -18,13 +18,24 @@ class GermKernel(PooledKernel):
 
     A subclass defines ``evaluate``. It takes the hyperparameters as an argument, so that a fit can call it at any
     values, on runs that were standardised once.
+
+    A categorical input becomes a column for each label, which says whether a point has it. So all labels start out
+    equally far apart.
+
+    Attributes:
+        owners: The input that each standardised column belongs to.
     """
 
     spreads: Tensor
+    _has_values_by_label = False  # Whether each column has its own hyperparameters, and not just each input.
 
     def __init__(self, inputs: Inputs | Any, **options: Any) -> None:
         inputs = as_inputs(inputs)
-        super().__init__(**({"ard_num_dims": len(inputs)} | options))
+        owners, labels = _columns(inputs)
+        count = len(owners) if self._has_values_by_label else len(inputs)
+        super().__init__(**({"ard_num_dims": count} | options))
+        self.owners = owners
+        self._labels = labels
         self.inputs = inputs
         self.germ = inputs.germ_map()
         spreads = [family.spread for family in inputs.families]
@@ -32,7 +43,15 @@ class GermKernel(PooledKernel):
 
     def standardise(self, x: Tensor) -> Tensor:
         """Physical values as their germ, over its standard deviation."""
-        return self.germ(x) / self.spreads.to(x)
+        u = self.germ(x) / self.spreads.to(x)
+        if not self.inputs.categories:
+            return u
+        positions, shares = x.new_tensor(self._labels).T
+        indicators = (x[..., self.owners].round() == positions).to(x) - shares
+        return torch.where(positions >= 0, indicators, u[..., self.owners])
+
+    def _varying(self) -> Tensor:
+        return super()._varying()[self.owners] if self._has_values_by_label else super()._varying()
 
     def evaluate(self, values: Mapping[str, Tensor], u1: Tensor, u2: Tensor, diag: bool = False) -> Tensor:
         """``(..., n1, n2)`` the kernel between standardised points, or its diagonal, at these hyperparameters."""
@@ -49,6 +68,18 @@ class GermKernel(PooledKernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         return self.evaluate(self.values(), self.standardise(x1), self.standardise(x2), diag)
+
+
+def _columns(inputs: Inputs) -> tuple[list[int], list[tuple[float, float]]]:
+    """Each standardised column's input, and its label's position and probability, or -1 and 0 if it has no label."""
+    owners = []
+    labels: list[tuple[float, float]] = []
+    for i in range(len(inputs)):
+        probabilities = inputs.categories[i].parameters["probabilities"] if i in inputs.categories else []
+        own = list(enumerate(probabilities)) if len(probabilities) > 2 else [(-1, 0.0)]
+        owners += [i] * len(own)
+        labels += own
+    return owners, labels
 
 
 class GermGram(Gram):

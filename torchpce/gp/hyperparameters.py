@@ -99,11 +99,14 @@ class PooledKernel(Kernel):
         accessor = getattr(type(self), name)
         self.register_prior(f"{name}_prior", prior, accessor.get, accessor.set)
 
+    def _varying(self) -> Tensor:
+        """Which of a hyperparameter's values belong to an input that varies."""
+        return torch.tensor(self.inputs.max_degrees, device="cpu") > 0
+
     def _pool(self, priors: Mapping[str, Pooled | Sparse], isotropic: bool = False) -> Self:
         """Turn to double precision, register the pooled prior, and start at its mode."""
         self.double()
-        active = torch.tensor(self.inputs.max_degrees, device="cpu") > 0
-        prior = PooledPrior(priors, active, isotropic)
+        prior = PooledPrior(priors, self._varying(), isotropic)
         self.register_prior("pooled_prior", prior, PooledKernel.free_vector, PooledKernel.set_free_vector)
         for name in prior.names:
             raw = getattr(self, f"raw_{name}")

@@ -82,12 +82,12 @@ class PCEKernel(ChaosKernel):
     def series(self, degree: int) -> LogLinearSeries:
         """The family of its spectra up to a degree: ``λ_k = ρ^k`` (eq. 34, 35), with the parameter log ρ."""
         degrees = torch.arange(1, degree + 1, dtype=torch.float64, device="cpu")
-        return LogLinearSeries(degree_weights(self.inputs, degree), degrees[None])
+        return LogLinearSeries.of(self.inputs, degree_weights(self.inputs, degree), degrees[None], level=0)
 
     def spectrum(self) -> Spectrum:
         """The prior variances of the polynomial coefficients, as far as they exceed rounding."""
         rho = self.rho.expand(*self.rho.shape[:-1], len(self.inputs)).mT
-        spectrum = self.series(_last_degree(rho)).spectrum(rho.log())
+        spectrum = self.series(self._last_degree(rho)).spectrum(rho.log())
         if self.amplitude is None:
             return spectrum
         return Spectrum(spectrum.product * self.amplitude.mT / rho)
@@ -123,15 +123,14 @@ class PCEKernel(ChaosKernel):
         family = self.inputs.families[column]
         if isinstance(family, (Hermite, Legendre)):
             return (mehler if isinstance(family, Hermite) else legendre_sum)(x1, x2 if diag else x2.mT, rho)
-        degree = min(_last_degree(rho), family.max_degree)
-        series = self.series(degree)
-        variances = LogLinearSeries(series.weights[column], series.features).spectrum(rho.log()).product
+        degree = min(self._last_degree(rho), family.max_degree)
+        variances = self.series(degree).of_input(column).spectrum(rho.log()).product
         left = family(x1[..., 0], degree)[..., 1:] * variances
         right = family(x2[..., 0], degree)[..., 1:]
         return 1 + ((left * right).sum(dim=-1, keepdim=True) if diag else left @ right.mT)
 
-
-def _last_degree(rho: Tensor) -> int:
-    """Where ``ρ^k`` is far below rounding. The margin allows for polynomials that are large in a tail."""
-    largest = min(max(float(rho.detach().max()), 1e-3), 1 - 1e-9)
-    return min(math.ceil(math.log(1e-22) / math.log(largest)), _MOST_DEGREE)
+    def _last_degree(self, rho: Tensor) -> int:
+        """Where ``ρ^k`` is far below rounding. The margin allows for polynomials that are large in a tail."""
+        largest = min(max(float(rho.detach().max()), 1e-3), 1 - 1e-9)
+        degree = min(math.ceil(math.log(1e-22) / math.log(largest)), _MOST_DEGREE)
+        return max([degree, *(len(marginal.labels) for marginal in self.inputs.categories.values())])

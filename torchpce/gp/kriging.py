@@ -38,6 +38,6 @@ class Kriging(Process):
 
     def posterior(self) -> Posterior:
         """The coefficients of trend and process together."""
-        if isinstance(self.evidence.gram, GermGram):
+        if isinstance(self.evidence.gram, GermGram) and not self.evidence.inputs.categories:
             return project_process(self, self.evidence.gram, self.trend)
         return super().posterior()

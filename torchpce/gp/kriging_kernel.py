@@ -99,8 +99,11 @@ class KrigingKernel(GermKernel):
         return product
 
     def evaluate(self, values: Mapping[str, Tensor], u1: Tensor, u2: Tensor, diag: bool = False) -> Tensor:
-        left = u1 / values["lengthscale"]
-        right = left if u2 is u1 else u2 / values["lengthscale"]
+        lengths = values["lengthscale"]
+        if self.inputs.categories and lengths.shape[-1] > 1:
+            lengths = lengths[..., self.owners]
+        left = u1 / lengths
+        right = left if u2 is u1 else u2 / lengths
         if diag:
             return self.correlate(left - right, torch.zeros_like(left[..., :1, :]))[..., 0]
         return self.correlate(left, right)

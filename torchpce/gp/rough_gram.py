@@ -23,7 +23,7 @@ class RoughGram(GermGram):
         prior = kernel.pooled_prior
         assert not {"bend", "direction"} <= set(prior.names), "A bend would move the direction's column too."
         self.moving = [name for name in prior.names if name != "linear"]
-        d = len(self.inputs)
+        d = len(kernel.owners)
         columns = [
             torch.full((d,), d, device="cpu") if name == "direction" else torch.arange(d, device="cpu")
             for name in self.moving

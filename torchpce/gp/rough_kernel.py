@@ -21,7 +21,8 @@ _RIDGE = 0.05
 class RoughKernel(GermKernel):
     """``k = Matérn(|v - v'|) + linear v · v'``, where ``v`` is the standardised germ over each input's length.
 
-    It has a pooled prior on all its hyperparameters, and is in double precision.
+    It has a pooled prior on all its hyperparameters, and is in double precision. Each label of a categorical input has
+    its own length and its own place along the direction, so it learns which labels are alike.
 
     Args:
         inputs: The inputs.
@@ -30,6 +31,7 @@ class RoughKernel(GermKernel):
     """
 
     has_lengthscale = True
+    _has_values_by_label = True
     linear = Hyperparameter()
     bend = Hyperparameter()
     direction = Hyperparameter()

@@ -103,7 +103,7 @@ class SeriesGram(Gram):
     def chain_rule(self, free: Tensor, spectrum: Spectrum, product: Tensor, additive: Tensor | None) -> Tensor:
         """``(size, ...)`` derivatives in the free vector, from ``(d, degrees, ...)`` ones in λ and in μ."""
         device = product.device
-        features = self.series.features[:, : spectrum.degree].to(device)
+        features = self.series.features[..., : spectrum.degree].to(device)
         by_log_product = product.flatten(2) * spectrum.product[..., None]
         if additive is None or spectrum.additive is None:
             by_input = features @ by_log_product

@@ -131,11 +131,28 @@ class LogLinearSeries:
 
     Attributes:
         weights: ``(d, degrees)`` fixed factors of λ.
-        features: ``(parameters, degrees)`` the slopes of ``log λ``.
+        features: ``(parameters, degrees)`` the slopes of ``log λ``, with a first axis if the inputs' differ.
     """
 
     weights: Tensor
     features: Tensor
+
+    @classmethod
+    def of(cls, inputs: Inputs, weights: Tensor, features: Tensor, level: int) -> "LogLinearSeries":
+        """The family in which all contrasts of a categorical input have one variance, set by the parameter ``level``.
+
+        Its kernel then depends only on whether two labels are equal, whatever their order.
+        """
+        if not inputs.categories:
+            return cls(weights, features)
+        by_input = features.repeat(len(inputs), 1, 1)
+        by_input[list(inputs.categories)] = 0
+        by_input[list(inputs.categories), level] = 1
+        return cls(weights, by_input)
+
+    def of_input(self, i: int) -> "LogLinearSeries":
+        """The family of one input."""
+        return LogLinearSeries(self.weights[i], self.features if self.features.ndim == 2 else self.features[i])
 
     @property
     def degree(self) -> int:
@@ -144,8 +161,12 @@ class LogLinearSeries:
 
     def spectrum(self, logs: Tensor) -> Spectrum:
         """That of ``(..., d, parameters)``. One more parameter than ``features`` has is ``log(μ / λ)``."""
-        count = len(self.features)
-        product = self.weights.to(logs) * (logs[..., :count] @ self.features.to(logs)).exp()
+        count = self.features.shape[-2]
+        if self.features.ndim == 2:
+            exponents = logs[..., :count] @ self.features.to(logs)
+        else:
+            exponents = (logs[..., :count, None] * self.features.to(logs)).sum(dim=-2)
+        product = self.weights.to(logs) * exponents.exp()
         if logs.shape[-1] == count:
             return Spectrum(product)
         return Spectrum(product, product * logs[..., -1:].exp())
@@ -154,7 +175,8 @@ class LogLinearSeries:
 def degree_weights(inputs: Inputs, degree: int) -> Tensor:
     """``(d, degree)`` fixed factors of λ: 0 past a family's end, and ``1 / (2k + 1)`` for a bounded germ.
 
-    The second is the paper's eq. 35, which keeps the kernel moderate at the bounds.
+    The second is the paper's eq. 35, which keeps the kernel moderate at the bounds. The contrasts of a
+    categorical input share a weight of one half.
     """
     k = torch.arange(1, degree + 1, dtype=torch.float64, device="cpu")
     bounded = [
@@ -162,4 +184,6 @@ def degree_weights(inputs: Inputs, degree: int) -> Tensor:
         for germ, marginal in zip(inputs.germs, inputs.marginals, strict=True)
     ]
     weights = torch.where(torch.tensor(bounded, device="cpu")[:, None], 1 / (2 * k + 1), 1.0)
+    for i in inputs.categories:
+        weights[i] = 0.5 / max(inputs.max_degrees[i], 1)
     return weights * (k <= torch.tensor(inputs.max_degrees, device="cpu")[:, None])

@@ -1,5 +1,7 @@
 """``UnitField``: joint draws with the correlations of a Gaussian process's posterior, for any kernel."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +9,7 @@ from torch import Tensor
 from torchpce.core.chunked import in_chunks
 from torchpce.core.random import normal
 from torchpce.gp.ensemble import Ensemble
+from torchpce.inputs import Inputs
 from torchpce.solvers.module_projection import widened_sample
 
 _FEWEST_ANCHORS = 256
@@ -26,14 +29,22 @@ class UnitField:
         process: An ensemble of one state.
         rng: Draws the anchors and the functions.
         count: How many functions.
+        inputs, extend: Where the process has further inputs that follow from these: the function that adds them.
     """
 
     @torch.no_grad()
-    def __init__(self, process: Ensemble, rng: np.random.Generator, count: int) -> None:
+    def __init__(
+        self,
+        process: Ensemble,
+        rng: np.random.Generator,
+        count: int,
+        inputs: Inputs | None = None,
+        extend: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
         self._process = process
         self._anchor_count = min(max(_ANCHORS_PER_RUN * len(process.y), _FEWEST_ANCHORS), _MOST_ANCHORS)
-        anchors = widened_sample(process.evidence.inputs, self._anchor_count, rng)[0].to(process.y.device)
-        self._anchors = process.prepare(anchors)
+        anchors = widened_sample(inputs or process.evidence.inputs, self._anchor_count, rng)[0].to(process.y.device)
+        self._anchors = process.prepare(anchors if extend is None else extend(anchors))
         covariance = process.relative_covariance(self._anchors, self._anchors)[0]
         variances = covariance.diagonal().abs()
         scales = (variances + 1e-6 * variances.median() + 1e-300).rsqrt()

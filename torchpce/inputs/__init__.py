@@ -1,5 +1,6 @@
 """Marginals, dependence, the map between physical values and the germ, and space-filling samples."""
 
+from torchpce.inputs.categorical import Categorical
 from torchpce.inputs.distributions import (
     Beta,
     Constant,
@@ -22,6 +23,7 @@ from torchpce.inputs.marginal import Marginal
 
 __all__ = [
     "Beta",
+    "Categorical",
     "Constant",
     "Discrete",
     "Empirical",

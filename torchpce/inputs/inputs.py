@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import scipy.special
@@ -18,15 +18,20 @@ from torchpce.core.random import RandomState, make_rng
 from torchpce.core.units import name_and_unit
 from torchpce.core.wording import remedy
 from torchpce.inputs.adapters import as_marginal
+from torchpce.inputs.categorical import Categorical
 from torchpce.inputs.copula import correlated_columns, correlation_matrix
 from torchpce.inputs.domain import check_finite, nearest_value
 from torchpce.inputs.frozen import quantile_at_score
 from torchpce.inputs.germ import GermMap
 from torchpce.inputs.infer import infer_correlation, infer_marginal
+from torchpce.inputs.label_columns import text_inputs, with_positions
 from torchpce.inputs.marginal import FAMILIES, Germ, Marginal
 from torchpce.inputs.sampling import unit_sample
 from torchpce.inputs.toml_file import read_inputs
 from torchpce.polynomials import Family, Hermite, Legendre
+
+if TYPE_CHECKING:
+    import pandas
 
 MOST_INPUTS = 2000
 
@@ -87,14 +92,15 @@ class Inputs:
         """Infer the inputs from ``(n, d)`` values.
 
         Args:
-            X: The values. A data frame's columns give the names.
+            X: The values. A data frame's columns give the names, and one of text is ``Categorical``.
             method: ``"auto"`` takes a normal, uniform, lognormal, log-uniform or Gumbel distribution where one
                 fits, and an empirical one elsewhere. ``"empirical"`` never takes a named distribution.
             correlation: Whether to fit a copula to clearly dependent columns. ``None`` doesn't, but warns.
             names: The inputs' names, if ``X`` has none.
         """
         parametric = check_choice("method", method, ("auto", "empirical")) == "auto"
-        table = as_tensor(X, "X")
+        categories = text_inputs(X)
+        table = as_tensor(with_positions(X, categories), "X")
         if table.ndim != 2 or len(table) < 2 or not table.shape[1]:
             raise ValueError(f"X must have shape (n, d) with at least 2 rows; got {tuple(table.shape)}.")
         _check_size(table.shape[1])
@@ -107,6 +113,7 @@ class Inputs:
         check_finite(table, names)
         values = to_numpy(table)
         marginals = {name: infer_marginal(x, parametric) for name, x in zip(names, values.T, strict=True)}
+        marginals |= {names[i]: marginal for i, marginal in categories.items()}
         continuous = np.array([not marginal.is_discrete for marginal in marginals.values()])
         matrix = infer_correlation(values, continuous)
         if correlation is None:
@@ -139,6 +146,16 @@ class Inputs:
         """The highest degree of each input: 0 for a constant, 1 for a two-valued input, and so on."""
         return [family.max_degree for family in self.families]
 
+    @cached_property
+    def categories(self) -> dict[int, Categorical]:
+        """The categorical inputs, by position."""
+        return {i: marginal for i, marginal in enumerate(self.marginals) if isinstance(marginal, Categorical)}
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        """What the functions of multi-indices need to know of the inputs, as keyword arguments."""
+        return {"max_degrees": self.max_degrees, "unordered": tuple(self.categories)}
+
     def index(self, key: str | int) -> int:
         """The column of an input given by name or position."""
         if isinstance(key, str) and key in self._names:
@@ -157,6 +174,14 @@ class Inputs:
         """The same joint distribution with other polynomials."""
         marginals = dict(zip(self._names, self.marginals, strict=True))
         return Inputs(marginals, self.correlation, families=families, units=self.units).with_aliases(self.aliases)
+
+    def extended(self, added: Mapping[str, Marginal]) -> "Inputs":
+        """These inputs, followed by independent ones."""
+        correlation = self.correlation
+        if correlation is not None:
+            correlation = torch.block_diag(correlation, torch.eye(len(added), dtype=torch.float64, device="cpu"))
+        marginals = dict(zip(self._names, self.marginals, strict=True)) | dict(added)
+        return Inputs(marginals, correlation, families=[*self.family_choices, *["auto"] * len(added)])
 
     def with_aliases(self, aliases: Sequence[str]) -> "Inputs":
         """The same inputs, which also answer to these column names in a table."""
@@ -222,17 +247,32 @@ class Inputs:
 
     def columns(self, X: Any, device: torch.device | str | None = None) -> Tensor:
         """``X`` as a float64 tensor ``(..., d)``. What has labels, as a table or a series, is matched by them."""
+        return self._columns(X, device, self.categories)
+
+    def by_input(self, values: Any) -> Tensor:
+        """The same for numbers that belong to the inputs, such as derivatives, and so are never labels."""
+        return self._columns(values, None, {})
+
+    def _columns(self, X: Any, device: torch.device | str | None, categories: dict[int, Categorical]) -> Tensor:
         given = labels_of(X)
         labels = None if given is None else self._labels_among(given)
         if labels is not None:
             X = select(X, labels, "X", "input")
-        table = as_tensor(X, "X", device)
+        table = as_tensor(with_positions(X, categories, self._names), "X", device)
         if table.ndim == 0 or table.shape[-1] != len(self):
             raise ValueError(
                 f"X must have one column for each of the {len(self)} inputs ({listing(self._names)}); "
                 f"got shape {tuple(table.shape)}. Samples are rows."
             )
         return table
+
+    def to_frame(self, X: Any) -> "pandas.DataFrame":
+        """``(n, d)`` points as a data frame, with the inputs' names, and with labels in place of their positions."""
+        import pandas
+
+        columns = to_numpy(self.columns(X)).reshape(-1, len(self)).T
+        labels = {self._names[i]: marginal.labels_at(columns[i]) for i, marginal in self.categories.items()}
+        return pandas.DataFrame(dict(zip(self._names, columns, strict=True)) | labels)
 
     @cached_property
     def _map(self) -> GermMap:

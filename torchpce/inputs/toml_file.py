@@ -10,6 +10,7 @@ from torchpce.core.errors import about, check_number, suggest
 from torchpce.core.toml import check_keys, read_toml, with_lowercase_keys
 from torchpce.core.units import plain_unit
 from torchpce.inputs import distributions
+from torchpce.inputs.categorical import Categorical
 from torchpce.inputs.marginal import Marginal
 
 DISTRIBUTIONS: dict[str, type[Marginal]] = {
@@ -25,6 +26,7 @@ DISTRIBUTIONS: dict[str, type[Marginal]] = {
     "triangular": distributions.Triangular,
     "truncatednormal": distributions.TruncatedNormal,
     "discrete": distributions.Discrete,
+    "categorical": Categorical,
     "empirical": distributions.Empirical,
     "constant": distributions.Constant,
 }

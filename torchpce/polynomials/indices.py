@@ -25,11 +25,13 @@ class _Budget:
         costs: The share that a factor of each degree from 1 uses.
         caps: The highest degree of each input.
         most_factors: The most inputs in a term.
+        copies: How many polynomials of each input share a degree.
     """
 
     costs: tuple[float, ...]
     caps: tuple[int, ...]
     most_factors: int
+    copies: tuple[int, ...]
 
 
 def total_degree_indices(
@@ -39,6 +41,7 @@ def total_degree_indices(
     q_norm: float = 1.0,
     max_interaction: int | None = None,
     max_degrees: Sequence[int] | None = None,
+    unordered: Sequence[int] = (),
 ) -> Tensor:
     """The multi-indices whose q-norm is at most ``degree``, by rising total degree.
 
@@ -48,8 +51,9 @@ def total_degree_indices(
         q_norm: 1 gives the total-degree set, and less a hyperbolic one.
         max_interaction: Most inputs in one term.
         max_degrees: A cap on the degree of each input.
+        unordered: The inputs whose polynomials are contrasts of labels, and so all count as degree 1.
     """
-    budget = _checked_budget(d, degree, q_norm, max_interaction, max_degrees)
+    budget = _checked_budget(d, degree, q_norm, max_interaction, max_degrees, unordered)
     _check_size(_count_within(budget), d)
     costs = torch.tensor(budget.costs, dtype=torch.float64, device="cpu")
     caps = torch.tensor(budget.caps, device="cpu")
@@ -73,7 +77,17 @@ def total_degree_indices(
         terms[torch.arange(len(terms), device="cpu"), last_input] = cost_places + 1
         budget_left = budget_left[parents] - costs[cost_places]
         generations.append(terms)
-    return _sorted_by_degree(torch.cat(generations))
+    return with_all_contrasts(_sorted_by_degree(torch.cat(generations)), budget.copies, unordered)
+
+
+def with_all_contrasts(indices: Tensor, counts: Sequence[int], unordered: Sequence[int]) -> Tensor:
+    """Each term with degree 1 in an ``unordered`` input, followed by the same with each of its other contrasts."""
+    for i in unordered:
+        repeats = torch.where(indices[:, i] > 0, max(counts[i], 1), 1)
+        firsts = (repeats.cumsum(dim=0) - repeats).repeat_interleave(repeats)
+        indices = indices.repeat_interleave(repeats, dim=0)
+        indices[:, i] += torch.arange(len(indices), device="cpu") - firsts
+    return indices
 
 
 def count_terms(
@@ -83,20 +97,25 @@ def count_terms(
     q_norm: float = 1.0,
     max_interaction: int | None = None,
     max_degrees: Sequence[int] | None = None,
+    unordered: Sequence[int] = (),
 ) -> int:
     """The size of ``total_degree_indices`` with the same arguments, without building it."""
-    budget = _checked_budget(d, degree, q_norm, max_interaction, max_degrees)
+    budget = _checked_budget(d, degree, q_norm, max_interaction, max_degrees, unordered)
     return round(min(_count_within(budget), 1e308))
 
 
-def highest_degree(
-    d: int, most_terms: int, lowest: int, highest: int, *, q_norm: float = 1.0, max_degrees: Sequence[int] | None = None
-) -> int:
+def highest_degree(d: int, most_terms: int, lowest: int, highest: int, **truncation: Any) -> int:
     """The highest degree in a range whose set has at most ``most_terms``; ``lowest`` if there is none."""
     for degree in range(highest, lowest, -1):
-        if count_terms(d, degree, q_norm=q_norm, max_degrees=max_degrees) <= most_terms:
+        if count_terms(d, degree, **truncation) <= most_terms:
             return degree
     return lowest
+
+
+def total_degrees(indices: Tensor, unordered: Sequence[int] = ()) -> Tensor:
+    """``(terms,)`` the sum of each term's degrees, in which every contrast of an ``unordered`` input counts as 1."""
+    contrasts = indices[:, list(unordered)]
+    return indices.sum(dim=1) - (contrasts - contrasts.clamp(max=1)).sum(dim=1)
 
 
 def tensor_indices(degrees: Sequence[int]) -> Tensor:
@@ -172,7 +191,12 @@ def check_q_norm(q_norm: float) -> None:
 
 
 def _checked_budget(
-    d: int, degree: int, q_norm: float, max_interaction: int | None, max_degrees: Sequence[int] | None
+    d: int,
+    degree: int,
+    q_norm: float,
+    max_interaction: int | None,
+    max_degrees: Sequence[int] | None,
+    unordered: Sequence[int],
 ) -> _Budget:
     """The arguments of ``total_degree_indices`` as a budget."""
     d = check_count("The number of inputs", d)
@@ -187,12 +211,16 @@ def _checked_budget(
     caps = torch.tensor(list(max_degrees), device="cpu").clamp(max=degree)
     if caps.shape != (d,):
         raise ValueError(f"max_degrees must have one entry for each of the {d} inputs; got {len(caps)}.")
+    copies = [1] * d
+    for i in unordered:
+        copies[i] = max_degrees[i]
+        caps[i] = caps[i].clamp(max=1)
     _check_size(float(caps.sum()) + 1, d, "at least ")
 
     degrees = torch.arange(1, int(caps.max()) + 1, dtype=torch.float64, device="cpu")
     # The slack keeps terms that lie exactly on the boundary, such as (1, 1) at degree 4 and q = 0.5.
     costs = (degrees / degree) ** q_norm * (1 - 1e-11)
-    return _Budget(tuple(costs.tolist()), tuple(caps.tolist()), most_factors)
+    return _Budget(tuple(costs.tolist()), tuple(caps.tolist()), most_factors, tuple(copies))
 
 
 @lru_cache(maxsize=256)  # A search asks about the same sets again and again.
@@ -205,7 +233,7 @@ def _count_within(budget: _Budget) -> float:
     spent = np.zeros(1)
     factors = np.zeros(1, dtype=np.int64)
     ways: np.ndarray = np.ones(1)
-    for cap in budget.caps:
+    for cap, copies in zip(budget.caps, budget.copies, strict=True):
         has_room = factors < budget.most_factors
         if len(spent) * cap > 2**22:  # Counting on would itself be costly, so refuse on what is known.
             affordable = np.searchsorted(costs[:cap], 1 - spent)
@@ -216,7 +244,7 @@ def _count_within(budget: _Budget) -> float:
         states, cost_places = (is_affordable & has_room[:, None]).nonzero()
         spent = np.concatenate([spent, spent[states] + costs[cost_places]])
         factors = np.concatenate([factors, factors[states] + 1])
-        ways = np.concatenate([ways, ways[states]])
+        ways = np.concatenate([ways, copies * ways[states]])
 
         # Merge the states that are equal up to rounding.
         keys = (spent * 2**42).round().astype(np.int64) * (budget.most_factors + 1) + factors

@@ -268,7 +268,8 @@ class Search:
             active,
             coefficients[is_active],
             count=min(self._most_terms, wanted),
-            max_degrees=[min(top, MOST_DEGREE) for top in inputs.max_degrees],
+            inputs=inputs,
+            most_degree=MOST_DEGREE,
             max_interaction=self.space.interactions[-1] if self.space.interactions else len(inputs),
         )
         grown = Basis(inputs, indices=indices).to(self.y.device)

@@ -105,7 +105,7 @@ class Designs:
 
     def count(self, truncation: Truncation) -> int:
         """The number of terms."""
-        return count_terms(len(self.inputs), **vars(truncation), max_degrees=self.inputs.max_degrees)
+        return count_terms(len(self.inputs), **vars(truncation), **self.inputs.limits)
 
     def basis(self, truncation: Truncation) -> Basis:
         """The basis, refused at once if its design matrix and the folds' copies would not fit."""

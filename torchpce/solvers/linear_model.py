@@ -110,7 +110,7 @@ class LinearModel:
             active,
             self.coefficients[:, 0].cpu(),
             count=len(self.x),
-            max_degrees=inputs.max_degrees,
+            inputs=inputs,
             max_interaction=len(inputs),
         )
         indices, _ = unique_indices(torch.cat([active, neighbours]))

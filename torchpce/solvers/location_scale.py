@@ -133,7 +133,7 @@ def _best_indices(designs: Designs, y: Tensor, factors: Tensor, space: Space) ->
 def _cheapest_selection(problem: Regression, basis: Basis) -> _Selection:
     """The cheapest set along the LARS path, or the whole basis if that is cheaper."""
     n = len(problem.y)
-    total_degrees = basis.degrees.sum(dim=1).cpu()
+    total_degrees = basis.total_degrees.cpu()
     terms_up_to_degree = total_degrees.bincount().cumsum(dim=0).double()
     prices = (2 * terms_up_to_degree.log())[total_degrees].tolist()
 

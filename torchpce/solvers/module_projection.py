@@ -231,12 +231,13 @@ def _grown_indices(projection: Projection, coefficients: Tensor, most_terms: int
         basis.indices[kept].cpu(),
         squares[kept].sqrt().cpu(),
         count=min(most_terms - len(kept), wanted),
-        max_degrees=[min(top, _MOST_DEGREE) for top in basis.inputs.max_degrees],
+        inputs=basis.inputs,
+        most_degree=_MOST_DEGREE,
         max_interaction=len(basis.inputs),
     )
 
 
 def _lowest_indices(inputs: Inputs, count: int) -> Tensor:
     """The largest total-degree set of up to ``count`` terms, which finds interactions that have no main effect."""
-    degree = highest_degree(len(inputs), count, 0, _MOST_DEGREE, max_degrees=inputs.max_degrees)
+    degree = highest_degree(len(inputs), count, 0, _MOST_DEGREE, **inputs.limits)
     return Basis(inputs, degree).indices

@@ -1,16 +1,21 @@
 """Growing a basis from the terms that a fit found active."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.polynomials.indices import unique_indices
+from torchpce.inputs import Inputs
+from torchpce.polynomials.families import UNLIMITED
+from torchpce.polynomials.indices import unique_indices, with_all_contrasts
 
 
 def forward_neighbours(
-    indices: Tensor, coefficients: Tensor, count: int, max_degrees: Sequence[int], max_interaction: int
+    indices: Tensor,
+    coefficients: Tensor,
+    count: int,
+    inputs: Inputs,
+    max_interaction: int,
+    most_degree: int = UNLIMITED,
 ) -> Tensor:
     """The given terms, the linear ones, and the ``count`` most promising that raise one degree by 1 or 2.
 
@@ -21,10 +26,15 @@ def forward_neighbours(
         indices: ``(terms, d)`` the active terms, on the host.
         coefficients: ``(terms,)`` their coefficients.
         count: Most neighbours to add.
-        max_degrees: A cap on the degree of each input.
+        inputs: The inputs. A term with one contrast of a categorical input brings all its others along.
         max_interaction: Most inputs in one term.
+        most_degree: A cap on every degree.
     """
-    caps = torch.tensor(max_degrees, device="cpu")
+    caps = torch.tensor(inputs.max_degrees, device="cpu").clamp(max=most_degree)
+    unordered = list(inputs.categories)
+    indices = indices.clone()
+    indices[:, unordered] = indices[:, unordered].clamp(max=1)
+    caps[unordered] = caps[unordered].clamp(max=1)
     promise = _promise(indices, coefficients, caps, max_interaction)
     # Several parents share a neighbour, so take more than are needed.
     values, places = promise.flatten().topk(min(4 * count, promise.numel()))
@@ -39,6 +49,7 @@ def forward_neighbours(
     certain = torch.cat([constant, linear[caps > 0], quadratic, indices])
     distinct, _ = unique_indices(certain)
     grown, _ = unique_indices(torch.cat([certain, neighbours]))
+    distinct, grown = (with_all_contrasts(each, inputs.max_degrees, unordered) for each in (distinct, grown))
     return grown[: len(distinct) + count]
 
 

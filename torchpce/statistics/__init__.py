@@ -8,7 +8,7 @@ from torchpce.statistics.distribution import distribution
 from torchpce.statistics.fractional_moments import fractional_moments
 from torchpce.statistics.generalized_chi_square import GeneralizedChiSquare
 from torchpce.statistics.gram_charlier import GramCharlier
-from torchpce.statistics.main_effects import main_effects
+from torchpce.statistics.main_effects import label_effects, main_effects
 from torchpce.statistics.meigd_lesnd import MEIGDLESND
 from torchpce.statistics.moments import Moments, moments
 from torchpce.statistics.normal_coefficients import Coefficients
@@ -36,6 +36,7 @@ __all__ = [
     "distribution",
     "exceedance",
     "fractional_moments",
+    "label_effects",
     "main_effects",
     "moments",
     "quantile",

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,19 +31,47 @@ def main_effects(
     import pandas
 
     analysis = Analysis.of(expansion)
-    sampled = analysis.sampled(output)
-    polynomial = sampled.polynomial
     joint = analysis.inputs
     places = range(len(joint)) if inputs is None else [joint.index(key) for key in inputs]
     levels = torch.linspace(0.01, 0.99, 41, dtype=torch.float64, device=analysis.device)
+    effects = _effects(analysis, output, places, levels)
+    columns = {joint.names[place]: to_numpy(effect) for place, effect in zip(places, effects, strict=True)}
+    return pandas.DataFrame(columns, index=pandas.Index(to_numpy(levels), name="quantile"))
+
+
+@torch.no_grad()
+def label_effects(
+    expansion: Expansion | Analysis, input: str | int, *, output: str | int | None = None
+) -> "pandas.Series":
+    """The output's mean given each label of a categorical input that can occur."""
+    import pandas
+
+    analysis = Analysis.of(expansion)
+    joint = analysis.inputs
+    place = joint.index(input)
+    if place not in joint.categories:
+        raise ValueError(f"{joint.names[place]} is not categorical. main_effects gives its effect.")
+    marginal = joint.categories[place]
+    positions = np.flatnonzero(marginal.parameters["probabilities"])
+    middles = (marginal.cdf(positions) + marginal.cdf(positions - 0.5)) / 2
+    effects = _effects(analysis, output, [place], torch.from_numpy(middles).to(analysis.device))
+    return pandas.Series(
+        to_numpy(effects[0]), index=pandas.Index(marginal.labels_at(positions), name=joint.names[place])
+    )
+
+
+def _effects(analysis: Analysis, output: str | int | None, places: Sequence[int], levels: Tensor) -> Tensor:
+    """``(places, levels)`` the output's mean given some inputs at each of these quantiles."""
+    sampled = analysis.sampled(output)
+    polynomial = sampled.polynomial
+    joint = analysis.inputs
     scores = quasi_scores(_POINTS, len(joint), 0, analysis.device)
     effects = polynomial.mean() + _centred_effects(polynomial, joint, places, levels, scores)
     if sampled.is_costly:  # The polynomial is a control variate, so only what it misses is sampled on few points.
         affordable = max(_COSTLY_EVALUATIONS // max(effects.numel(), 1), _FEWEST_POINTS)
         few = scores[: 2 ** int(math.log2(affordable))]
         effects = effects + _centred_effects(lambda x: sampled.mean(x) - polynomial(x), joint, places, levels, few)
-    columns = {joint.names[place]: to_numpy(effect) for place, effect in zip(places, effects, strict=True)}
-    return pandas.DataFrame(columns, index=pandas.Index(to_numpy(levels), name="quantile"))
+    return effects
 
 
 def _centred_effects(

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpce.core.linalg import eye_like
 from torchpce.core.modes import cached_property
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.product import Square
-from torchpce.inputs import Inputs, Marginal, Normal
+from torchpce.inputs import Inputs, Normal
 from torchpce.polynomials import count_terms
 from torchpce.polynomials.indices import unique_indices
 from torchpce.solvers.least_squares import LinearFit
@@ -118,7 +117,7 @@ class LambdaFunctions:
     @cached_property
     def _projection(self) -> _Projection:
         device = self.coefficients.device
-        joint = _extended_inputs(self.basis.inputs, {"(latent)": Normal()})
+        joint = self.basis.inputs.extended({"(latent)": Normal()})
         indices = self._projected_indices(joint)
         in_mean = ~is_latent(indices).to(device)
         points = joint.sample(_POINTS, "sobol", random_state=0).to(device)
@@ -163,19 +162,9 @@ def _values_and_slopes(design: Tensor, coefficients: Tensor, levels: Tensor) -> 
     return results
 
 
-def _extended_inputs(inputs: Inputs, added: dict[str, Marginal]) -> Inputs:
-    """The inputs, followed by independent ones."""
-    correlation = inputs.correlation
-    if correlation is not None:
-        correlation = torch.block_diag(correlation, eye_like(len(added), correlation))
-    marginals = dict(zip(inputs.names, inputs.marginals, strict=True)) | added
-    added_families = ["auto"] * len(added)
-    return Inputs(marginals, correlation, families=[*inputs.family_choices, *added_families])
-
-
 def _output_posterior(inputs: Inputs, latent: str, indices: Tensor, coefficients: Tensor) -> Posterior:
     """An expansion in the inputs, the latent variable and the noise, which has the last row of the coefficients."""
-    joint = _extended_inputs(inputs, {"(latent)": latent_marginal(latent), "(noise)": Normal()})
+    joint = inputs.extended({"(latent)": latent_marginal(latent), "(noise)": Normal()})
     indices = pad(indices, (0, 1, 0, 1))
     indices[-1, -1] = 1
     return _posterior(Basis(joint, indices=indices), coefficients)

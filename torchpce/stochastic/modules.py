@@ -63,7 +63,9 @@ class StochasticExpansion(nn.Module):
             raise TypeError("StochasticExpansion needs either a degree or indices.")
         if degree is not None:
             caps = [*self.inputs.max_degrees, degree]
-            indices = total_degree_indices(len(caps), degree, q_norm=q_norm, max_degrees=caps)
+            indices = total_degree_indices(
+                len(caps), degree, q_norm=q_norm, max_degrees=caps, unordered=tuple(self.inputs.categories)
+            )
         terms = as_indices(indices, len(self.inputs) + 1).cpu()
         self.layout = Layout(self.inputs, terms)
         # With no latent term at all, the likelihood would have no slope toward one.

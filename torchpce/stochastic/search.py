@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torchpce.core.progress import progress
 from torchpce.inputs import Inputs
 from torchpce.polynomials import count_terms, total_degree_indices
-from torchpce.polynomials.indices import unique_indices
+from torchpce.polynomials.indices import total_degrees, unique_indices
 from torchpce.solvers.candidates import Space
 from torchpce.stochastic.layout import is_latent
 from torchpce.stochastic.likelihood import Likelihood, maximise
@@ -155,16 +155,23 @@ class LatentSearch:
         if self.candidates and not chosen:
             most_terms = min(_MOST_TERMS, len(self.y) / _RUNS_PER_TERM)
         d = len(self.inputs)
-        input_caps = [min(cap, family.input_degree or degree) for cap in self.inputs.max_degrees]
+        unordered = tuple(self.inputs.categories)
+        most = family.input_degree or degree
+        input_caps = [cap if i in unordered else min(cap, most) for i, cap in enumerate(self.inputs.max_degrees)]
         if family.input_degree is None:
             caps = [*input_caps, degree]
-            if count_terms(d + 1, degree, q_norm=family.q_norm, max_degrees=caps) > 50 * most_terms:
+            if (
+                count_terms(d + 1, degree, q_norm=family.q_norm, max_degrees=caps, unordered=unordered)
+                > 50 * most_terms
+            ):
                 return None
-            indices = total_degree_indices(d + 1, degree, q_norm=family.q_norm, max_degrees=caps)
+            indices = total_degree_indices(d + 1, degree, q_norm=family.q_norm, max_degrees=caps, unordered=unordered)
         else:
-            of_inputs = total_degree_indices(d, min(family.input_degree, degree - 1), max_degrees=input_caps)
+            of_inputs = total_degree_indices(
+                d, min(family.input_degree, degree - 1), max_degrees=input_caps, unordered=unordered
+            )
             indices = torch.cat([pad(of_inputs, (0, 1), value=k) for k in range(1, degree + 1)])
-        wanted = is_latent(indices) & (indices.sum(dim=1) <= degree)
+        wanted = is_latent(indices) & (total_degrees(indices, unordered) <= degree)
         latent_terms = indices[wanted].unique(dim=0)  # Sorted, so that equal sets compare equal.
         if len(latent_terms) > most_terms:
             return None

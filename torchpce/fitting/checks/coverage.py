@@ -14,6 +14,7 @@ from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import listing
 from torchpce.fitting.checks.design import Design, add_runs
 from torchpce.fitting.checks.finding import Finding
+from torchpce.inputs import Categorical
 from torchpce.inputs.tabulated import PointMasses
 
 # The chance that a random design fails one of the tests, in any input.
@@ -63,6 +64,8 @@ def _shortfall(design: Design, i: int, chance: float) -> _Shortfall | None:
     name = design.inputs.names[i]
     x = design.x[:, i]
     n = len(x)
+    if isinstance(marginal, Categorical):
+        return _missed_labels(marginal, x, i, name)
     if isinstance(marginal.law, PointMasses):
         return _missed_values(marginal.law, x, i, name, chance)
 
@@ -102,6 +105,17 @@ def _thinnest_part(levels: FloatArray, weights: FloatArray, chance: float) -> Fl
     is_thin = np.maximum(inside.mean(axis=1), inside @ weights) < _THIN * due
     chances = np.where(is_thin, chances, 1.0)
     return _PARTS[chances.argmin()] if chances.min() * len(_PARTS) < 2 * chance else None
+
+
+def _missed_labels(marginal: Categorical, x: FloatArray, i: int, name: str) -> _Shortfall | None:
+    """A label has no neighbours that could stand in for it."""
+    probabilities = np.array(marginal.parameters["probabilities"])
+    missed = np.setdiff1d(np.flatnonzero(probabilities), x.round())
+    share = probabilities[missed].sum()
+    if share < _MOST_MISSED:
+        return None
+    clause = f"no run has {name} at {listing(marginal.labels_at(missed))}, which is {share:.0%} of its probability"
+    return _Shortfall("range", i, clause)
 
 
 def _missed_values(masses: PointMasses, x: FloatArray, i: int, name: str, chance: float) -> _Shortfall | None:

@@ -79,7 +79,7 @@ def spectrum(model: Surrogate, ax: Axes | None = None, *, output: Output = None)
     j = output_place(model.output_names_, output)
     expansion = model.expansion_
     degrees = to_numpy(expansion.basis.degrees)
-    total_degrees = degrees.sum(axis=1)
+    total_degrees = to_numpy(expansion.basis.total_degrees)
     inputs_involved = np.minimum(np.count_nonzero(degrees, axis=1), 3)
     sizes = np.abs(output_column(expansion.coefficients, j))
     sizes[total_degrees == 0] = 0  # The mean is no part of the spread.
