@@ -58,6 +58,9 @@ PARTS = {
     "auto": ("study.auto", 2),
     "fidelity": ("fidelity.functions", 3),
     "fidelity-tables": ("fidelity.tables", 3),
+    "categories": ("take_away.categories", 2),
+    "what-if": ("take_away.what_if", 1),
+    "exports": ("take_away.exports", 1),
     "tables": ("study.tables", 1),
     "first-use": ("first_use.first_use", 1),
 }

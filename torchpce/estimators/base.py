@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable
 from functools import partial, wraps
 from types import UnionType
-from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec, Self, TypeVar, overload
 
 import numpy as np
 import torch
@@ -39,6 +39,9 @@ from torchpce.fitting.validation import as_points, read_runs
 from torchpce.inputs import Inputs
 from torchpce.inputs.domain import check_points
 from torchpce.solvers.cross_validation import Fold
+
+if TYPE_CHECKING:
+    from torchpce.fitting.export.files import Exported
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -330,6 +333,10 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "_fitted")
         return self._fitted
 
+    def _design_points(self) -> FloatArray:
+        """``(n, d)`` every point that the fit has learned from."""
+        return to_numpy(self._runs.x)
+
     def _each(self, kind: type[T], function: Callable[[T], R]) -> R | list[R | None] | None:
         """Something of each column's model, or ``None`` for a constant one: in a list, unless ``y`` was a vector."""
         return self._each_part(kind, lambda model, _: function(model))
@@ -363,6 +370,18 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model, with its runs, to a file that ``torchpce.load`` reads."""
         model_file.write_model_file(self._to_record(), path)
+
+    def export(self, path: str | os.PathLike[str]) -> "Exported":
+        """Write the prediction to a file that needs no torch, and return how closely that matches ``predict``.
+
+        ``.py`` has ``predict(X)`` and needs only NumPy. ``.c`` needs only libm. ``.onnx`` takes ``(n, d)`` float64.
+        """
+        from torchpce.fitting.export.files import export_fit
+
+        fit = self._checked_fit()
+        errors = self.cv_error() if self._is_cross_validated else fit.selection_errors()
+        with lasting_tensors():
+            return export_fit(fit, path, to_numpy(errors).reshape(-1), self.units_, self._design_points())
 
     def _to_record(self) -> Record:
         """A user's subclass is stored as the estimator of ours that it derives from."""

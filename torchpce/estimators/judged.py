@@ -52,10 +52,6 @@ class Judged(Estimator):
         limits = self._moment_limits()
         return all_findings(self._fitted, self._runs, limits, stds, errors if self._is_deterministic else None)
 
-    def _design_points(self) -> FloatArray:
-        """``(n, d)`` every point that the fit has learned from."""
-        return to_numpy(self._runs.x)
-
     @once_per_fit
     def _moment_limits(self) -> MomentLimits:
         return moment_limits(self._fitted)

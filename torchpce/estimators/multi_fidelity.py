@@ -86,8 +86,8 @@ class MultiFidelityPCE(Blend):
                     by_level[level] = dataclasses.replace(runs, notes=whole.notes)
             named = set(whole.inputs.aliases or whole.inputs.names) <= set(column_names(X) or ())
             fitted = self._fitted_levels(by_level, make_seed(self.random_state), named)
-            vars(self).pop("feature_names_in_", None)
-            vars(self).update(vars(fitted))
+            self.__dict__.pop("feature_names_in_", None)
+            self.__dict__.update(vars(fitted))
             self._review(as_tensor(self.loo_error_, "The error").reshape(-1))
         return self
 

@@ -63,6 +63,9 @@ class UnderOtherInputs(Judged):
     def _points(self, X: object, start: int = 0) -> Tensor:
         return self.original_._points(X, start)
 
+    def _design_points(self) -> FloatArray:
+        return self.original_._design_points()
+
     def _cross_validate(self, fold_count: int) -> list[Tensor]:
         return self.original_._cross_validate(fold_count)
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -22,6 +23,7 @@ from torchpce.fitting.mixture import MIXTURE_DRAWS, Field, Member
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.transform_choice import Mode
+from torchpce.gp.adaptive_kernel import identifiable_degrees, resolvable_degree
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.pce_mean import PCEMean
 from torchpce.gp.unit_field import UnitField
@@ -38,6 +40,8 @@ _USELESS = 0.8
 # The runs that a member needs, to fit a line and still have some left to judge it.
 _RUNS_FOR_LINE = 4
 _RUNS_FOR_INPUT = 6
+# With more runs a fitted slope is as good where the two agree, and runs left out are too few to show where they don't.
+_MOST_RUNS_FOR_DIFFERENCE = 4
 _NAME = "(cheap fit)"
 
 
@@ -147,7 +151,8 @@ class _Builder:
         y = self.rows.y.detach()[:, 0]
         centred = self.m - self.m.mean()
         fitted_slope = float(centred @ y / centred.square().sum())
-        yield self._candidate(DIFFERENCE, same_units)
+        if len(y) <= _MOST_RUNS_FOR_DIFFERENCE:
+            yield self._candidate(DIFFERENCE, same_units)
         if len(y) >= _RUNS_FOR_LINE:
             yield self._candidate(LINE, fitted_slope)
         if len(y) >= _RUNS_FOR_INPUT:
@@ -162,8 +167,8 @@ class _Builder:
 
         inputs = self.inputs.extended({_NAME: Normal(0, 1)})
         # With no degree in m, the polynomials leave it to the trend.
-        without_m = ChaosOptions().gram(inputs, rows).kernel.last_degrees[:-1] + [0]
-        evidence = ChaosOptions(last_degrees=tuple(without_m)).evidence(inputs, rows)
+        degrees = identifiable_degrees(self.rows.x, resolvable_degree(inputs, len(x)))
+        evidence = ChaosOptions(last_degrees=(*degrees, 0)).evidence(inputs, rows)
         trend = None if name == DIFFERENCE else PCEMean(_line_in_last(inputs).to(x.device))
         if trend is not None:
             evidence = evidence.with_trend(trend)
@@ -174,10 +179,16 @@ class _Builder:
 
         member = thinned(dataclasses.replace(inner.member, weight=0.5))
         assert isinstance(member.latent, ProcessLatent)
+        member.latent.total_variances = member.latent.total_variances * _widening(len(x) - 2)
         sensitivity = _sensitivity(member.latent, x, slope, scale)
         latent = OverCheapLatent(member.latent, self.inputs, shift, slope, scale, sensitivity, self.cheap)
         outer = Member(latent, None, member.parameters, lead=member.lead)
         return Candidate(name, outer, scale * inner.loo_residuals, scale**2 * inner.error, inner.folds)
+
+
+def _widening(freedom: int) -> float:
+    """A variance from so few residuals is itself unsure. This factor gives a 95% band the width of Student's."""
+    return float(scipy.special.stdtrit(max(freedom, 2), 0.975) / scipy.special.ndtri(0.975)) ** 2
 
 
 def _line_in_last(inputs: Inputs) -> Basis:

@@ -182,9 +182,19 @@ class Mixture:
 
     def prediction_from(self, normals: Sequence[Normals]) -> Tensor:
         """``(k,)`` the mean, from those."""
+        return self._prediction(*self._run_moments(normals))
+
+    def state_shares(self, normals: Sequence[Normals]) -> Tensor:
+        """``(k, states)`` each state's share of that mean."""
+        return self._shares(self._run_moments(normals)[1])
+
+    def _run_moments(self, normals: Sequence[Normals]) -> tuple[Tensor, Tensor]:
+        """``(k, states)`` the mean and the variance of a new run."""
         pairs = zip(self.members, normals, strict=True)
-        moments = [member.moments(own.means, own.variances + own.noises) for member, own in pairs]
-        return self._prediction(*(torch.cat(pieces, dim=1) for pieces in zip(*moments, strict=True)))
+        means, variances = zip(
+            *(member.moments(own.means, own.variances + own.noises) for member, own in pairs), strict=True
+        )
+        return torch.cat(means, dim=1), torch.cat(variances, dim=1)
 
     def predict_with_noise(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``(k, 1)`` the mean, its variance, and the noise variance of a new run."""
@@ -243,8 +253,11 @@ class Mixture:
 
         Past the runs a transform can turn a little doubt into a huge value, which would swamp a plain mean.
         """
+        return (self._shares(variances) * means).sum(dim=1)
+
+    def _shares(self, variances: Tensor) -> Tensor:
         weights = self._prediction_weights / (1 + variances / _VERY_UNSURE)
-        return (weights * means).sum(dim=1) / weights.sum(dim=1)
+        return weights / weights.sum(dim=1, keepdim=True)
 
     def _moments(self, x: Tensor) -> _Moments:
         by_member = []

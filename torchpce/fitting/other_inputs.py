@@ -19,7 +19,6 @@ _SEED = 0
 
 def column_posteriors(fit: Fit, inputs: Inputs) -> list[Posterior]:
     """A posterior for each column, in their order and in physical units."""
-    _check_domain(fit, inputs)
     columns = (pair for part in fit.parts for pair in zip(part.columns.tolist(), _of_part(part, inputs), strict=True))
     by_column = dict(progress(columns, "Statistics", total=len(fit.order)))
     return [by_column[column] for column in range(len(by_column))]
@@ -35,17 +34,6 @@ def series_under(posterior: Posterior, inputs: Inputs, magnify: float) -> Poster
     mean = partial(posterior.basis.combine, coefficients=posterior.mean)
     function = _SeriesFunction(mean, 0, posterior.basis, magnify * _deviations(posterior))
     return project_draws(function, joint, posterior.mean.device, _SEED)
-
-
-def _check_domain(fit: Fit, inputs: Inputs) -> None:
-    """A surrogate in the logarithm of an input has no value where that is not defined."""
-    old = fit.runs.inputs
-    for name, germ, marginal in zip(old.names, old.germs, inputs.marginals, strict=True):
-        if germ.route == "log" and marginal.landmarks[-6] <= germ.origin and marginal != old[name]:
-            raise ValueError(
-                f"{name} was fitted as {old[name]}, so the surrogate is defined only above {germ.origin:g}, but "
-                f"{marginal} reaches that. Use a distribution that stays above it, such as a truncated one."
-            )
 
 
 def _of_part(part: Part, inputs: Inputs) -> Iterator[Posterior]:

@@ -28,6 +28,9 @@ class Ensemble:
         states: The process at each value of the hyperparameters.
         y: ``(rows, m)`` the outputs of ``evidence``, with their autograd history.
         total_variances: ``(s, m)`` the factors on the kernel.
+
+    Attributes:
+        coefficients: ``(s, rows + p, m)`` the kernel's coefficients, above those of any trend.
     """
 
     def __init__(self, evidence: Evidence, states: Sequence[State], y: Tensor, total_variances: Tensor) -> None:
@@ -42,7 +45,7 @@ class Ensemble:
         matrices = torch.stack([state.matrix for state in states])
         targets = torch.stack([state.conditioned.y for state in states])
         self._conditioned = Conditioned(matrices, targets, evidence.trend)
-        self._coefficients = self._solve(targets)
+        self.coefficients = self._solve(targets)
 
     def __len__(self) -> int:
         return len(self.frees)
@@ -54,7 +57,7 @@ class Ensemble:
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, s, m)`` means (Manfredi 2025, eq. 38) and, on request, variances (eq. 20) at ``(k, d)`` points."""
-        coefficients = self._coefficients
+        coefficients = self.coefficients
         if self.y.requires_grad:
             coefficients = self._solve(torch.stack([self.evidence.targets(free, self.y) for free in self.frees]))
         if not variance:

@@ -24,6 +24,7 @@ class GermKernel(PooledKernel):
 
     Attributes:
         owners: The input that each standardised column belongs to.
+        labels: The position and the probability of each column's label, or -1 and 0.
     """
 
     spreads: Tensor
@@ -35,7 +36,7 @@ class GermKernel(PooledKernel):
         count = len(owners) if self._has_values_by_label else len(inputs)
         super().__init__(**({"ard_num_dims": count} | options))
         self.owners = owners
-        self._labels = labels
+        self.labels = labels
         self.inputs = inputs
         self.germ = inputs.germ_map()
         spreads = [family.spread for family in inputs.families]
@@ -46,7 +47,7 @@ class GermKernel(PooledKernel):
         u = self.germ(x) / self.spreads.to(x)
         if not self.inputs.categories:
             return u
-        positions, shares = x.new_tensor(self._labels).T
+        positions, shares = x.new_tensor(self.labels).T
         indicators = (x[..., self.owners].round() == positions).to(x) - shares
         return torch.where(positions >= 0, indicators, u[..., self.owners])
 

@@ -51,6 +51,7 @@ class RoughKernel(GermKernel):
             self._add("direction", 0.0)
             priors["direction"] = Sparse(0.3 / math.sqrt(count))
         self._pool(priors)
+        self.ard_num_dims = len(self.inputs)  # GPyTorch checks the points against it, and they have no labels' columns.
 
     def starts(self) -> list[Tensor]:
         return [self.pooled_prior.centre + math.log(length) * self.pooled_prior.members[0] for length in _LENGTH_STARTS]

@@ -116,6 +116,10 @@ class SeriesGram(Gram):
         log_slopes = 1 - self.prior.members[0] * free.sigmoid()  # Of log ρ in its logit, and 1 for the others.
         return (summed * log_slopes.to(device)[:, None]).view(-1, *product.shape[2:])
 
+    def run_table(self, degree: int) -> tuple[Tensor, Tensor | None]:
+        """The rows' ``(d, degree, rows)`` polynomials from degree 1, and their degree 0 if some are derivatives."""
+        return self._table_to(degree)[:, :degree], self._constants
+
     def _table_to(self, degree: int) -> Tensor:
         """``(d, degrees, rows)`` the rows' polynomials, to at least this degree."""
         if self._table.shape[1] >= degree:

@@ -15,7 +15,8 @@ from torchpce.inputs.distributions import Discrete
 from torchpce.inputs.marginal import Marginal
 
 Label = str | int | float | bool
-MOST_LABELS = 32
+#: The contrasts are polynomials of the positions, whose recurrence loses its accuracy soon after this.
+MOST_LABELS = 24
 _RUNS_PER_LABEL = 3
 
 

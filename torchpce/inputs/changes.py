@@ -22,6 +22,7 @@ def changed_inputs(old: Inputs, changes: Inputs | Mapping[str, object]) -> Input
     places = [old.index(name) for name in changes]
     for i, name in zip(places, changes, strict=True):
         marginals[i] = about(name, _replacement, old[i], changes[name])
+        about(name, _check_domain, old[i], marginals[i])
 
     correlation = torch.eye(len(old), dtype=torch.float64, device="cpu")
     if isinstance(changes, Inputs):
@@ -54,6 +55,16 @@ def _replacement(old: Marginal, given: object) -> Marginal:
     if not isinstance(given, Categorical):
         raise ValueError(f"It was fitted as categorical, so it needs a Categorical or one label; got {given}.")
     return given.like(old)
+
+
+def _check_domain(old: Marginal, new: Marginal) -> None:
+    """A surrogate in the logarithm of an input has no value where that is not defined."""
+    germ = old.germ()
+    if germ.route == "log" and new != old and new.landmarks[-6] <= germ.origin:
+        raise ValueError(
+            f"It was fitted as {old}, so the surrogate is defined only above {germ.origin:g}, but {new} reaches that. "
+            "Use a distribution that stays above it, such as a truncated one."
+        )
 
 
 def _check_units(old: Inputs, new: Inputs) -> None:

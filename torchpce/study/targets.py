@@ -41,6 +41,13 @@ def _is_report(path: str) -> bool:
     return start.startswith(b"<!doctype html>") and b"Made by torchpce" in end
 
 
+def _is_export(path: str) -> bool:
+    """Source has our first line. An ONNX file starts with its version and its producer."""
+    start, _ = file_ends(path)
+    return start.lstrip(b"#/ ").startswith(b"A surrogate that torchpce exported.") or start[2:12] == b"\x12\x08torchpce"
+
+
+EXPORT = Kind("export", _is_export)
 MODEL = Kind("model", is_model)
 REPORT = Kind("report", _is_report)
 #: A design's file often gains the outputs later, and then holds all that the runs cost. So none is ever replaced.

@@ -1,5 +1,6 @@
 """``Answers``: each statistic that was asked for, computed once for the text, the JSON, the table and the report."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -145,6 +146,16 @@ class Answers:
             j: list(zip(probabilities, quantiles_of(self.model, j, probabilities, self.level), strict=True))
             for j in progress(self.places, "Quantiles")
         }
+
+    @cached_property
+    def original(self) -> "Answers | None":
+        """The same questions under the distributions that the model was fitted with, if it is seen under others."""
+        original = getattr(self.model, "original_", None)
+        return (
+            None
+            if original is None
+            else Answers(original, dataclasses.replace(self.questions, pairs=False, shapley=False))
+        )
 
     def unit(self, j: int) -> str:
         """An output's unit, or nothing."""

@@ -10,13 +10,16 @@ from torchpce.study.answers.answers import Answers, Entry
 def answers_as_json(answers: Answers, method: str, run_count: int) -> dict[str, object]:
     """With the keys that the manual gives."""
     verdict = answers.verdict
-    return {
+    result: dict[str, object] = {
         "verdict": {"grade": verdict.grade, "findings": [dataclasses.asdict(each) for each in verdict.findings]},
         "method": method,
         "n_runs": run_count,
         "inputs": answers.model.inputs_.names,
         "outputs": {answers.names[j]: _output(answers, j) for j in answers.places},
     }
+    if answers.original is not None:
+        result["original"] = answers_as_json(answers.original, method, run_count)
+    return result
 
 
 def by_name(estimate: Estimate, j: int) -> dict[str, object]:

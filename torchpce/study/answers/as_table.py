@@ -21,6 +21,8 @@ _Cell = str | float | None
 def write_results_table(answers: Answers, path: str) -> None:
     """A workbook if the name ends in ``.xlsx``, and else CSV. Excel knows UTF-8 only by a byte-order mark."""
     rows = [row for j in answers.places for row in _rows(answers, j)]
+    if (original := answers.original) is not None:
+        rows += [(row[0], f"original_{row[1]}", *row[2:]) for j in answers.places for row in _rows(original, j)]
     if path.lower().endswith(".xlsx"):
         write_atomically(path, _workbook(rows))
         return

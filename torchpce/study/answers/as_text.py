@@ -6,6 +6,7 @@ from torchpce.core.errors import listing
 from torchpce.core.estimate import MOST_OUTPUTS_SHOWN, Estimate, interval_heading
 from torchpce.core.text import WIDTH, format_table
 from torchpce.study.answers.answers import Answers
+from torchpce.study.answers.what_if import change_sentences, comparison_header, comparison_rows
 
 _MOST_PAIRS = 10
 
@@ -26,6 +27,11 @@ def answers_as_text(answers: Answers) -> str:
         if answers.shapley is not None:
             blocks.append(_shares(f"Shapley effects on {name}", "input", {"effect": answers.shapley}, j))
     blocks += _tail_tables(answers)
+    if (original := answers.original) is not None:
+        blocks.append("\n".join(textwrap.fill(each, WIDTH) for each in change_sentences(answers, original)))
+        for j in shown:
+            table = format_table(comparison_header(answers), comparison_rows(answers, original, j))
+            blocks.append(f"{answers.names[j]}, beside the original\n{table}")
     if answers.validation is not None:
         blocks.append(_validation_table(answers))
     return "\n\n".join(blocks)

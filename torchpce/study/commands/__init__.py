@@ -13,4 +13,5 @@ COMMANDS = (
     "design",
     "predict",
     "calibrate",
+    "export",
 )

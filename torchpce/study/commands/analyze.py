@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from torchpce.study.commands.questions import add_question_flags, questions_from_flags, validation_runs
 from torchpce.study.commands.shared import (
     add_column_flags,
+    add_fidelity_flag,
     add_missing_flag,
     add_report_flag,
     add_seed_flag,
@@ -25,6 +26,7 @@ from torchpce.study.commands.shared import (
 if TYPE_CHECKING:
     import pandas
 
+    from torchpce.core.arrays import FloatArray
     from torchpce.inputs import Inputs
     from torchpce.study.answers.answers import Model, Questions
     from torchpce.study.commands.runs_table import RunsTable
@@ -55,8 +57,13 @@ class _Study:
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.add_argument("runs", metavar="RUNS", help="table with a row for each run, - for standard input, or a model")
-    parser.add_argument("--inputs", metavar="FILE", help="TOML file of the inputs' distributions (default: infer them)")
+    parser.add_argument(
+        "--inputs",
+        metavar="FILE",
+        help="TOML file of the inputs' distributions (default: infer them); for a model, others to try",
+    )
     add_column_flags(parser)
+    add_fidelity_flag(parser)
     parser.add_argument("--drop-failed", action="store_true", help="leave out runs whose outputs are missing")
     add_missing_flag(parser)
     add_table_flags(parser)
@@ -79,6 +86,8 @@ def run(options: Namespace) -> None:
         refuse_flags(options, ["title"], "with --report")
     if options.method == "stochastic":
         refuse_flags(options, ["shapley"], "to a deterministic simulator")
+    if options.method != "auto":
+        refuse_flags(options, ["fidelity"], "with --method auto")
     targets = [(options.report, REPORT), (options.save, MODEL), (options.table, RESULTS_TABLE)]
     check_targets(targets, [options.runs, options.inputs, options.outputs_from, options.validate])
     with (_saved_study if is_model(options.runs) else _fitted_study)(options) as study:
@@ -92,24 +101,34 @@ def _fitted_study(options: Namespace) -> Iterator[_Study]:
     from torchpce.inputs import Inputs
 
     inputs = Inputs.from_file(options.inputs) if options.inputs else None
-    runs = _read_runs(inputs, options)
+    runs, levels = _read_runs(inputs, options)
     questions = questions_from_flags(options, list(runs.y.columns))
     units = {name: unit for name, unit in (runs.input_units | runs.output_units).items() if unit}
     separate_runs = validation_runs(options, inputs or list(runs.X.columns), list(runs.y.columns), units)
 
     drops_failed = options.drop_failed or bool(options.missing) or runs.has_failed_runs
-    model = getattr(estimators, METHODS[options.method])(inputs, drop_failed=drops_failed, random_state=options.seed)
+    kind = METHODS[options.method] if levels is None else "MultiFidelityPCE"
+    more = {} if levels is None else {"fidelity": levels}
+    model = getattr(estimators, kind)(inputs, drop_failed=drops_failed, random_state=options.seed)
     with runs.tables[0].naming_lines():
-        model.fit(runs.X, runs.y.iloc[:, 0] if runs.y.shape[1] == 1 else runs.y, runs.tables[0].weights)
+        model.fit(runs.X, runs.y.iloc[:, 0] if runs.y.shape[1] == 1 else runs.y, runs.tables[0].weights, **more)
         model.units_ = units | model.units_
         yield _Study(model, questions, separate_runs, int(has_all_outputs(runs.y).sum()), runs.notes)
 
 
-def _read_runs(inputs: Inputs | None, options: Namespace) -> RunsTable:
+def _read_runs(inputs: Inputs | None, options: Namespace) -> tuple[RunsTable, FloatArray | None]:
+    """The runs, and their levels if they have any."""
     from torchpce.core.errors import InputWarning, warn
-    from torchpce.study.commands.runs_table import doubt_about, read_tables, split_tables, suspected_outputs
+    from torchpce.study.commands.runs_table import (
+        doubt_about,
+        read_tables,
+        split_tables,
+        suspected_outputs,
+        take_levels,
+    )
 
     tables = read_tables(options.runs, None if options.input_columns else inputs, options)
+    tables, levels = take_levels(tables, options.fidelity)
     runs = split_tables(tables, inputs, options)
     for note in runs.notes:
         print_note(note)
@@ -117,19 +136,23 @@ def _read_runs(inputs: Inputs | None, options: Namespace) -> RunsTable:
     if is_choice_open and (suspects := suspected_outputs(runs)):
         warn(doubt_about(suspects, runs), InputWarning)
         tables[0].notes.append(doubt_about(suspects, runs))
-    return runs
+    return runs, levels
 
 
 @contextmanager
 def _saved_study(options: Namespace) -> Iterator[_Study]:
     """Within it, messages count the runs from 1."""
+    from torchpce.core.errors import about
     from torchpce.core.wording import command_line_wording
     from torchpce.estimators import load
+    from torchpce.inputs import Inputs
 
-    refuse_flags(options, ["inputs", "input_columns", "ignore", "outputs_from"], "to a table of runs")
+    refuse_flags(options, ["input_columns", "ignore", "outputs_from", "fidelity"], "to a table of runs")
     if options.method != "auto":
         raise ValueError("--method applies only to a table of runs. A saved model is not fitted again.")
     model = load(options.runs)
+    if options.inputs:
+        model = about(options.inputs, model.under, Inputs.from_file(options.inputs))
     questions = questions_from_flags(options, model.output_names_, options.output)
     separate_runs = validation_runs(options, model.inputs_, model.output_names_, model.units_)
     with command_line_wording(lambda rows: ("run", [row + 1 for row in rows])):
@@ -164,6 +187,7 @@ def _give_answers(study: _Study, options: Namespace) -> None:
 
 def _method_name(model: Model) -> str:
     """The ``--method`` that gives this model; for ``auto``, the one that it chose, unless it blends."""
-    chosen = getattr(model, "best_", model)
+    fitted = getattr(model, "original_", model)
+    chosen = getattr(fitted, "best_", fitted)
     method_of = {estimator: method for method, estimator in METHODS.items()}
     return method_of.get(type(chosen).__name__, "auto")

@@ -9,11 +9,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchpce.core.text import WIDTH
-from torchpce.study.commands.shared import add_column_flags, add_table_flags, print_note, refuse_flags, shell_command
+from torchpce.study.commands.shared import (
+    add_column_flags,
+    add_fidelity_flag,
+    add_table_flags,
+    print_note,
+    refuse_flags,
+    shell_command,
+)
 
 if TYPE_CHECKING:
     from torchpce.study.commands.runs_table import RunsTable
     from torchpce.study.drafts.draft import Draft
+    from torchpce.study.tables import Table
 
 HELP = "write an inputs file to edit: from a table of runs, a deck, or a SALib or Dakota file"
 
@@ -28,6 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("source", metavar="RUNS", help=source_help)
     parser.add_argument("-o", "--out", metavar="FILE", default="inputs.toml", help="default: inputs.toml")
     add_column_flags(parser)
+    add_fidelity_flag(parser)
     add_table_flags(parser)
 
 
@@ -127,7 +136,7 @@ def _draft_from_table(options: Namespace) -> tuple[Draft, list[str]]:
         )
     sentences.append("Every distribution is a guess from the runs. The results are for what the file says.")
     command = ["analyze", options.source, "--inputs", options.out]
-    for flag in ("outputs_from", "decimal", "sheet", "ignore", "output"):
+    for flag in ("outputs_from", "decimal", "sheet", "fidelity", "ignore", "output"):
         if value := getattr(options, flag):
             command += [f"--{flag.replace('_', '-')}", *(value if isinstance(value, list) else [value])]
     if runs.y.isna().any(axis=None) and not runs.has_failed_runs:
@@ -137,10 +146,11 @@ def _draft_from_table(options: Namespace) -> tuple[Draft, list[str]]:
 
 def _chosen_runs(options: Namespace) -> tuple[RunsTable, bool]:
     """The runs, and whether the choice of their columns is a guess."""
-    from torchpce.study.commands.runs_table import read_tables, split_tables
+    from torchpce.study.commands.runs_table import read_tables, split_tables, take_levels
+    from torchpce.study.tables.column_kinds import TEXT
     from torchpce.study.tables.first_output import first_output
 
-    tables = read_tables(options.source, None, options)
+    tables, _ = take_levels(read_tables(options.source, None, options), options.fidelity)
     table = tables[0]
     if options.output or options.input_columns or options.outputs_from or table.outputs:
         return split_tables(tables, None, options), False
@@ -148,5 +158,17 @@ def _chosen_runs(options: Namespace) -> tuple[RunsTable, bool]:
     if len(names) < 2:
         raise ValueError(f"{table.path} needs a column of numbers for an input, and one for an output.")
     end = first_output(table.results(names).to_numpy())
-    guessed = Namespace(**vars(options) | {"input_columns": names[:end]})
+    order = list(table.columns)
+    words = [
+        name
+        for name in order[: order.index(names[end])]
+        if table.skipped.get(name) == TEXT and _varies_in_labels(table, name)
+    ]
+    for name in words:
+        del table.skipped[name]
+    guessed = Namespace(**vars(options) | {"input_columns": sorted(names[:end] + words, key=order.index)})
     return split_tables(tables, None, guessed), True
+
+
+def _varies_in_labels(table: Table, name: str) -> bool:
+    return table.holds_labels(name) and len(set(table.columns[name])) > 1

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
     from torchpce.inputs import Inputs
     from torchpce.study.answers.answers import Questions
+    from torchpce.study.tables import Table
+    from torchpce.study.tables.contents import Column
 
 
 def add_question_flags(parser: ArgumentParser) -> None:
@@ -73,13 +75,24 @@ def validation_runs(
         return None
     table = read_table_with_flags(options.validate, None if isinstance(inputs, list) else inputs, options)
     if isinstance(inputs, list):
-        X = pandas.DataFrame({name: table.numbers_in(table.require(name), units.get(name, "")) for name in inputs})
+        X = pandas.DataFrame({name: _like_fitted(table, table.require(name), units.get(name, "")) for name in inputs})
     else:
         X = table.points(inputs)
     y = table.results_as(output_names, units)
     is_finished = has_all_outputs(y)
     if not is_finished.all():
         table.notes.append(f"Left out {(~is_finished).sum()} runs without outputs.")
+    if options.fidelity and (column := table.find(options.fidelity)):
+        levels = table.numbers(column)
+        is_finished &= levels == levels.max()
     for note in table.notes:
         print_note(f"{table.path}: {note}")
     return X[is_finished], y[is_finished]
+
+
+def _like_fitted(table: Table, column: str, unit: str) -> Column:
+    """Words are the labels of a categorical input."""
+    from torchpce.study.tables.cells import is_quantity
+
+    cells = table.columns[column]
+    return cells if isinstance(cells, list) and not any(map(is_quantity, cells)) else table.numbers_in(column, unit)

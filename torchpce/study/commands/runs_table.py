@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas
 
+from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import listing
 from torchpce.inputs import Inputs
 from torchpce.study.commands.shared import read_table_with_flags
@@ -67,6 +68,15 @@ def split_tables(tables: list[Table], inputs: Inputs | None, options: Namespace)
     if len(tables) > 1:
         return RunsTable(*join_tables(table, tables[1], inputs, options.output, options.input_columns), tables)
     return RunsTable(*table.split(inputs, options.output, options.input_columns), tables)
+
+
+def take_levels(tables: list[Table], column: str | None) -> tuple[list[Table], FloatArray | None]:
+    """The tables without the column of ``--fidelity``, and its ``(n,)`` levels, if there is one."""
+    if column is None:
+        return tables, None
+    holder = next((table for table in tables if table.find(column)), tables[0])
+    levels = holder.numbers(holder.require(column))
+    return [table.without([column]) if table.find(column) else table for table in tables], levels
 
 
 def suspected_outputs(runs: RunsTable) -> list[str]:

@@ -49,6 +49,12 @@ def add_level_flag(parser: ArgumentParser) -> None:
     parser.add_argument("--level", type=float, default=0.95, help="probability of the intervals (default: 0.95)")
 
 
+def add_fidelity_flag(parser: ArgumentParser) -> None:
+    """``--fidelity``, for a command that reads a table of runs."""
+    help_text = "the column with each run's level, if some are from a cheaper simulator; a higher number is truer"
+    parser.add_argument("--fidelity", metavar="COLUMN", help=help_text)
+
+
 def add_column_flags(parser: ArgumentParser) -> None:
     """The flags that choose the inputs and the outputs among a table's columns."""
     helps = {

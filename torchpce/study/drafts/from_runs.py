@@ -13,6 +13,7 @@ from torchpce.inputs.infer import infer_correlation, infer_marginal
 from torchpce.study.drafts.draft import Draft, InputDraft
 
 _MOST_PAIRS = 30
+_ON_CODES = 'only these values occur. Each is as likely. If they are codes without an order, write "categorical".'
 
 
 def draft_from_runs(X: pandas.DataFrame, units: Mapping[str, str], sentences: list[str]) -> Draft:
@@ -21,16 +22,14 @@ def draft_from_runs(X: pandas.DataFrame, units: Mapping[str, str], sentences: li
     counts = Counter(name.casefold() for name in bare_names.values())
     drafts = []
     for column, bare in bare_names.items():
-        values = X[column].to_numpy(dtype=float)
-        values = values[np.isfinite(values)]
-        if not len(values):
-            raise ValueError(f"The column {column} has no values. Leave it out with --ignore.")
-        entries, reason = _guess(values)
+        entries, reason = _guess_for(X[column])
         name = bare if counts[bare.casefold()] == 1 else column
         drafts.append(InputDraft(name, entries, f"A guess: {reason}", units.get(column, ""), is_guess=True))
 
-    continuous = np.array([draft.entries["distribution"] not in ("discrete", "constant") for draft in drafts])
-    matrix = infer_correlation(X.dropna().to_numpy(dtype=float), continuous)
+    continuous = np.array(
+        [draft.entries["distribution"] not in ("discrete", "constant", "categorical") for draft in drafts]
+    )
+    matrix = infer_correlation(X.dropna().apply(pandas.to_numeric, errors="coerce").to_numpy(dtype=float), continuous)
     pairs = [(drafts[i].name, drafts[j].name, round(matrix[i, j], 3)) for i, j in np.argwhere(np.triu(matrix, 1))]
     if len(pairs) > _MOST_PAIRS:
         sentences = [*sentences, "Many inputs are dependent in the runs. This file declares them independent."]
@@ -38,15 +37,25 @@ def draft_from_runs(X: pandas.DataFrame, units: Mapping[str, str], sentences: li
     return Draft(sentences, drafts, pairs, is_correlation_a_guess=True)
 
 
-def _guess(x: FloatArray) -> tuple[dict[str, object], str]:
+def _guess_for(column: pandas.Series) -> tuple[dict[str, object], str]:
     """A distribution's entries, and the reason for it."""
+    if not pandas.api.types.is_numeric_dtype(column):
+        labels = sorted(set(column))
+        return {"distribution": "categorical", "values": labels}, "these labels occur. Each is as likely."
+    values = column.to_numpy(dtype=float)
+    if not np.isfinite(values).any():
+        raise ValueError(f"The column {column.name} has no values. Leave it out with --ignore.")
+    return _guess(values[np.isfinite(values)])
+
+
+def _guess(x: FloatArray) -> tuple[dict[str, object], str]:
     marginal = infer_marginal(x, parametric=True)
     levels = np.unique(x)
     if marginal.is_constant:
         return {"distribution": "constant", "value": float(x[0])}, "it has one value in all runs."
     is_count = bool((np.diff(levels) == 1).all() and (levels == levels.round()).all())
     if marginal.is_discrete and (len(levels) == 2 or is_count):
-        return {"distribution": "discrete", "values": levels.tolist()}, "only these values occur. Each is as likely."
+        return {"distribution": "discrete", "values": levels.tolist()}, _ON_CODES
 
     reach = f"the runs reach from {x.min():.4g} to {x.max():.4g}"
     if marginal.name in ("Normal", "LogNormal", "Gumbel"):

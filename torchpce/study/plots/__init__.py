@@ -5,7 +5,7 @@ With several outputs, ``output`` picks one by name or place.
 
 from torchpce.study.plots.diagnostics import fit, held_out, runs, spectrum
 from torchpce.study.plots.distributions import conditionals, density, tails
-from torchpce.study.plots.sensitivity import indices, interactions, main_effects, series
+from torchpce.study.plots.sensitivity import indices, interactions, label_effects, main_effects, series
 
 __all__ = [
     "conditionals",
@@ -14,6 +14,7 @@ __all__ = [
     "held_out",
     "indices",
     "interactions",
+    "label_effects",
     "main_effects",
     "runs",
     "series",

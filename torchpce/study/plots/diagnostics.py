@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from torchpce.core.arrays import to_numpy
 from torchpce.core.outputs import output_place
 from torchpce.estimators.surrogate import Surrogate
+from torchpce.inputs import Categorical, Marginal
 from torchpce.study.answers.answers import Model
 from torchpce.study.plots.drawing import (
     CURVE_POINTS,
@@ -19,6 +20,7 @@ from torchpce.study.plots.drawing import (
     draw_band,
     fitted_rows,
     output_column,
+    plain_label,
     thin_ticks,
 )
 
@@ -105,15 +107,25 @@ def runs(model: Model, ax: Axes | None = None, *, input: str | int = 0) -> Axes:
     ax = axes_or_new(ax)
     i = model.inputs_.index(input)
     marginal = model.inputs_[i]
-    x = to_numpy(model.runs_[0])[:, i]
+    x = model._design_points()[:, i]
+    ax.set(xlabel=axis_label(model, model.inputs_.names[i]), ylabel="Runs")
+    ax.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+    if isinstance(marginal, Categorical):
+        count = len(marginal.labels)
+        _draw_counts(ax, marginal, x, np.arange(count + 1) - 0.5)
+        labels = [plain_label(str(label))[:10] for label in marginal.labels]
+        ax.set_xticks(range(count), labels, rotation=30 if count < 7 else 90, fontsize="small")
+        return ax
     ends = to_numpy(marginal.icdf(np.array([TAIL, 1 - TAIL])))
     low = min(ends[0], x.min())
     high = max(ends[1], x.max())
     margin = 0.03 * marginal.is_discrete * (high - low) if high > low else 1.0
     edges = np.linspace(low - margin, high + margin, int(np.clip(np.sqrt(len(x)), 8, 25)) + 1)
+    _draw_counts(ax, marginal, x, edges)
+    ax.xaxis.set_major_locator(MaxNLocator(3))
+    return ax
+
+
+def _draw_counts(ax: Axes, marginal: Marginal, x: np.ndarray, edges: np.ndarray) -> None:
     ax.stairs(np.histogram(x, edges)[0], edges, fill=True, alpha=0.45)
     ax.stairs(len(x) * np.diff(to_numpy(marginal.cdf(edges))), edges, color="k", linewidth=1)
-    ax.set(xlabel=axis_label(model, model.inputs_.names[i]), ylabel="Runs")
-    ax.xaxis.set_major_locator(MaxNLocator(3))
-    ax.yaxis.set_major_locator(MaxNLocator(3, integer=True))
-    return ax

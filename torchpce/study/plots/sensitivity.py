@@ -64,7 +64,9 @@ def main_effects(model: Surrogate, ax: Axes | None = None, *, output: Output = N
     ax = axes_or_new(ax)
     j = output_place(model.output_names_, output)
     first_order = np.nan_to_num(values_of(model.sobol().first)[:, j])
-    shown = largest_first(first_order)[: check_count("most", most)]
+    ranking = largest_first(first_order)
+    is_ordered = np.isin(ranking, list(model.inputs_.categories), invert=True)  # Labels have a plot of their own.
+    shown = (ranking[is_ordered] if is_ordered.any() else ranking)[: check_count("most", most)]
     frame = model.main_effects(shown.tolist(), output=j)
 
     lines = []
@@ -73,6 +75,21 @@ def main_effects(model: Surrogate, ax: Axes | None = None, *, output: Output = N
         lines += ax.plot(frame.index, frame[name], linestyle=style)
     draw_legend_beside(ax, lines, list(frame.columns))
     ax.set(xlabel="Quantile of the input", ylabel=f"Mean of {axis_label(model, model.output_names_[j])}", xlim=(0, 1))
+    return ax
+
+
+def label_effects(model: Surrogate, ax: Axes | None = None, *, input: str | int, output: Output = None) -> Axes:
+    """The output's mean for each label of a categorical input, beside its mean over all."""
+    ax = axes_or_new(ax)
+    j = output_place(model.output_names_, output)
+    effects = model.label_effects(input, output=j).sort_values()
+    mean = values_of(model.moments().mean)[0, j]
+    ax.hlines(range(len(effects)), mean, effects, color="0.75")
+    ax.axvline(mean, color="0.4", linewidth=1)
+    ax.scatter(effects, range(len(effects)), zorder=3)
+    ax.set_yticks(range(len(effects)), [plain_label(str(label)) for label in effects.index])
+    ax.set(xlabel=f"Mean of {axis_label(model, model.output_names_[j])}", ylim=(-0.5, len(effects) - 0.5))
+    thin_ticks(ax)
     return ax
 
 

@@ -7,15 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from torchpce.core.arrays import FloatArray, to_numpy
+from torchpce.core.arrays import FloatArray
+from torchpce.core.errors import listing
 from torchpce.core.estimate import Estimate, interval_heading
 from torchpce.estimators.stochastic_base import StochasticEstimator
+from torchpce.estimators.surrogate import Surrogate
 from torchpce.study import plots
 from torchpce.study.answers.answers import Answers
 from torchpce.study.plots.distributions import OutputShape
 from torchpce.study.plots.drawing import largest_first, plain_label, values_of
 from torchpce.study.plots.sensitivity import draw_pairs
 from torchpce.study.report import markup
+from torchpce.study.report.findings import drivers
 from torchpce.study.report.markup import Plot
 from torchpce.study.report.series import Series
 
@@ -52,6 +55,9 @@ def output_figures(answers: Answers, j: int, shape: OutputShape | None, pairs: E
         add(plots.conditionals, "The simulator's own scatter, at three of the runs.")
     elif has_variance and shape is not None and len(varying) > 1:
         add(plots.main_effects, "Which way the output moves as each main input goes from low to high.")
+    if isinstance(model, Surrogate) and has_variance and shape is not None:
+        for i in [i for i in drivers(answers, [j]) if i in model.inputs_.categories]:
+            add(plots.label_effects, f"The output's mean for each label of {model.inputs_.names[i]}.", input=i)
     add(plots.held_out, "Each run, predicted by a fit without it. Points on the line are predicted exactly.")
     return markup.figures(chosen)
 
@@ -109,11 +115,14 @@ def inputs_section(answers: Answers) -> list[str]:
     inputs = model.inputs_
     importance = np.nan_to_num(values_of(answers.sobol.total)[:, answers.places]).max(axis=1)
     ranking = largest_first(importance).tolist()
-    X = to_numpy(model.runs_[0])
+    X = model._design_points()
     rows = []
     for i in ranking:
         name = inputs.names[i]
-        rows.append([name, inputs[i], model.units_.get(name, ""), f"{X[:, i].min():.4g} to {X[:, i].max():.4g}"])
+        reach = f"{X[:, i].min():.4g} to {X[:, i].max():.4g}"
+        if i in inputs.categories:
+            reach = listing(inputs.categories[i].labels_at(np.unique(X[:, i])), 12)
+        rows.append([name, inputs[i], model.units_.get(name, ""), reach])
     plotted = [i for i in ranking if not inputs[i].is_constant][:_MOST_INPUTS_PLOTTED]
     histograms = [Plot(partial(plots.runs, model, input=i), f"The runs in {inputs.names[i]}") for i in plotted]
     explanation = (

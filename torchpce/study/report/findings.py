@@ -86,9 +86,10 @@ def driver_sentences(answers: Answers, j: int) -> str:
     first_order = np.clip(values_of(answers.sobol.first)[:, j], 0, 1)
     best = int(first_order.argmax())
     if len(names) > 1 and first_order[best] >= _LEAST_DRIVER:
+        verb = "Settle" if best in answers.model.inputs_.categories else "Tighten"
         gain = _percent(1 - math.sqrt(1 - first_order[best]))
         sentences.append(
-            f"Tighten {names[best]} first: holding it fixed would cut the standard deviation by about {gain}."
+            f"{verb} {names[best]} first: holding it fixed would cut the standard deviation by about {gain}."
         )
     if (joint := interaction_share(answers, j)) >= _LEAST_DRIVER:
         sentences.append(f"{_percent(joint)} comes from inputs acting together, and counts for each of them.")

@@ -14,8 +14,9 @@ from torchpce.core.estimate import Estimate, interval_heading
 from torchpce.core.files import write_atomically
 from torchpce.core.progress import progress
 from torchpce.core.version import VERSION
-from torchpce.estimators import AutoPCE
+from torchpce.estimators import AutoPCE, MultiFidelityPCE
 from torchpce.fitting.runs import INFERRED
+from torchpce.study.answers import what_if
 from torchpce.study.answers.answers import Answers, Model, Questions, Thresholds, limits_of
 from torchpce.study.answers.validation import Validation
 from torchpce.study.plots.distributions import OutputShape
@@ -92,6 +93,7 @@ class _Report:
             markup.heading(title, level=1) + markup.small_print(self.summary.heading),
             self._verdict_box(),
             *self._findings(),
+            *self._beside_the_original(),
             *self._evidence(),
             *self._overview(),
             *self._others_in_brief(),
@@ -201,6 +203,18 @@ class _Report:
             "How far to trust this": f"The fit is good or fair at {trusted} of its {len(grades)} points.",
         }
 
+    def _beside_the_original(self) -> list[str]:
+        answers = self.answers
+        if (original := answers.original) is None:
+            return []
+        parts = [markup.heading("Beside the original"), markup.bullets(what_if.change_sentences(answers, original))]
+        for j in self.featured:
+            parts.append(markup.heading(answers.names[j], 3))
+            parts.append(
+                markup.table(what_if.comparison_header(answers), what_if.comparison_rows(answers, original, j))
+            )
+        return parts
+
     def _overview(self) -> list[str]:
         """A row for each output, which leads to its own section."""
         answers = self.answers
@@ -257,7 +271,7 @@ class _Report:
     def _method(self, notes: Sequence[str]) -> list[str]:
         sentences = self.summary.sentences[len(self.answers.verdict.sentences) :]
         parts = [markup.heading("The method"), markup.bullets([*sentences, *notes])]
-        if isinstance(self.model, AutoPCE):
+        if isinstance(self.model, AutoPCE | MultiFidelityPCE):
             header = ["Model", "Error on runs left out", "Folds", "Result", "Weight"]
             parts.append(markup.table(header, self.model.comparison_.cells()))
         return [*parts, markup.small_print("Errors are mean squares over the variance.")]

@@ -14,7 +14,7 @@ from torchpce.study.simulators.external import ExternalSimulator, RunError
 from torchpce.study.simulators.journal import Run, batch_path
 from torchpce.study.simulators.study_folder import StudyFolder
 from torchpce.study.tables.table import WEIGHTS
-from torchpce.study.tables.writing import Cells, table_as_text
+from torchpce.study.tables.writing import Cells, point_columns, table_as_text
 
 # With one run in four failing, five in a row do so once in a thousand studies.
 _FAILURES_TO_GIVE_UP = 5
@@ -70,7 +70,7 @@ class Campaign:
             [np.full(len(names), np.nan) if error else run.y for error, (_, run) in zip(errors, ended, strict=True)]
         )
 
-        columns: dict[str, Cells] = dict(zip(self.simulator.inputs.names, X.T, strict=True))
+        columns = point_columns(self.simulator.inputs, X)
         if weights is not None and len(weights) == len(X):
             columns[WEIGHTS] = weights
         columns |= zip(names, y.T, strict=True)

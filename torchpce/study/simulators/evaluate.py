@@ -6,6 +6,7 @@ import math
 import os
 import queue
 import uuid
+import zlib
 from collections import Counter
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import CancelledError, Executor, Future
@@ -115,7 +116,7 @@ def evaluate(
     if executor is not None and hasattr(executor, "get_executor"):
         executor = executor.get_executor()
     given = X.X if isinstance(X, Design) else X
-    table = to_numpy(as_tensor(given, "X"))
+    table = to_numpy(as_tensor(_with_coded_text(given), "X"))
     if table.ndim != 2 or not table.size or not np.isfinite(table).all():
         raise ValueError(f"X must be a finite (n, d) table, with runs as rows; got shape {table.shape}.")
     points = _points_in_kind(given, table)
@@ -152,6 +153,17 @@ def _refuse_to_go_on(runs: dict[int, Run], first_rows: list[int]) -> None:
     if all(row in runs for row in first_rows) and all(run.error for run in runs.values()):
         subject = "run failed" if len(first_rows) == 1 else f"{len(first_rows)} runs all failed"
         raise ValueError(f"The first {subject}. {runs[first_rows[0]].error}")
+
+
+def _with_coded_text(X: Any) -> Any:
+    """A journal knows a design by its numbers, so each label in a table counts as a checksum of its text."""
+    columns = labelled_columns(X) or {}
+    texts = [
+        name for name, column in columns.items() if any(isinstance(each, str) for each in np.ravel(to_numpy(column)))
+    ]
+    if not texts:
+        return X
+    return columns | {name: [zlib.crc32(str(each).encode()) for each in to_numpy(columns[name])] for name in texts}
 
 
 def _points_in_kind(given: Any, table: FloatArray) -> _Points:

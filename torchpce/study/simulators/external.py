@@ -14,7 +14,7 @@ import numpy as np
 
 from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import InputWarning, about, listing, warn
-from torchpce.inputs import Inputs
+from torchpce.inputs import Categorical, Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.study.simulators import logs
 from torchpce.study.simulators.output_readers import STDERR, STDOUT
@@ -118,7 +118,7 @@ class ExternalSimulator:
         self._stopped.set()
 
     def _values(self, point: Any) -> dict[str, Value]:
-        """Each input's value. Those of a discrete input are whole numbers where they can be."""
+        """Each input's value or label. Those of a discrete input are whole numbers where they can be."""
         row = to_numpy(self.inputs.columns(point))
         if row.ndim != 1:
             raise ValueError(f"A program runs one point at a time; got shape {row.shape}.")
@@ -126,6 +126,8 @@ class ExternalSimulator:
         for name, marginal, value in zip(self.inputs.names, self.inputs.marginals, row.tolist(), strict=True):
             is_whole = marginal.is_discrete and value.is_integer() and abs(value) < _LARGEST_WHOLE
             values[name] = int(value) if is_whole else value
+            if isinstance(marginal, Categorical):
+                values[name] = marginal.labels_at([value])[0]
         return values
 
     def _new_folder(self, name: str) -> Path:

@@ -12,8 +12,9 @@ import pandas
 from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import about, listing
 from torchpce.core.wording import rows_in_words
-from torchpce.inputs import Inputs
-from torchpce.study.tables.cells import UNCOMPUTED, decimal_mark, is_number
+from torchpce.inputs import Categorical, Inputs
+from torchpce.inputs.categorical import Label, inferred_categorical
+from torchpce.study.tables.cells import UNCOMPUTED, decimal_mark, is_number, is_quantity
 from torchpce.study.tables.column_kinds import UNNAMED, failed_by_status, is_uncomputed, reason_to_skip
 from torchpce.study.tables.columns import Columns
 from torchpce.study.tables.contents import Grid
@@ -72,17 +73,29 @@ class Table(Columns):
         if len(set(matched)) < len(matched):
             raise ValueError(f"{self.path}: the column {max(matched, key=matched.count)} matches two inputs.")
 
-        values = {}
+        values: dict[str, FloatArray | list[Label]] = {}
         for name in inputs.names:
             if name in column_of:
                 values[name] = self.input_values(column_of[name], inputs, name)
             else:
-                values[name] = np.full(len(self), inputs[name].support[0])
+                marginal = inputs[name]
+                fixed = np.full(len(self), marginal.support[0])
+                values[name] = marginal.labels_at(fixed) if isinstance(marginal, Categorical) else fixed
         return pandas.DataFrame(values)
 
-    def input_values(self, column: str, inputs: Inputs, name: str) -> FloatArray:
-        """``(n,)`` one input's values, from its column."""
-        return self.numbers_in(column, inputs.unit(name))
+    def input_values(self, column: str, inputs: Inputs, name: str) -> FloatArray | list[Label]:
+        """``(n,)`` one input's values or labels, from its column."""
+        marginal = inputs[name]
+        if not isinstance(marginal, Categorical):
+            return self.numbers_in(column, inputs.unit(name))
+        cells = list(self.columns[column])
+        first_rows = {cell: row for row, cell in reversed(list(enumerate(cells)))}
+        for cell, row in sorted(first_rows.items(), key=lambda entry: entry[1]):
+            if np.isnan(about(self.locate(column, row), marginal.positions, [cell])).any():
+                raise ValueError(
+                    f"{self.locate(column, row)}: every run needs one of the labels {listing(marginal.labels)}."
+                )
+        return marginal.labels_at(marginal.positions(cells))
 
     def split(
         self, inputs: Inputs | None, outputs: Sequence[str] | None, input_columns: Sequence[str] | None = None
@@ -142,8 +155,17 @@ class Table(Columns):
         )
 
     def frame(self, names: list[str]) -> pandas.DataFrame:
-        """Some columns' numbers."""
-        return pandas.DataFrame({name: self.numbers(name) for name in names})
+        """Some inputs' numbers, or their labels where they hold a few words."""
+        return pandas.DataFrame(
+            {name: self.columns[name] if self.holds_labels(name) else self.numbers(name) for name in names}
+        )
+
+    def holds_labels(self, name: str) -> bool:
+        """Whether a column could be a categorical input."""
+        column = self.columns[name]
+        if not isinstance(column, list) or all(map(is_quantity, set(column))) or any(map(is_number, set(column))):
+            return False
+        return inferred_categorical(column) is not None
 
     @property
     def weights(self) -> FloatArray | None:

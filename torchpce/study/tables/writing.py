@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from torchpce.core.files import write_atomically
+from torchpce.inputs import Inputs
 
 #: A column to write.
 Cells = np.ndarray | Sequence[str | float | None]
@@ -22,6 +23,11 @@ def write_table(columns: Mapping[str, Cells], path: str | None) -> None:
         sys.stdout.write(text)
     else:
         write_atomically(path, text.encode())
+
+
+def point_columns(inputs: Inputs, X: object) -> dict[str, Cells]:
+    """``(n, d)`` points as a column for each input, with labels for the categorical ones."""
+    return {str(name): column.tolist() for name, column in inputs.to_frame(X).items()}
 
 
 def table_as_text(columns: Mapping[str, Cells]) -> str:
