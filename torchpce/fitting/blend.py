@@ -24,6 +24,7 @@ from torchpce.fitting.transform_choice import Mode, best_transform, has_plateau
 from torchpce.fitting.wild_runs import Plain, tame_runs
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.evidence import Evidence
+from torchpce.gp.hyperparameters import varying_count
 from torchpce.gp.rough_gram import RoughGram
 from torchpce.gp.rough_kernel import RoughKernel
 from torchpce.gp.search import best_start
@@ -50,6 +51,12 @@ _REFUTED = 4.0
 _EXACT = 1e-20
 # Beside a guest with this share of the polynomial member's error, the blend's own members would get no weight.
 _UNBEATABLE = 0.02
+# With fewer runs than this for each input, they would beat a guest of at most this error only by luck.
+_RUNS_TO_RIVAL_GUESTS = 3
+_GOOD_GUEST = 0.2
+# With at most this many rows more than a plane has terms, a transform can bend them all into one, and look exact.
+_ROWS_BENT_INTO_PLANE = 3
+_TOO_GOOD = 1e-3
 
 #: Gives candidates for some runs, a column of them, its standardised rows, and a seed.
 Guests = Callable[[Runs, Tensor, Rows, int], list[Candidate]]
@@ -142,17 +149,22 @@ def _own_candidates(output: _Output, plain: Mode, seed: int) -> list[Candidate]:
 
 
 def _are_unbeatable(guests: list[Candidate], plain: Mode, output: _Output) -> bool:
-    own = _Process(POLYNOMIAL, plain).candidate(output.rows.y)
-    return min(guest.error * guest.optimism for guest in guests) < _UNBEATABLE * own.error
+    error = min(guest.error * guest.optimism for guest in guests)
+    n, d = output.rows.x.shape
+    if error < _GOOD_GUEST and n < _RUNS_TO_RIVAL_GUESTS * d:
+        return True
+    return error < _UNBEATABLE * _Process(POLYNOMIAL, plain).candidate(output.rows.y).error
 
 
-def _process_candidates(output: _Output, plain: Mode, seed: int) -> list[Candidate]:
+def _process_candidates(output: _Output, plain: Mode, seed: int, transforms: bool = True) -> list[Candidate]:
     y = output.rows.y
     processes = [_Process(POLYNOMIAL, plain)]
     candidates = [processes[0].candidate(y)]
     if candidates[0].error > _EXACT:
-        processes += progress(_flexible_processes(output, plain), "Members")
+        processes += progress(_flexible_processes(output, plain, transforms), "Members")
         candidates += [process.candidate(y) for process in processes[1:]]
+    if transforms and _is_bent_into_plane(output, candidates):
+        return _process_candidates(output, plain, seed, transforms=False)
 
     # Draws mostly raise a member's error, so one that has no weight at its mode needs none.
     order = sorted(range(len(processes)), key=lambda place: candidates[place].error * candidates[place].optimism)
@@ -162,11 +174,18 @@ def _process_candidates(output: _Output, plain: Mode, seed: int) -> list[Candida
     return candidates
 
 
-def _flexible_processes(output: _Output, plain: Mode) -> Iterator[_Process]:
+def _is_bent_into_plane(output: _Output, candidates: list[Candidate]) -> bool:
+    """Whether a transform looks far better than the first member, with so few runs that it could make any look so."""
+    spare_rows = len(output.rows.y) - 1 - varying_count(output.runs.inputs)
+    errors = [each.error for each in candidates if each.member.transform is not None]
+    return 0 < spare_rows <= _ROWS_BENT_INTO_PLANE and min(errors, default=math.inf) < _TOO_GOOD * candidates[0].error
+
+
+def _flexible_processes(output: _Output, plain: Mode, transforms: bool) -> Iterator[_Process]:
     """The members with a transform or a rough kernel."""
     modes = output.polynomial_modes
     transformed = plain
-    if not has_plateau(plain.evidence):
+    if transforms and not has_plateau(plain.evidence):
         transformed = best_transform(modes, output.origin)
         is_refuted = transformed.loss > modes[0].loss + _REFUTED
         transformed = with_varying_noise(transformed)

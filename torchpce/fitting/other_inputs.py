@@ -46,7 +46,7 @@ def _of_model(model: Model, inputs: Inputs, device: torch.device) -> Iterator[Po
         yield model.posterior_under(inputs)
         return
     if isinstance(model, ConstantModel):
-        yield from (ConstantModel(inputs, column[:, None]).posterior() for column in model.y.T)
+        yield from (ConstantModel(inputs, model.y[:, j : j + 1]).posterior() for j in range(model.y.shape[1]))
         return
     old = model.posterior()
     deviations = _deviations(old)

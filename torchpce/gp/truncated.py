@@ -205,10 +205,8 @@ class TruncatedProcess:
         """The factor of the ridged normal equations and the ridge on each term, by MacKay's (1992) iteration."""
         prior, squares = self.spectrum.of(self.basis), float((self._row_weights @ self.y.detach().square()).sum())
         ridge = self.pilot.state.nugget + float(self._beyond * self._weight)
-        floor = 1e-14 * gram.diagonal()
         for _ in range(8):
-            penalties = ridge / prior + floor
-            factor = torch.linalg.cholesky(gram + penalties.diag())
+            factor, penalties = _ridged_factor(gram, ridge / prior)
             mean = torch.cholesky_solve(moments, factor)
             freedom = float((1 - torch.cholesky_inverse(factor).diagonal() * penalties).sum())
             rest = max(squares - float((mean * (2 * moments - gram @ mean)).sum()), _LEAST_SCATTER * squares)
@@ -217,3 +215,17 @@ class TruncatedProcess:
             if 0.7 < ridge / previous < 1.4:
                 break
         return factor, penalties
+
+
+def _ridged_factor(gram: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of a Gram matrix with ridges on its diagonal, and the ridges that it took.
+
+    On a grid some terms are sums of others, and rounding then asks for more than the ridges given.
+    """
+    for floor in (1e-14, 1e-12, 1e-10):
+        penalties = ridges + floor * gram.diagonal()
+        factor, failed = torch.linalg.cholesky_ex(gram + penalties.diag())
+        if not failed:
+            return factor, penalties
+    penalties = ridges + 1e-8 * gram.diagonal()
+    return torch.linalg.cholesky(gram + penalties.diag()), penalties

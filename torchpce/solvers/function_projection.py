@@ -145,7 +145,7 @@ def _total_shares(residuals: partial[Tensor], inputs: Inputs, rng: np.random.Gen
     """``(1 + draws, d)`` the residuals' total Sobol' indices, by Jansen's (1999) estimator."""
     d = len(inputs)
     pairs = max(_PAIRS // d, _FEWEST_PAIRS)
-    base, fresh = torch.from_numpy(rng.standard_normal((2, pairs, d))).to(device)
+    base, fresh = (torch.from_numpy(scores).to(device) for scores in rng.standard_normal((2, pairs, d)))
     at_base = residuals(inputs.from_scores(base))
     is_moved = torch.eye(d, dtype=torch.bool, device=device)[:, None]
     weights = _resampling(rng, at_base)
