@@ -49,6 +49,9 @@ nav:
       - estimators.md
       - verdict.md
       - reports.md
+      - fidelities.md
+      - what-if.md
+      - export.md
       - command-line.md
   - Methods:
       - default-fit.md

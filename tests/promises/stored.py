@@ -14,6 +14,7 @@ import pandas
 import torchpce as tp
 
 INPUTS = tp.Inputs({"load": tp.Gumbel(mean=2, std=0.3), "gap": tp.Uniform(0, 1), "fixed": 1.0})
+LABELLED = tp.Inputs({"load": INPUTS["load"], "gap": INPUTS["gap"], "wood": tp.Categorical(["oak", "ash", "elm"])})
 POINTS = [[2.0, 0.3, 1.0], [2.5, 0.1, 1.0]]
 FIXED = {"degree": 2, "q_norm": 1}
 MODELS = {
@@ -29,6 +30,9 @@ MODELS = {
     "auto": lambda: tp.AutoPCE(INPUTS.with_families("legendre")),
     "transformed": lambda: tp.PCEGPR(INPUTS, transform="log"),
     "transformed-sparse": lambda: tp.SparsePCE(INPUTS, transform="log", **FIXED),
+    "labels": lambda: tp.AutoPCE(LABELLED),
+    "fidelities": lambda: tp.MultiFidelityPCE(INPUTS),
+    "under": lambda: tp.SparsePCE(INPUTS, **FIXED),
 }
 
 
@@ -37,7 +41,14 @@ def fitted(name):
     y = pandas.DataFrame({"stress": X["load"] * (1 + X["gap"]) + 0.1 * np.random.default_rng(0).standard_normal(20)})
     if name == "components":
         y = y.assign(strain=y["stress"] * X["gap"], zero=0.0)
-    return MODELS[name]().fit(X, y)
+    if name == "labels":
+        X = X.drop(columns="fixed").assign(wood=["oak", "ash", "elm", "ash"] * 5)
+        y["stress"] += X["wood"] == "elm"
+    if name == "fidelities":
+        levels = np.repeat([0, 1], [14, 6])
+        return MODELS[name]().fit(X, y.assign(stress=y["stress"] * (1 + levels)), fidelity=levels)
+    model = MODELS[name]().fit(X, y)
+    return model.under({"gap": tp.Uniform(0.05, 0.5)}) if name == "under" else model
 
 
 def results(model):
