@@ -23,7 +23,7 @@ def test_from_a_table(folder, capsys):
     pandas.DataFrame(columns).to_csv("my runs.csv", index=False)
     assert main(["init", "my runs.csv", "-o", "inputs.toml"]) == 0
     printed = capsys.readouterr().out
-    for line in (f"Inputs: a (mm), {odd}, c, n.", "Outputs: y, z.", "Labels, which are left out: id, host."):
+    for line in (f"Inputs: a (mm), {odd}, c, n.", "Outputs: y, z.", "Left out, as ids or notes: id, host."):
         assert line in printed
     inputs = tp.Inputs.from_file("inputs.toml")
     assert (inputs.names, inputs.units) == (["a", odd, "c", "n"], {"a": "mm"})

@@ -127,7 +127,7 @@ def _draft_from_table(options: Namespace) -> tuple[Draft, list[str]]:
     sentences = [
         f"Inputs: {listing(runs.X.columns, _MOST_NAMES_SHOWN)}.",
         f"Outputs: {listing(runs.y.columns, _MOST_NAMES_SHOWN)}.",
-        f"Labels, which are left out: {listing(skipped, _MOST_NAMES_SHOWN) or 'none'}.",
+        f"Left out, as ids or notes: {listing(skipped, _MOST_NAMES_SHOWN) or 'none'}.",
     ]
     if is_guess:
         sentences.append(
