@@ -63,7 +63,16 @@ PARTS = {
     "exports": ("take_away.exports", 1),
     "tables": ("study.tables", 1),
     "first-use": ("first_use.first_use", 1),
+    "papers-gpr": ("manfredi.errors", 10),
+    "papers-gpr-coverage": ("manfredi.coverage", 40),
+    "papers-gpr-sizes": ("manfredi.sizes", 1),
+    "papers-samplers": ("papers.samplers", 3),
+    "papers-pursuit": ("papers.pursuit", 3),
+    "papers-kriging": ("papers.kriging", 3),
+    "papers-epidemic": ("papers.epidemic", 10),
+    "papers-plate": ("papers.plate", 10),
 }
+PAPERS = tuple(name for name in PARTS if name.startswith("papers-"))
 QUICK = ("peers", "lars", "gaussian-process", "growth", "startup")
 LIBRARIES = ("torchpce", "torch", "openturns", "scikit-learn", "chaospy")
 
@@ -83,11 +92,14 @@ def run(name: str, options: argparse.Namespace) -> None:
 def main() -> None:
     """Each part gets a fresh process, so that none inherits another's caches or peak memory."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="part", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument(
+        "parts", nargs="*", metavar="part", help=f"of {', '.join(PARTS)}; papers for all papers-*; by default all"
+    )
     parser.add_argument("--quick", action="store_true", help=f"one design; fewer cases of {', '.join(QUICK)}")
     parser.add_argument("--repeats", type=int, help="designs for each case")
     parser.add_argument("--data", type=Path, help="folder with the truss, naca0012 and citycovid tables, and tables/")
     options, failed = parser.parse_args(), []
+    options.parts = [name for part in options.parts for name in (PAPERS if part == "papers" else [part])]
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(PARTS)}")
     os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OPENTURNS_NUM_THREADS="1")

@@ -10,8 +10,6 @@ import torch
 import torchpce as tp
 from benchmarks.common import header, problem, row
 from torchpce import statistics
-from torchpce.statistics.fractional_moments import OutputSample
-from torchpce.statistics.meigd_fit import fit_mixture
 
 ROUTES = {
     "Sampling": {},
@@ -21,11 +19,11 @@ ROUTES = {
 
 
 def routes(options: Namespace) -> None:
-    """On exact expansions: the worst relative error of the moments of order 0.5 to 3, and the worst of the CDF."""
+    """On exact expansions: the worst relative error of the moments of order 1 to 3, and the worst of the CDF."""
     header(
         "Output", "Moments", "Moments, Hölder", *(f"CDF: {name}" for name in ROUTES), "Gram-Charlier", "Tail of 1e-6"
     )
-    orders, levels, gumbel = np.linspace(0.5, 3, 11), np.linspace(0.0005, 0.9995, 1000), scipy.stats.gumbel_r(10, 2)
+    orders, levels, gumbel = np.linspace(1, 3, 9), np.linspace(0.0005, 0.9995, 1000), scipy.stats.gumbel_r(10, 2)
     for name, truth, function, inputs in (
         ("Gaussian sum", scipy.stats.norm(50, 12**0.5), problem("gaussian_sum"), problem("gaussian_sum").inputs),
         ("Five squared normals", scipy.stats.chi2(5), lambda x: x.square().sum(dim=1), [tp.Normal()] * 5),
@@ -41,22 +39,26 @@ def routes(options: Namespace) -> None:
         row(name, *(float(np.abs(each).max()) for each in errors), f"{tail / 1e-6 - 1:+.0%}")
 
 
+def divergence(y: torch.Tensor, law: statistics.OutputLaw) -> float:
+    """The paper's eq. 21 between many true outputs and a distribution, over their standard deviation."""
+    grid = np.linspace(float(y.min()), float(y.max()), 2000)
+    gaps = scipy.special.kl_div(statistics.SampledLaw(y).cdf(grid), law.cdf(grid).clip(1e-12))
+    return float(np.trapezoid(gaps, grid) / torch.std(y))
+
+
 def comparison(options: Namespace) -> None:
     """The mean of the paper's eq. 21, over the output's deviation. The baseline fits the runs' own moments."""
     header("Model", "Runs", "Mixture, runs alone", *ROUTES)
     for name in ("gaussian_sum", "plate", "quarter_car"):
         simulator = problem(name)
         y = simulator(simulator.inputs.sample(2**17, "sobol", random_state=0))
-        grid = np.linspace(float(y.min()), float(y.max()), 2000)
-        truth = statistics.SampledLaw(y).cdf(grid)
         for n in (20, 60, 200):
             errors = []
             for seed in range(options.repeats):
                 X = simulator.inputs.sample(n, random_state=seed)
                 runs = simulator(X)
                 model = tp.SparsePCE(simulator.inputs, solver="lars").fit(X, runs)
-                laws = [fit_mixture(OutputSample(runs, runs.mean(), runs.std()))]
+                laws = [statistics.fit_meigd_lesnd(runs)]
                 laws += [model.distribution(**each) for each in ROUTES.values()]
-                gaps = [scipy.special.kl_div(truth, law.cdf(grid).clip(1e-12)) for law in laws]
-                errors.append(np.trapezoid(gaps, grid) / float(torch.std(y)))
+                errors.append([divergence(y, law) for law in laws])
             row(name, n, *np.mean(errors, axis=0).tolist())

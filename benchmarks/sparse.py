@@ -30,7 +30,7 @@ SOLVERS = {
     "LARS": {"solver": "lars"},
     "OMP": {"solver": "omp"},
     "SP (k-fold)": {"solver": "sp", "selection": "kfold", "folds": 4},
-    "SP (LOO)": {"solver": "sp"},
+    "SP (corrected LOO)": {"solver": "sp"},
     "BCS": {"solver": "bcs"},
     "SPGL1": {"solver": "spgl1"},
 }

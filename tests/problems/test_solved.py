@@ -93,3 +93,20 @@ def test_quarter_car_matches_an_ode_solver():
     assert problems.quarter_car()([9e3, 5e4, 2.2e5]) == pytest.approx(
         1 - np.abs(path[0] - path[1]).max() / 0.03, abs=1e-3
     )
+
+
+def test_quarter_car_matches_the_papers_state_space_form():
+    damping, spring, tyre, body, wheel = 1.1e4, 4.5e4, 1.9e5, 1300, 260
+    system = [
+        [0, 1, 0, 0],
+        4 * np.array([-tyre, -damping, spring, damping]) / wheel,
+        [0, -1, 0, 1],
+        4 * np.array([0, damping, -spring, -damping]) / body,
+    ]
+
+    def motion(t, state):
+        road_speed = 0.06 * np.pi / 0.1 * np.sin(2 * np.pi * t / 0.1) * (t < 0.1)
+        return np.array(system) @ state - [road_speed, 0, 0, 0]
+
+    stroke = solve_ivp(motion, (0, 0.5), np.zeros(4), max_step=5e-4).y[2]
+    assert problems.quarter_car()([damping, spring, tyre]) == pytest.approx(1 - np.abs(stroke).max() / 0.03, abs=1e-3)

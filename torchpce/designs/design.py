@@ -1,9 +1,11 @@
 """``make_design``: points at which to run a simulator, chosen before any run."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchpce.core.errors import InputWarning, check_choice, check_count, listing, warn
@@ -63,7 +65,7 @@ def make_design(
     *,
     degree: int | None = None,
     q_norm: float = 1.0,
-    candidates: int | None = None,
+    candidates: int | Design | ArrayLike | None = None,
     random_state: RandomState = 0,
     device: torch.device | str | None = None,
 ) -> Design:
@@ -76,7 +78,8 @@ def make_design(
             ``"christoffel"``, which sample another distribution; or ``"d-optimal"``, ``"s-optimal"`` or
             ``"near-optimal"``, which choose from a coherence-optimal sample.
         degree, q_norm: The basis to design for. By default the highest degree with up to two terms for each run.
-        candidates: The size of that sample; by default five for each run, and at least 2,000.
+        candidates: The size of that sample; by default five for each run, and at least 2,000. Or your own
+            pool to choose from: ``(k, d)`` points, whose weights are 1, or a ``Design``.
         random_state: Seeds the design.
         device: Where to put the points and the weights. They are the same on every device.
     """
@@ -87,29 +90,49 @@ def make_design(
         degree = highest_degree(len(inputs), 2 * n, 1, _MOST_DEGREE, q_norm=q_norm, **inputs.limits)
     terms = count_terms(len(inputs), degree, q_norm=q_norm, **inputs.limits)
     check_choice("method", method, METHODS)
+    pool = _own_pool(inputs, candidates, n)
+    if pool is not None and method not in _GREEDY:
+        raise ValueError(f"Only {listing(_GREEDY)} choose from a pool of candidates; got method={method!r}.")
     if method in sampling.METHODS:
         X = inputs.sample(n, method, rng)
         return Design(X.to(device), X.new_ones(n).to(device), method, inputs, degree, q_norm)
 
-    if method in _GREEDY:
-        draw = WeightedSampler.coherence_optimal
+    count = n
+    if pool is not None:
+        count = len(pool[0])
+    elif method in _GREEDY:
         count = max(2000, 5 * n) if candidates is None else check_count("candidates", candidates, n)
-        entries = 6 * (count + terms) * terms
-    else:
-        draw = _WEIGHTED[method]
-        count = n
-        entries = BATCH * terms
+    entries = 6 * (count + terms) * terms if method in _GREEDY else BATCH * terms
     check_memory(entries, f"A {method} design for {terms:,} terms", "Lower the degree, or set q_norm.")
     basis = Basis(inputs, degree, q_norm=q_norm)
-    sample = draw(WeightedSampler(basis, rng), count)
-    X = inputs.from_scores(sample.scores)
-    weights = sample.weights
+    if pool is None:
+        draw = _WEIGHTED.get(method, WeightedSampler.coherence_optimal)
+        sample = draw(WeightedSampler(basis, rng), count)
+        pool = inputs.from_scores(sample.scores), sample.weights
+    X, weights = pool
     if method in _GREEDY:
         rows = _GREEDY[method](basis(X) * weights.sqrt()[:, None], n)
         X = X[rows]
         weights = weights[rows]
     _warn_of_tails(inputs, X)
     return Design(X.to(device), weights.to(device), method, inputs, degree, q_norm)
+
+
+def _own_pool(inputs: Inputs, candidates: object, n: int) -> tuple[Tensor, Tensor] | None:
+    """``(k, d)`` points and their ``(k,)`` weights, on the host, unless ``candidates`` only says how many to draw."""
+    if candidates is None or isinstance(candidates, numbers.Number | str):
+        return None
+    X = inputs.columns(candidates.X if isinstance(candidates, Design) else candidates).detach().cpu()
+    if X.ndim != 2 or len(X) < n:
+        raise ValueError(f"candidates must hold at least the {n} points to choose; got shape {tuple(X.shape)}.")
+    lowest, highest = X.new_tensor([marginal.support for marginal in inputs.marginals]).T
+    is_valid = X.isfinite() & (lowest <= X) & (highest >= X)
+    if not is_valid.all():
+        row, i = (~is_valid).nonzero()[0].tolist()
+        raise ValueError(
+            f"Row {row} of candidates has {inputs.names[i]} = {X[row, i]:g}, which {inputs[i]} can't give."
+        )
+    return X, candidates.sample_weight.cpu() if isinstance(candidates, Design) else X.new_ones(len(X))
 
 
 def _warn_of_tails(inputs: Inputs, X: Tensor) -> None:

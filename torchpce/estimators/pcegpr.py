@@ -9,8 +9,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP, IndependentModelList
 from torch import Tensor
 
-from torchpce.core.arrays import Result
-from torchpce.core.errors import check_choice, check_count, check_number
+from torchpce.core.arrays import Result, as_tensor
+from torchpce.core.errors import about, check_choice, check_count, check_number
+from torchpce.core.labels import labels_of
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
 from torchpce.estimators.base import once_per_fit
@@ -23,11 +24,14 @@ from torchpce.fitting.standardisation import observations, standardised
 from torchpce.fitting.transformed import heaviest_model
 from torchpce.gp.chaos_fit import ChaosOptions, Fitted, Rows, fit_process
 from torchpce.gp.components import Components, SeriesProcess, principal_directions
+from torchpce.gp.evidence import OBJECTIVES
 from torchpce.gp.exact_model import constant_model, model_list, process_model
+from torchpce.gp.kernels import MAX_RHO
 from torchpce.gp.process import Process
 from torchpce.gp.truncated import TruncatedProcess
 from torchpce.inputs import Inputs
 from torchpce.statistics import Coefficients
+from torchpce.statistics.shared_covariance import SharedCovariance
 
 # Beyond this many outputs, they share one set of hyperparameters.
 _MOST_SEPARATE = 8
@@ -37,7 +41,7 @@ _ADAPTIVE_HYPERPARAMETERS = ("rho", "amplitude", "parity", "decay", "additive")
 class PCEGPR(Transformable):
     """PCE-GPR (Manfredi 2025): every polynomial has a prior variance, so there is no degree to choose.
 
-    The paper's Table 1 is ``prior="geometric", objective="loo", noise=0, standardize=False``.
+    The paper's settings are ``prior="geometric", objective="loo", noise=0, standardize=False, integrate=False``.
 
     Args:
         inputs: The inputs, or ``None`` to infer them from the runs.
@@ -45,12 +49,14 @@ class PCEGPR(Transformable):
             ``"geometric"`` is the paper's, with one ρ for each input.
         covar_module: A GPyTorch kernel on physical inputs, in place of ``prior``. A copy of it is fitted, under its
             own priors, for each output. The fit brings the scale and the noise.
-        objective: What sets the hyperparameters: likelihood (``"ml"``) or leave-one-out error (``"loo"``).
+        rho: With the geometric prior, a fixed ρ below 0.95, or one for each input.
+        objective: What sets the hyperparameters: likelihood (``"ml"``), or the error of runs left out one at a time
+            (``"loo"``), in ``folds`` groups (``"kfold"``), or in the first of those groups only (``"holdout"``).
         noise: The variance of the noise on a run, in squared output units: 0, a number, or ``"auto"``.
         isotropic: Whether all inputs share their hyperparameters.
         standardize: Whether the prior mean is the runs' mean, and not 0.
-        total_variance: The estimate of the kernel's scale, ``"ml"`` (eq. 24) or ``"loo"`` (eq. 26). By
-            default it follows ``objective``.
+        total_variance: The estimate of the kernel's scale, ``"ml"`` (eq. 24), ``"loo"`` (eq. 26), or
+            ``"kfold"`` or ``"holdout"`` (eq. 23). By default it follows ``objective``.
         integrate: Whether bands, and intervals on statistics, include the uncertainty of the hyperparameters.
         transform: ``"log"`` fits the logarithm of each output. ``"auto"`` learns a transform, and weighs it against
             the fit without one. Every result stays in physical units.
@@ -74,7 +80,9 @@ class PCEGPR(Transformable):
         *,
         prior: str = "adaptive",
         covar_module: Kernel | None = None,
+        rho: Any = None,
         objective: str = "ml",
+        folds: int = 5,
         noise: float | str = "auto",
         isotropic: bool = False,
         standardize: bool = True,
@@ -93,7 +101,9 @@ class PCEGPR(Transformable):
         self.inputs = inputs
         self.prior = prior
         self.covar_module = covar_module
+        self.rho = rho
         self.objective = objective
+        self.folds = folds
         self.noise = noise
         self.isotropic = isotropic
         self.standardize = standardize
@@ -123,18 +133,35 @@ class PCEGPR(Transformable):
             check_choice("noise, if not a number,", self.noise, ("auto",))
         else:
             noise = check_number("noise", self.noise, least=0)
-        objective = check_choice("objective", self.objective, ("ml", "loo"))
+        objective = check_choice("objective", self.objective, OBJECTIVES)
         return ChaosOptions(
             prior=check_choice("prior", self.prior, ("adaptive", "geometric")),
             objective=objective,
             isotropic=bool(self.isotropic),
             noise=noise,
-            variance=check_choice("total_variance", self.total_variance or objective, ("ml", "loo")),
+            variance=check_choice("total_variance", self.total_variance or objective, OBJECTIVES),
+            folds=check_count("folds", self.folds, 2),
             kernel=self.covar_module,
-            integrate=bool(self.integrate),
+            integrate=bool(self.integrate) and self.rho is None,
             max_exact_rows=check_count("max_exact_runs", self.max_exact_runs, 3),
             max_terms=check_count("max_terms", self.max_terms),
         )
+
+    def _fixed_rho(self, inputs: Inputs) -> Tensor | None:
+        """``(d,)`` on the host."""
+        if self.rho is None:
+            return None
+        if self.prior != "geometric" or self.covar_module is not None or self._transform is not None:
+            raise ValueError('A fixed rho needs prior="geometric", and no covar_module or transform.')
+        given = about("rho", inputs.by_input, self.rho) if labels_of(self.rho) else self.rho
+        rho = as_tensor(given, "rho").detach().cpu()
+        count = 1 if self.isotropic else len(inputs)
+        if rho.shape not in ((), (1,), (count,)) or not ((rho > 0) & (rho < MAX_RHO)).all():
+            raise ValueError(
+                f"rho must lie between 0 and {MAX_RHO}: one number or, if not isotropic, one for each input; "
+                f"got {rho.tolist()}."
+            )
+        return rho.expand(len(inputs))
 
     def _strategy(self, runs: Runs, options: ChaosOptions) -> str:
         """How several outputs are fitted."""
@@ -162,6 +189,9 @@ class PCEGPR(Transformable):
         self._strategy(runs, options)
         if options.kernel is not None and runs.gradients is not None:
             raise ValueError("A covar_module takes no gradients. Leave out the one or the other.")
+        if runs.gradients is not None and {options.objective, options.variance} & {"kfold", "holdout"}:
+            raise ValueError('With gradients, objective and total_variance must be "ml" or "loo".')
+        self._fixed_rho(runs.inputs)
         if options.noise and self._transform is not None:
             raise ValueError(
                 "A known noise variance is in the output's units, but with a transform the noise is on the transformed "
@@ -170,7 +200,7 @@ class PCEGPR(Transformable):
         return runs.without_repeats("noise=0") if options.noise == 0 else runs
 
     def _fit_plain(self, runs: Runs, seed: int) -> Fit:
-        options = self._options()
+        options = dataclasses.replace(self._options(), rho=self._fixed_rho(runs.inputs))
         strategy = self._strategy(runs, options)
         varying = (~runs.constant).nonzero()[:, 0]
         groups = [varying[j : j + 1] for j in range(len(varying))] if strategy == "separate" else [varying]
@@ -271,18 +301,24 @@ class PCEGPR(Transformable):
         fit = self._checked_fit()
         self._refuse_if_transformed("normal posterior of coefficients", "Use expansion_", ValueError)
         basis = Basis(self.inputs_, degree, **truncation).to(fit.runs.x.device)
-        size = len(basis) ** 2 * (2 + 2 * len(fit.order))
-        check_memory(size, f"The covariance of {len(basis):,} coefficients", "Ask for fewer terms.")
+        rank = self.max_terms if len(fit.runs.x) > self.max_exact_runs else len(fit.runs.x)
+        size = len(basis) * (rank * (2 + len(fit.parts)) + 4 * len(fit.order))
+        check_memory(size, f"The posterior of {len(basis):,} coefficients", "Ask for fewer terms.")
         means = []
         covariances = []
         for part in fit.parts:
             mean = basis.is_constant[:, None] * part.shift
-            covariance = part.scale.new_zeros(len(basis), len(basis), 1)
             if isinstance(part.model, SeriesProcess | Components):
-                standardised_mean, covariance = part.model.coefficients(basis)
+                standardised_mean, own = part.model.coefficients(basis)
                 mean = mean + part.scale * standardised_mean
+                covariances += [_in_all_columns(each, part, len(fit.order)) for each in own]
             elif not isinstance(part.model, ConstantModel):
                 raise ValueError("This fit is no polynomial series, so it has no such posterior. Use expansion_.")
             means.append(mean)
-            covariances.append(covariance * part.scale**2)
-        return Coefficients(basis, fit.join(means), fit.join(covariances), fit.runs.outputs)
+        return Coefficients(basis, fit.join(means), covariances, fit.runs.outputs)
+
+
+def _in_all_columns(covariance: SharedCovariance, part: Part, count: int) -> SharedCovariance:
+    """A part's covariance in physical units, with a scale of 0 for the columns of other parts."""
+    scales = part.scale.new_zeros(count).index_copy(0, part.columns, covariance.scales * part.scale**2)
+    return dataclasses.replace(covariance, scales=scales)

@@ -14,6 +14,7 @@ from torchpce.core.errors import TooLargeError, about, check_choice, check_numbe
 from torchpce.core.labels import labels_of
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
+from torchpce.core.text import format_table
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis, Expansion
 from torchpce.fitting.fit import Fit, Part
@@ -38,6 +39,8 @@ from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method
 
 MOST_RUNS = 2000
+# The summary has the hyperparameters of up to this many outputs.
+_MOST_SUMMARISED = 6
 
 
 class PCKriging(Transformable):
@@ -62,8 +65,9 @@ class PCKriging(Transformable):
         length_scale: Fixed lengths, in standard deviations of each input's germ.
         nugget: The noise variance over the process variance: a number, or ``"auto"`` to learn it. By default the
             model interpolates, unless runs at the same point differ.
-        validate: Whether folds that LARS never saw choose the optimal trend and set the process variance. If not,
-            leave-one-out chooses, and the objective sets the variance; both are optimistic after selection.
+        validate: Whether folds that LARS never saw choose the optimal trend, replace a trend that does no
+            better by a constant, and set the process variance. If not, leave-one-out chooses, and the objective sets
+            the variance; both are optimistic after selection.
         integrate: Whether bands include the uncertainty of the lengths and the nugget.
         transform, folds, drop_failed, device, n_jobs: As for ``SparsePCE``.
         random_state: Seeds the folds and the posterior draws.
@@ -120,6 +124,18 @@ class PCKriging(Transformable):
 
     def _describe(self) -> str:
         return self._with_transform(f"{self.mode.capitalize()} PC-Kriging")
+
+    def _more_tables(self) -> dict[str, object]:
+        if self._transform is not None or len(self._fitted.parts) > _MOST_SUMMARISED:
+            return {}
+        fit = self._fitted
+        fitted = [(part, part.model) for part in fit.parts if isinstance(part.model, Kriging)]
+        if not fitted:
+            return {}
+        columns = [_hyperparameters(model, float(part.scale), fit.runs.inputs) for part, model in fitted]
+        names = [fit.runs.outputs.of_column(int(part.columns)) for part, _ in fitted]
+        rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
+        return {"Hyperparameters": format_table(["", *names], rows)}
 
     def _settings(self, runs: Runs) -> Settings:
         objective = check_choice("objective", self.objective, ("ml", "loo"))
@@ -273,6 +289,21 @@ class PCKriging(Transformable):
         """A GPyTorch model with a ``PCEMean`` that predicts the same; for several outputs a list."""
         self._refuse_if_transformed("gp_", "Use module_")
         return self._each_part(Kriging, lambda model, part: process_model(model, 0, part.shift[0], part.scale[0]))
+
+
+def _hyperparameters(model: Kriging, scale: float, inputs: Inputs) -> dict[str, str]:
+    """As text, by label."""
+    kernel = model.kernel
+    described = {
+        "terms of the trend": str(len(model.trend)),
+        "correlation": getattr(kernel, "correlation", type(kernel).__name__),
+        "process variance": f"{scale**2 * float(model.total_variance):.3g}",
+        "nugget": f"{model.state.nugget:.3g}",
+    }
+    if isinstance(model.evidence.gram, GermGram):
+        lengths = kernel.lengthscale.detach().flatten().expand(len(inputs)).tolist()
+        described |= {f"length of {name}": f"{length:.3g}" for name, length in zip(inputs.names, lengths, strict=True)}
+    return described
 
 
 def _process(model: Kriging | Mixture) -> Process:

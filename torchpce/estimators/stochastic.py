@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from torchpce.core.arrays import Result
-from torchpce.core.errors import check_choice, check_number
+from torchpce.core.errors import check_choice, check_count, check_number
 from torchpce.core.random import RandomState
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.fitting.runs import Runs
@@ -16,6 +16,9 @@ from torchpce.stochastic.latent import LATENTS
 from torchpce.stochastic.likelihood import maximise
 from torchpce.stochastic.response import Response, ScatteredOutput
 
+_FEWEST_NODES = 10
+_MOST_NODES = 2000
+
 
 class StochasticPCE(StochasticEstimator):
     """Stochastic polynomial chaos (Zhu and Sudret 2022): an expansion in the inputs and a latent variable, plus noise.
@@ -25,6 +28,7 @@ class StochasticPCE(StochasticEstimator):
         degree, q_norm: The truncation. ``None`` adapts, a number fixes, and a sequence lists candidates.
         latent: ``"normal"``, ``"uniform"``, or ``"auto"`` for the better.
         sigma: The standard deviation of the noise, in the output's units. By default cross-validation chooses it.
+        nodes: The size of the Gauss rule in the likelihood that is fitted. By default it is as fine as σ needs.
         folds: By default 10 below 200 runs, 5 below 1,000 and then 3. Replications stay together.
         drop_failed, device, n_jobs: As for ``PCEGPR``.
         random_state: Seeds the folds, the starting points and the draws.
@@ -40,6 +44,7 @@ class StochasticPCE(StochasticEstimator):
         q_norm: float | Sequence[float] | None = None,
         latent: str = "auto",
         sigma: float | None = None,
+        nodes: int | None = None,
         folds: int | None = None,
         drop_failed: bool = False,
         device: torch.device | str | None = None,
@@ -51,6 +56,7 @@ class StochasticPCE(StochasticEstimator):
         self.q_norm = q_norm
         self.latent = latent
         self.sigma = sigma
+        self.nodes = nodes
         self.folds = folds
         self.drop_failed = drop_failed
         self.device = device
@@ -66,6 +72,11 @@ class StochasticPCE(StochasticEstimator):
             raise ValueError("degree must be at least 1, or the latent variable has no term.")
         return space
 
+    def _checked_nodes(self) -> int | None:
+        if self.nodes is not None and check_count("nodes", self.nodes, _FEWEST_NODES) > _MOST_NODES:
+            raise ValueError(f"nodes must be at most {_MOST_NODES:,}; got {self.nodes:,}. None adapts the rule.")
+        return self.nodes
+
     def _fit_response(self, runs: Runs, output: ScatteredOutput, seed: int) -> Response:
         latent = check_choice("latent", self.latent, ("auto", *LATENTS))
         options = ChaosOptions(
@@ -74,6 +85,7 @@ class StochasticPCE(StochasticEstimator):
             sigma=None if self.sigma is None else check_number("sigma", self.sigma, above=0),
             folds=self.folds,
             optimiser=self._optimiser,
+            nodes=self._checked_nodes(),
         )
         return fit_chaos(output, options, runs.folds, seed)
 
@@ -81,6 +93,11 @@ class StochasticPCE(StochasticEstimator):
     def sigma_(self) -> Result:
         """σ of each output."""
         return self._by_output(Response, lambda response, _: response.module.sigma)
+
+    @property
+    def cv_score_(self) -> Result:
+        """The chosen model's held-out log likelihood (eq. 31), as a mean over the runs. Higher is better."""
+        return self._by_output(Response, lambda response, part: part.scale.new_tensor(response.cv_score))
 
     @property
     def latent_(self) -> str | list[str | None] | None:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchpce import statistics
 from torchpce.core.arrays import FloatArray, Result, in_kind, to_numpy
-from torchpce.core.errors import FitWarning, check_choice, check_count, warn
+from torchpce.core.errors import FitWarning, check_choice, check_count, check_number, warn
 from torchpce.core.random import RandomState, make_rng
 from torchpce.estimators.base import once_per_fit
 from torchpce.estimators.judged import Judged
@@ -24,10 +24,12 @@ from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.summary import Summary, report
 from torchpce.inputs import Inputs
 from torchpce.solvers.candidates import Designs, Space
+from torchpce.solvers.function_projection import project_draws
 from torchpce.solvers.location_scale import fit_location_scale
 from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.sobol import Groups
 from torchpce.stochastic.distribution import BatchDistribution
+from torchpce.stochastic.quantile_function import QuantileFunction
 from torchpce.stochastic.response import CLOSER, Response, ScatteredOutput
 
 _FEWEST_RUNS = 20
@@ -118,16 +120,22 @@ class StochasticEstimator(Judged):
         level: float = 0.95,
         *,
         of: str = "output",
+        probability: float | None = None,
         normalize: bool = True,
         pairs: bool = False,
         groups: Groups | None = None,
     ) -> statistics.SobolIndices:
-        """Sobol' indices of the ``"output"`` (the classical ones), its ``"mean"`` or its ``"variance"`` function.
+        """Sobol' indices of the ``"output"`` (the classical ones), its ``"mean"``, ``"variance"`` or ``"quantile"``.
 
-        A total index of the output includes interactions with the surrogate's latent variable, which is not the
-        simulator's own randomness. The other arguments are as for a deterministic model.
+        A quantile needs its ``probability``. A total index of the output includes interactions with the surrogate's
+        latent variable, which is not the simulator's own randomness. The other arguments are as for a deterministic
+        model.
         """
-        analysis = self._analysis(check_choice("of", of, ("output", "mean", "variance")))
+        if (check_choice("of", of, ("output", "mean", "variance", "quantile")) == "quantile") == (probability is None):
+            raise ValueError('of="quantile" needs a probability, such as 0.95, and no other choice takes one.')
+        analysis = (
+            self._analysis(of) if probability is None else self._quantile_analysis(_checked_probability(probability))
+        )
         groups = {name: [name] for name in self.inputs_.names} if groups is None else groups
         return statistics.sobol(analysis, level, normalize=normalize, pairs=pairs, groups=groups)
 
@@ -198,6 +206,12 @@ class StochasticEstimator(Judged):
         limits = OutputLimits(self._moment_limits().orders if of != "variance" else None)
         return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER, limits=limits)
 
+    @once_per_fit
+    def _quantile_analysis(self, probability: float) -> statistics.Analysis:
+        functions = [QuantileFunction.of(response, probability) for response in _responses(self._fitted)]
+        parts = [project_draws(function, self.inputs_, self._runs.x.device, self._seed) for function in functions]
+        return statistics.Analysis(parts, self._runs.outputs, limits=OutputLimits(self._moment_limits().orders))
+
 
 class StochasticUnder(UnderOtherInputs, StochasticEstimator):
     """What ``under`` gives for a stochastic simulator."""
@@ -214,6 +228,12 @@ class StochasticUnder(UnderOtherInputs, StochasticEstimator):
 def _responses(fit: Fit) -> list[Response]:
     """Each output's model. Constant outputs are refused, so every part holds one."""
     return [cast(Response, part.model) for part in fit.parts]
+
+
+def _checked_probability(probability: float) -> float:
+    if check_number("probability", probability, above=0) >= 1:
+        raise ValueError(f"probability must be below 1; got {probability}.")
+    return float(probability)
 
 
 def _trainable_module(response: Response) -> nn.Module:

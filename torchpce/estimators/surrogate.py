@@ -103,10 +103,15 @@ class Surrogate(Judged):
         return statistics.fractional_moments(self._analysis(), orders, method)
 
     def distribution(
-        self, method: str = "sampling", *, moments: str = "sampling", output: str | int | None = None
+        self,
+        method: str = "sampling",
+        *,
+        moments: str = "sampling",
+        orders: ArrayLike | None = None,
+        output: str | int | None = None,
     ) -> statistics.OutputLaw:
         """One output's distribution: ``"sampling"``, ``"fractional"`` or ``"gram-charlier"``, as in ``statistics``."""
-        return statistics.distribution(self._analysis(), method, moments=moments, output=output)
+        return statistics.distribution(self._analysis(), method, moments=moments, orders=orders, output=output)
 
     def density(
         self, y: ArrayLike | None = None, level: float = 0.95, *, output: str | int | None = None

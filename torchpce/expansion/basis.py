@@ -59,7 +59,7 @@ class Basis(nn.Module):
     Args:
         inputs: The inputs, or a dict or list of marginals.
         degree: The bound on each term's degree. A ``(terms, d)`` array is taken as ``indices``.
-        q_norm: Below 1, a hyperbolic truncation.
+        q_norm: Below 1, a hyperbolic truncation; infinity gives the tensor product.
         max_interaction: Most inputs in one term.
         indices: ``(terms, d)`` multi-indices, in place of the three arguments above.
     """

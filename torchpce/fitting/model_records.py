@@ -82,7 +82,7 @@ def _write_process(model: Process) -> Record:
             "isotropic": evidence.gram.prior.isotropic,
             "last_degrees": tuple(getattr(evidence.gram.kernel, "last_degrees", ())),
             "noise": 0.0 if settings.nugget == 0 else settings.noise,
-            **_attributes(settings, "objective", "variance"),
+            **_attributes(settings, "objective", "variance", "folds"),
         },
         "derivatives": _write_derivatives(evidence.derivatives),
         **_attributes(model, "free", "seed", "integrate", "banded"),
@@ -229,6 +229,7 @@ def _write_stochastic(model: Response, functions: ChaosFunctions) -> Record:
     return {
         "kind": "stochastic",
         **_attributes(model.module, "indices", "latent", "sigma"),
+        "cv_score": model.cv_score,
         "coefficients": functions.coefficients,
         "loo_residuals": model.loo_residuals,
     }
@@ -244,7 +245,8 @@ def _read_stochastic(record: Record, context: _Context) -> Response:
         sigma=record["sigma"],
     )
     module = module.to(context.device).requires_grad_(False)
-    return Response(module, ChaosFunctions(module, mode_and_draws), record["loo_residuals"])
+    cv_score = record.get("cv_score", math.nan)  # Files before version 3 lack it.
+    return Response(module, ChaosFunctions(module, mode_and_draws), record["loo_residuals"], cv_score)
 
 
 @to_record.register

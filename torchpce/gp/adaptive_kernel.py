@@ -18,6 +18,9 @@ from torchpce.gp.spectrum import LogLinearSeries, Spectrum, degree_weights
 from torchpce.inputs import Inputs
 
 _MOST_ALIASED_LEVELS = 3
+_DECAY = Pooled(0.0, 1.0)
+# Runs along a single input resolve many degrees, and so can show a spectrum that first rises, as a wave's does.
+_DECAY_OF_ONE_INPUT = Pooled(-2.0, 4.0)
 
 
 class AdaptivePCEKernel(PCEKernel):
@@ -83,7 +86,7 @@ class AdaptivePCEKernel(PCEKernel):
             "rho": Pooled(-1.4, 3.0, spread=1.0),
             "amplitude": Pooled(math.log(typical_amplitude), 5.0, spread=3.0),
             "parity": Sparse(0.5),  # Symmetry is each input's own affair.
-            "decay": Pooled(0.0, 1.0),
+            "decay": _DECAY if varying_count(kernel.inputs) > 1 else _DECAY_OF_ONE_INPUT,
             "additive": Pooled(-2.5, 3.0, spread=1.0),
         }
         return kernel._pool(priors, isotropic)

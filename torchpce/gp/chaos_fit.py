@@ -18,7 +18,7 @@ from torchpce.gp.gram import Gram
 from torchpce.gp.kernels import PCEKernel
 from torchpce.gp.module_gram import ModuleGram
 from torchpce.gp.process import Process
-from torchpce.gp.search import best_hyperparameters
+from torchpce.gp.search import best_hyperparameters, best_noise
 from torchpce.gp.series_gram import SeriesGram
 from torchpce.gp.truncated import TruncatedProcess
 from torchpce.inputs import Inputs
@@ -52,7 +52,9 @@ class ChaosOptions:
     isotropic: bool = False
     noise: float | None = None
     variance: str = "ml"
+    folds: int = 5
     kernel: Kernel | None = None
+    rho: Tensor | None = None  #: ``(d,)`` if the geometric prior's is fixed.
     integrate: bool = True
     max_exact_rows: int = 1000
     max_terms: int = 2000
@@ -62,8 +64,8 @@ class ChaosOptions:
     def settings(self) -> Settings:
         """What shapes the loss."""
         if self.noise == 0:
-            return Settings(self.objective, self.variance, nugget=0.0)
-        return Settings(self.objective, self.variance, noise=self.noise)
+            return Settings(self.objective, self.variance, nugget=0.0, folds=self.folds)
+        return Settings(self.objective, self.variance, noise=self.noise, folds=self.folds)
 
     @property
     def is_bayesian(self) -> bool:
@@ -106,7 +108,7 @@ def fit_process(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) ->
 
 def _fit_exact(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -> Fitted:
     evidence = options.evidence(inputs, rows)
-    best = best_hyperparameters(evidence)
+    best = best_hyperparameters(evidence) if options.rho is None else best_noise(evidence, options.rho)
     has_spectrum = evidence.gram.spectrum(evidence.split(best.x).kernel) is not None
     kind = ChaosProcess if has_spectrum else Process
     return Fitted(kind(evidence, best.x, rows.y, seed, options.integrate, options.is_bayesian), best.loss)

@@ -16,6 +16,7 @@ from torchpce.gp.adaptive_kernel import AdaptivePCEKernel
 from torchpce.gp.evidence import State
 from torchpce.gp.process import HYPERPARAMETER_DRAWS, Process
 from torchpce.gp.spectrum import SCALE_FREEDOM, Spectrum
+from torchpce.statistics.shared_covariance import SharedCovariance
 
 DRAWS_EACH = DRAWS // HYPERPARAMETER_DRAWS
 # Terms are added until the prior variance left out is this small beside the leave-one-out error.
@@ -47,12 +48,12 @@ class ChaosProcess(Process):
         conditioned = self.state.conditioned
         return conditioned.solve(self.y) if self.y.requires_grad else conditioned.weights
 
-    def coefficients(self, basis: Basis) -> tuple[Tensor, Tensor]:
-        """``(terms, m)`` mean (eq. 42) and ``(terms, terms, m)`` covariance (eq. 49)."""
+    def coefficients(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
+        """``(terms, m)`` mean (eq. 42) and the covariance (eq. 49)."""
         prior = self.spectrum.of(basis)
         cross = self.evidence.design(basis) * prior
-        relative = self.state.conditioned.covariance(prior.diag(), cross)
-        return cross.T @ self.weights, relative[..., None] * self.total_variance
+        explained = self.state.conditioned.whiten(cross).T
+        return cross.T @ self.weights, [SharedCovariance(prior, explained, -1, self.total_variance)]
 
     @cached_property
     def basis(self) -> Basis:

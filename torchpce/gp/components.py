@@ -1,5 +1,6 @@
 """``Components``: many outputs as fixed combinations of a few processes, their principal components."""
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -10,6 +11,7 @@ from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.gp.truncated import TruncatedProcess
 from torchpce.polynomials.indices import unique_indices
+from torchpce.statistics.shared_covariance import SharedCovariance
 
 SeriesProcess = ChaosProcess | TruncatedProcess
 # Components get their own hyperparameters until this share of the variance is left.
@@ -63,10 +65,16 @@ class Components:
         """Those of the components. The loadings are orthonormal, so their errors just add."""
         return [belief for process in self.processes[::-1] for belief in process.beliefs(x)]
 
-    def coefficients(self, basis: Basis) -> tuple[Tensor, Tensor]:
-        """``(terms, m)`` mean and ``(terms, terms, m)`` covariance."""
+    def coefficients(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
+        """``(terms, m)`` mean, and parts of the covariance."""
         means, covariances = zip(*(process.coefficients(basis) for process in self.processes), strict=True)
-        return self._mix(means), self._mix(covariances, squared=True)
+        loadings = self.loadings.split([mean.shape[1] for mean in means])
+        parts = [
+            dataclasses.replace(part, scales=part.scales @ own.square())
+            for covariance, own in zip(covariances, loadings, strict=True)
+            for part in covariance
+        ]
+        return self._mix(means), parts
 
     def posterior(self) -> Posterior:
         """The coefficients of the leading terms of all components."""

@@ -15,11 +15,13 @@ from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.expansion.leave_groups_out import CopyGroups
 from torchpce.gp.conditioning import Conditioned, effective_outputs, with_nugget
+from torchpce.gp.fold_errors import FoldErrors, fold_mask
 from torchpce.gp.gram import Gram, GramValue
 from torchpce.gp.noise import Noise, NoiseFeatures, NoiseLevels
 from torchpce.gp.pce_mean import PCEMean
 from torchpce.gp.warp import Warp, Warped
 
+OBJECTIVES = ("ml", "loo", "kfold", "holdout")
 # Simulated outputs behind an estimate of the curvature.
 _PROBES = 4
 # A variance this far below the nugget does not move the loss.
@@ -33,16 +35,18 @@ class Settings:
     """What shapes the loss, beside the kernel.
 
     Attributes:
-        objective: ``"ml"`` for the likelihood, or ``"loo"`` for the leave-one-out error.
-        variance: The same two, for the estimate of the total variance that scales the kernel.
+        objective: ``"ml"`` for the likelihood, or one of the other ``OBJECTIVES`` for an error of runs left out.
+        variance: The same, for the estimate of the total variance that scales the kernel.
         nugget: The noise variance over the process's, or ``None`` to learn it.
         noise: The noise variance itself, if it is known. The learned nugget then stands for the total variance.
+        folds: For ``"kfold"`` and ``"holdout"``.
     """
 
     objective: str = "ml"
     variance: str = "ml"
     nugget: float | None = None
     noise: float | None = None
+    folds: int = 5
 
 
 class FreeParts(NamedTuple):
@@ -162,7 +166,14 @@ class Evidence:
         """``(m,)`` the variance that scales the kernel."""
         if self.settings.noise is not None:
             return self.y.new_full(self.y.shape[1:], self.settings.noise / state.nugget)
-        return state.conditioned.total_variance(self.settings.variance)
+        if self.settings.variance in ("ml", "loo"):
+            return state.conditioned.total_variance(self.settings.variance)
+        return self._fold_errors(state.conditioned, self.settings.variance).total_variance()
+
+    def _fold_errors(self, conditioned: Conditioned, objective: str) -> FoldErrors:
+        return FoldErrors(
+            conditioned, fold_mask(len(self.y), self.settings.folds, objective == "holdout", self.y.device)
+        )
 
     def design(self, basis: Basis) -> Tensor:
         """``(rows, terms)`` the design matrix."""
@@ -207,7 +218,12 @@ class Evidence:
         known_variance = None
         if self.settings.noise is not None and objective == "ml":
             known_variance = self.total_variance(state)
-        misfit, outer = conditioned.likelihood_loss(known_variance) if objective == "ml" else conditioned.loo_loss()
+        if objective == "ml":
+            misfit, outer = conditioned.likelihood_loss(known_variance)
+        elif objective == "loo":
+            misfit, outer = conditioned.loo_loss()
+        else:
+            misfit, outer = self._fold_errors(conditioned, objective).loss()
 
         noise_gradient = (self.noise.tangents(state.noise) @ outer.diagonal()).cpu()
         level_slope = float(state.noise.rows @ outer.diagonal())

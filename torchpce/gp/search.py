@@ -40,6 +40,22 @@ def best_hyperparameters(evidence: Evidence, start: Tensor | None = None, tolera
     return best
 
 
+def best_noise(evidence: Evidence, rho: Tensor) -> Minimum:
+    """The best free vector of the paper's kernel whose ``(d,)`` ρ is fixed."""
+    gram = evidence.gram
+    assert isinstance(gram, SeriesGram)
+    objective = _Objective(evidence, penalised=False)
+
+    def loss_over_noise(free: Tensor) -> tuple[float, Tensor]:
+        loss, gradient = objective(free)
+        return loss, torch.cat([torch.zeros_like(gradient[: gram.size]), gradient[gram.size :]])
+
+    kernel = gram.kernel.at(gram.prior.centre)
+    kernel.rho = rho[: kernel.raw_rho.shape[-1]]
+    starts = [evidence.start(kernel.free_vector().detach(), log) for log in _LOG_NUGGET_STARTS]
+    return minimize(loss_over_noise, best_start(evidence, starts, penalised=False), tolerance=1e-5)
+
+
 def descend(evidence: Evidence, start: Tensor, tolerance: float = _TOLERANCE, max_steps: int = 300) -> Minimum:
     """The optimum that is nearest to ``start``."""
     objective = _Objective(evidence)

@@ -25,12 +25,22 @@ _MOST_TRIED = 24
 
 @dataclass(frozen=True)
 class Trend:
-    """An evidence with its trend, its best free vector, its error, and the process variance that the folds call for."""
+    """An evidence with its trend, its best free vector, and what runs left out say of it.
+
+    Attributes:
+        squares: ``(n,)`` their squared errors.
+        variance: The process variance that the folds call for, if there are folds.
+    """
 
     evidence: Evidence
     free: Tensor
-    error: float
+    squares: Tensor
     variance: Tensor | None
+
+    @property
+    def error(self) -> float:
+        """The mean of the squares."""
+        return float(self.squares.mean().nan_to_num(math.inf, math.inf))
 
 
 class _FoldDesign(NamedTuple):
@@ -42,26 +52,41 @@ class _FoldDesign(NamedTuple):
 
 
 def choose_trend(evidences: Sequence[Evidence], search: Search, found: Found, optimal: bool, by_folds: bool) -> Trend:
-    """The best of the kernels with all of the ranking or, if ``optimal``, with its best leading part."""
+    """The best of the kernels with all of the ranking or, if ``optimal``, with its best leading part.
+
+    The same folds chose the ranking's basis, and flatter it. So it must clearly beat a constant trend there.
+    """
     x = evidences[0].x
     ranked = _ranked(found.basis, found.solution, len(x))
     folds = _fold_designs(search, found, x) if by_folds else []
     sizes = _trend_sizes(len(ranked)) if optimal else [len(ranked)]
+    if by_folds:
+        sizes = sorted({1, *sizes})
     means = [PCEMean(Basis(ranked.inputs, indices=ranked.indices.cpu()[:size]).to(x.device)) for size in sizes]
     tried = []
     for plain in evidences:
         free = None
         for mean in progress(means, "Trends"):
             evidence = plain.with_trend(mean)
-            free = best_hyperparameters(evidence, start=free).x  # Each fit starts where the last one ended.
+            # Along a ranking, each fit starts where the last one ended.
+            free = best_hyperparameters(evidence, start=free if optimal else None).x
             state = evidence.state(free)
             variance = None
             if folds:
-                error, variance = _held_out(state, folds, len(mean.basis) / len(ranked))
+                squares, variance = _held_out(state, folds, len(mean.basis) / len(ranked))
             else:
-                error = float(evidence.leave_one_out(state.conditioned)[0].square().mean())
-            tried.append(Trend(evidence, free, math.inf if math.isnan(error) else error, variance))
-    return min(tried, key=lambda trend: trend.error)
+                squares = evidence.leave_one_out(state.conditioned)[0][:, 0].square()
+            tried.append(Trend(evidence, free, squares, variance))
+    best = min(tried, key=lambda trend: trend.error)
+    if not by_folds:
+        return best
+    constant = min(tried[:: len(sizes)], key=lambda trend: trend.error)
+    return constant if _is_within_standard_error(constant, best) else best
+
+
+def _is_within_standard_error(trend: Trend, best: Trend) -> bool:
+    excess = trend.squares - best.squares
+    return bool(excess.mean() < excess.std() / math.sqrt(len(excess)))
 
 
 def _trend_sizes(longest: int) -> list[int]:
@@ -84,8 +109,8 @@ def _fold_designs(search: Search, found: Found, x: Tensor) -> list[_FoldDesign]:
     ]
 
 
-def _held_out(state: State, folds: list[_FoldDesign], share: float) -> tuple[float, Tensor]:
-    """The error on the folds, each with this share of its ranking, and the variance that standardises it."""
+def _held_out(state: State, folds: list[_FoldDesign], share: float) -> tuple[Tensor, Tensor]:
+    """The squared errors on the folds, each with this share of its ranking, and the variance that standardises them."""
     matrix = state.matrix
     y = state.conditioned.y
     squares = []
@@ -101,4 +126,4 @@ def _held_out(state: State, folds: list[_FoldDesign], share: float) -> tuple[flo
     standardised = errors / torch.cat(relative_variances).clamp_min(1e-15)
     # Errors have heavy tails, which a few runs miss: take the variance of Student's t at this scale.
     variance = standardised.mean() * SCALE_FREEDOM / (SCALE_FREEDOM - 2)
-    return float(errors.mean()), variance[None].clamp_min(1e-300)
+    return errors, variance[None].clamp_min(1e-300)

@@ -20,6 +20,7 @@ from torchpce.expansion.leave_groups_out import CopyGroups
 from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
 from torchpce.gp.chaos_process import ChaosProcess
 from torchpce.polynomials.indices import unique_indices
+from torchpce.statistics.shared_covariance import SharedCovariance
 
 # The normal equations resolve no smaller share of the outputs' variance.
 _LEAST_SCATTER = 1e-15
@@ -97,10 +98,13 @@ class TruncatedProcess:
         root, scatter = self.basis(x) @ self.solved.root, self.solved.scatter.sum()
         return [(root @ root.T * scatter, scatter)]
 
-    def coefficients(self, basis: Basis) -> tuple[Tensor, Tensor]:
-        """``(terms, m)`` mean and ``(terms, terms, m)`` covariance. A term beyond those fitted keeps its prior."""
+    def coefficients(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
+        """``(terms, m)`` mean, and parts of the covariance. A term beyond those fitted keeps its prior."""
         mean, root, prior = self._on(basis)
-        return mean, (root @ root.T)[..., None] * self.solved.scatter + prior.diag()[..., None] * self._left_scale
+        fitted = SharedCovariance(torch.zeros_like(prior), root, 1, self.solved.scatter)
+        if not prior.any():
+            return mean, [fitted]
+        return mean, [fitted, SharedCovariance(prior, root[:, :0], 1, self._left_scale)]
 
     def posterior(self, basis: Basis | None = None, width: int | None = None) -> Posterior:
         """The posterior of the coefficients of ``basis``, as for ``ChaosProcess``."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from torchpce.core.errors import about
 from torchpce.core.labels import labelled_columns, labelled_row
@@ -12,6 +13,8 @@ from torchpce.inputs.categorical import Categorical, inferred_categorical
 
 def text_inputs(X: object) -> dict[int, Categorical]:
     """The distribution of each column of a table that holds a few words, by position."""
+    if scipy.sparse.issparse(X):  # One kind is a dict. The caller refuses them all.
+        return {}
     columns = (labelled_columns(X, any_labels=True) or {}).values()
     texts = {i: column for i, column in enumerate(columns) if _may_be_text(column)}
     return {i: marginal for i, column in texts.items() if (marginal := inferred_categorical(column)) is not None}

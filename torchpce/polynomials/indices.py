@@ -48,7 +48,7 @@ def total_degree_indices(
     Args:
         d: Number of inputs.
         degree: Bound on the norm.
-        q_norm: 1 gives the total-degree set, and less a hyperbolic one.
+        q_norm: 1 gives the total-degree set, less a hyperbolic one, and infinity the tensor product.
         max_interaction: Most inputs in one term.
         max_degrees: A cap on the degree of each input.
         unordered: The inputs whose polynomials are contrasts of labels, and so all count as degree 1.
@@ -184,10 +184,14 @@ def unique_indices(indices: Tensor) -> tuple[Tensor, Tensor]:
     return indices[kept], inverse
 
 
-def check_q_norm(q_norm: float) -> None:
-    """Refuse a q-norm outside (0, 1]."""
-    if not 0 < check_number("q_norm", q_norm) <= 1:
-        raise ValueError(f"q_norm must be above 0 and at most 1; got {q_norm}.")
+def check_q_norm(q_norm: float) -> float:
+    """Return a q-norm that is in (0, 1], or infinite."""
+    if isinstance(q_norm, float) and q_norm == math.inf:
+        return math.inf
+    value = check_number("q_norm", q_norm)
+    if not 0 < value <= 1:
+        raise ValueError(f"q_norm must be above 0 and at most 1, or infinite; got {q_norm}.")
+    return value
 
 
 def _checked_budget(
@@ -201,8 +205,8 @@ def _checked_budget(
     """The arguments of ``total_degree_indices`` as a budget."""
     d = check_count("The number of inputs", d)
     degree = check_count("degree", degree, 0)
-    check_q_norm(q_norm)
-    most_factors = min(d, int(degree**q_norm + 1e-9))
+    is_tensor_product = check_q_norm(q_norm) == math.inf
+    most_factors = d if is_tensor_product else min(d, int(degree**q_norm + 1e-9))
     if max_interaction is not None:
         most_factors = min(most_factors, check_count("max_interaction", max_interaction))
 
@@ -219,7 +223,7 @@ def _checked_budget(
 
     degrees = torch.arange(1, int(caps.max()) + 1, dtype=torch.float64, device="cpu")
     # The slack keeps terms that lie exactly on the boundary, such as (1, 1) at degree 4 and q = 0.5.
-    costs = (degrees / degree) ** q_norm * (1 - 1e-11)
+    costs = 0 * degrees if is_tensor_product else (degrees / degree) ** q_norm * (1 - 1e-11)
     return _Budget(tuple(costs.tolist()), tuple(caps.tolist()), most_factors, tuple(copies))
 
 

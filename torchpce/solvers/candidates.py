@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchpce.core.errors import check_count, check_number
+from torchpce.core.errors import check_count
 from torchpce.core.memory import check_memory
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives, design_matrix
@@ -55,10 +55,8 @@ class Space:
     def of(cls, degree: object, q_norm: object, max_interaction: object) -> "Space":
         """Check options that are each ``None``, a number or a sequence."""
         degrees = _sorted_values("degree", degree, partial(check_count, minimum=0))
-        q_norms = _sorted_values("q_norm", q_norm, check_number)
+        q_norms = _sorted_values("q_norm", q_norm, lambda _, value: check_q_norm(value))
         interactions = _sorted_values("max_interaction", max_interaction, check_count)
-        for value in q_norms or ():
-            check_q_norm(value)
         return cls(degrees, q_norms, interactions)
 
     @property

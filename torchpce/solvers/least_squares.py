@@ -75,12 +75,14 @@ class LinearFit:
         """``(n,)`` the residual of each run when the fit leaves it out, with a floor on one minus its leverage."""
         return self.residual(y) / self.slack.clamp_min(least_slack)
 
-    def loo_error(self, y: Tensor) -> float:
-        """The sum of squared leave-one-out residuals, with the correction of Chapelle, Vapnik and Bengio (2002)."""
+    def loo_error(self, y: Tensor, corrected: bool = True) -> float:
+        """The sum of squared leave-one-out residuals. The correction is that of Chapelle, Vapnik and Bengio (2002)."""
         n = len(y)
         terms = len(self.root)
         if terms >= n or self.slack.min() < NO_SLACK:
             return math.inf
         sum_of_squares = (self.residual(y) / self.slack).square().sum()
+        if not corrected:
+            return float(sum_of_squares)
         trace = self.root.square().sum()
         return float(sum_of_squares * n / (n - terms) * (1 + trace))

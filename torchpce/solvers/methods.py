@@ -53,7 +53,7 @@ def make_method(solver: str | Callable[..., object], selection: str | None = Non
     if solver == "sp":
         if selection == "kfold":
             return Method(solver, one_by_one(sp_path), patience=10)
-        return Method(solver, _one_step(sp_by_loo))
+        return Method(solver, _one_step(partial(sp_by_loo, corrected=selection != "loo")))
     greedy = _GREEDY[solver]
     if selection == "kfold":
         return Method(solver, one_by_one(greedy.path), patience=20)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpce.core.errors import check_choice, check_count
 from torchpce.core.linalg import least_squares
 from torchpce.solvers.cross_validation import by_folds, one_by_one
+from torchpce.solvers.greedy import SELECTIONS
 from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.regression import EXACT, Regression, Solution
 
@@ -33,39 +34,40 @@ def subspace_pursuit(
     Args:
         design, y, sample_weight, intercept, random_state: As for ``lars``.
         sparsity: The number of terms besides the intercept. By default the best of ten.
-        selection: What chooses among those: ``"loo"`` (corrected) or ``"kfold"`` (4 folds).
+        selection: What chooses among those: ``"loo"``, as in the survey, ``"corrected-loo"`` or ``"kfold"`` (4 folds).
     """
     problem = Regression.of(design, y, sample_weight, intercept)
-    check_choice("selection", selection, ("loo", "kfold"))
+    check_choice("selection", selection, SELECTIONS)
+    corrected = selection != "loo"
     if sparsity is not None:
         size = min(check_count("sparsity", sparsity), _largest_size(problem))
-        return _solution_of_size(problem, size)
-    if selection == "loo":
-        return sp_by_loo(problem)
+        return _solution_of_size(problem, size, corrected)
+    if selection != "kfold":
+        return sp_by_loo(problem, corrected)
     return by_folds(one_by_one(sp_path), problem, folds=4, patience=_SIZES, random_state=random_state)
 
 
-def sp_path(problem: Regression) -> Iterator[Solution]:
+def sp_path(problem: Regression, corrected: bool = True) -> Iterator[Solution]:
     """The solutions at ten sizes, evenly spaced up to the largest."""
     spaced = np.linspace(0, _largest_size(problem), _SIZES + 1)[1:]
     solution = problem.empty()
     previous_size = 0
     for size in np.ceil(spaced).astype(int).tolist():
         if size > previous_size:
-            solution = _solution_of_size(problem, size)
+            solution = _solution_of_size(problem, size, corrected)
         else:  # A copy, since the folds take the same object twice for the end of a path.
             solution = Solution(solution.coefficients, solution.error)
         previous_size = size
         yield solution
 
 
-def sp_by_loo(problem: Regression) -> Solution:
+def sp_by_loo(problem: Regression, corrected: bool) -> Solution:
     """The size of least leave-one-out error; of several exact fits, the smallest."""
 
     def error_above_rounding(solution: Solution) -> float:
         return math.inf if solution.error is None else max(solution.error, EXACT)
 
-    return min(sp_path(problem), key=error_above_rounding)
+    return min(sp_path(problem, corrected), key=error_above_rounding)
 
 
 def _largest_size(problem: Regression) -> int:
@@ -76,7 +78,7 @@ def _largest_size(problem: Regression) -> int:
     return min(free_runs // 2, problem.usable_terms)
 
 
-def _solution_of_size(problem: Regression, size: int) -> Solution:
+def _solution_of_size(problem: Regression, size: int, corrected: bool) -> Solution:
     """Half the set can change at each step, so a blocked factorisation beats updating column by column."""
     design = problem.design
     y = problem.y
@@ -113,4 +115,4 @@ def _solution_of_size(problem: Regression, size: int) -> Solution:
     terms = torch.cat([forced, active])
     fit = LinearFit(design[:, terms])
     coefficients = problem.zero_coefficients().index_copy(0, terms, fit.coefficients(y))
-    return Solution(coefficients, problem.relative_error(fit.loo_error(y)))
+    return Solution(coefficients, problem.relative_error(fit.loo_error(y, corrected)))

@@ -9,6 +9,7 @@ from torchpce.statistics.fractional_moments import fractional_moments
 from torchpce.statistics.generalized_chi_square import GeneralizedChiSquare
 from torchpce.statistics.gram_charlier import GramCharlier
 from torchpce.statistics.main_effects import label_effects, main_effects
+from torchpce.statistics.meigd_fit import fit_meigd_lesnd
 from torchpce.statistics.meigd_lesnd import MEIGDLESND
 from torchpce.statistics.moments import Moments, moments
 from torchpce.statistics.normal_coefficients import Coefficients
@@ -35,6 +36,7 @@ __all__ = [
     "derivative_measures",
     "distribution",
     "exceedance",
+    "fit_meigd_lesnd",
     "fractional_moments",
     "label_effects",
     "main_effects",

@@ -1,13 +1,14 @@
 """The distribution of an expansion's output."""
 
 import torch
+from numpy.typing import ArrayLike
 
 from torchpce.core.errors import FitWarning, check_choice, warn
 from torchpce.expansion import Expansion
 from torchpce.statistics.analysis import Analysis
 from torchpce.statistics.fractional_moments import MOMENT_METHODS, OutputSample
 from torchpce.statistics.gram_charlier import GramCharlier
-from torchpce.statistics.meigd_fit import fit_mixture
+from torchpce.statistics.meigd_fit import checked_orders, fit_mixture
 from torchpce.statistics.output_distributions import OutputLaw, SampledLaw
 
 _POOR_FIT = 0.02
@@ -19,6 +20,7 @@ def distribution(
     method: str = "sampling",
     *,
     moments: str = "sampling",
+    orders: ArrayLike | None = None,
     output: str | int | None = None,
 ) -> OutputLaw:
     """One output's distribution, with ``pdf``, ``cdf`` and ``icdf``. A formula that fits it poorly gives a warning.
@@ -27,12 +29,17 @@ def distribution(
         expansion: The expansion.
         method: ``"sampling"``; ``"fractional"`` for M-EIGD-LESND, fitted to fractional moments; or ``"gram-charlier"``.
         moments: Where those fractional moments come from, as for ``fractional_moments``.
+        orders: The orders to match, best eight of them, for the output shifted or mirrored where that fits better.
         output: Which output, if there are several.
     """
     check_choice("method", method, ("sampling", "fractional", "gram-charlier"))
     check_choice("moments", moments, MOMENT_METHODS)
     if moments != "sampling" and method != "fractional":
         raise ValueError('moments applies to method="fractional" only.')
+    if orders is not None and method != "fractional":
+        raise ValueError('orders applies to method="fractional" only.')
+    holder = moments == "holder"
+    matched = checked_orders(orders, holder)
     surrogate = Analysis.of(expansion).sampled(output)
     sample = OutputSample.of(surrogate, exact_shape=method != "sampling")
     if method == "sampling":
@@ -42,7 +49,7 @@ def distribution(
 
     fitted: OutputLaw
     if method == "fractional":
-        fitted = fit_mixture(sample, holder=moments == "holder")
+        fitted = fit_mixture(sample, holder, matched)
     else:
         fitted = GramCharlier(sample.mean, sample.std, sample.skewness, sample.kurtosis)
     distance = SampledLaw(sample.y).distance(fitted)

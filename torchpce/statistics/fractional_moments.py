@@ -80,6 +80,11 @@ class OutputSample:
         return torch.stack(raw)
 
 
+def is_within_holder(orders: Tensor) -> Tensor:
+    """Which orders lie between two of the exact moments."""
+    return (orders >= 1) & (orders <= 4)
+
+
 def holder_estimate(integer_moments: Tensor, orders: Tensor, signed: bool = False) -> Tensor:
     """``(E Y^s)^(r/s)`` for the nearest ``s`` from 1 to 4 (Novák, Valdebenito and Faes, eq. 16 and 17).
 
@@ -95,11 +100,14 @@ def fractional_moments(expansion: Expansion | Analysis[Array], orders: ArrayLike
     Args:
         expansion: The expansion.
         orders: A number or a vector, of any sign.
-        method: ``"sampling"``, or the paper's cruder estimate from Hölder's inequality, ``"holder"``.
+        method: ``"sampling"``, or the paper's cruder estimate from Hölder's inequality, ``"holder"``. That
+            holds from order 1 to 4; other orders are sampled, with a warning.
     """
     analysis = Analysis.of(expansion)
     method = check_choice("method", method, MOMENT_METHODS)
     given = as_vector(orders, "orders", analysis.device)
+    if method == "holder" and not is_within_holder(given).all():
+        warn("Hölder's estimate holds only for orders from 1 to 4, so the others were sampled.", NumericalWarning)
     columns = [
         _moments_of_output(analysis.sampled(place), given.reshape(-1), method, name)
         for place, name in enumerate(analysis.outputs.names)
@@ -119,11 +127,11 @@ def _moments_of_output(output: SampledOutput, orders: Tensor, method: str, name:
         _check_negative_order(sizes.detach(), float(orders.min()), signed, name)
 
     scale = sizes.detach().mean()
+    scaled_moments = sample.average((sizes[:, None] / scale) ** orders)
     if method == "holder":
         integer_moments = sample.integer_moments(sample.mean / scale, sample.std / scale)
-        scaled_moments = holder_estimate(integer_moments, orders, signed)
-    else:
-        scaled_moments = sample.average((sizes[:, None] / scale) ** orders)
+        estimates = holder_estimate(integer_moments, orders, signed)
+        scaled_moments = torch.where(is_within_holder(orders), estimates, scaled_moments)
     return scaled_moments * scale**orders
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchpce.core.arrays import FloatArray
-from torchpce.statistics.fractional_moments import OutputSample, holder_estimate
+from torchpce.core.arrays import FloatArray, as_tensor, as_vector, to_numpy
+from torchpce.statistics.fractional_moments import OutputSample, holder_estimate, is_within_holder
 from torchpce.statistics.meigd_lesnd import MEIGDLESND, Mixture
 from torchpce.statistics.output_distributions import SampledLaw
 
@@ -34,14 +35,44 @@ _STARTS = np.array(
 )
 _BOUNDS = ([-7, -2, -5, -2, -5, -2, -8, -3], [7, 7, 5, 1.5, 5, 1.5, 8, 3])
 _GOOD_ENOUGH = 5e-4
+_FEWEST_VALUES = 8
+_FEWEST_ORDERS = 2
 
 
-def fit_mixture(sample: OutputSample, holder: bool = False) -> MEIGDLESND:
+@torch.no_grad()
+def fit_meigd_lesnd(sample: ArrayLike, orders: ArrayLike | None = None) -> MEIGDLESND:
+    """The M-EIGD-LESND distribution that matches the fractional moments of ``(n,)`` values, such as a simulator's runs.
+
+    ``orders`` is as for ``distribution``.
+    """
+    y = as_tensor(sample, "sample")
+    if y.ndim != 1 or len(y) < _FEWEST_VALUES or not y.isfinite().all():
+        raise ValueError(
+            f"sample must be a vector of at least {_FEWEST_VALUES} finite values; got shape {tuple(y.shape)}."
+        )
+    if y.min() == y.max():
+        raise ValueError("The sample is constant, so no density fits it.")
+    return fit_mixture(OutputSample(y, y.mean(), y.std()), orders=checked_orders(orders, holder=False))
+
+
+def checked_orders(orders: ArrayLike | None, holder: bool) -> FloatArray | None:
+    """A user's orders of the moments to match."""
+    if orders is None:
+        return None
+    values = as_vector(orders, "orders", torch.device("cpu")).detach().reshape(-1).unique()
+    if len(values) < _FEWEST_ORDERS or not values.all():
+        raise ValueError(f"orders needs at least {_FEWEST_ORDERS} different numbers, and not 0; got {values.tolist()}.")
+    if holder and not is_within_holder(values).all():
+        raise ValueError(f"Hölder's estimate holds only for orders from 1 to 4; got {values.tolist()}.")
+    return to_numpy(values)
+
+
+def fit_mixture(sample: OutputSample, holder: bool = False, orders: FloatArray | None = None) -> MEIGDLESND:
     """Of the fits from several starts and shifts, the one whose distribution function is closest to the sample's."""
     reference = SampledLaw(sample.y)
     best = None
     least_distance = math.inf
-    for candidate in _candidates(sample, holder):
+    for candidate in _candidates(sample, holder, orders):
         distance = reference.distance(candidate)
         if best is None or distance < least_distance:
             best = candidate
@@ -52,14 +83,17 @@ def fit_mixture(sample: OutputSample, holder: bool = False) -> MEIGDLESND:
     return best
 
 
-def _candidates(sample: OutputSample, holder: bool) -> Iterator[MEIGDLESND]:
+def _candidates(sample: OutputSample, holder: bool, orders: FloatArray | None) -> Iterator[MEIGDLESND]:
     """A fit for each shift and start, made only when it is asked for."""
     for shift, rough_scale in _shifts_and_scales(sample):
         log_x = ((sample.y - shift) / rough_scale).log()
         centre = float(log_x.mean())
         width = float(log_x.std())
         scale = rough_scale * math.exp(centre)
-        misfit = _holder_misfit(sample, shift, scale, width) if holder else _sampled_misfit(log_x - centre, width)
+        if holder:
+            misfit = _holder_misfit(sample, shift, scale, width, _PAPER_ORDERS if orders is None else orders)
+        else:
+            misfit = _sampled_misfit(log_x - centre, width, _TILTS / width if orders is None else orders)
         for start in _STARTS:
             mixture = _least_squares_mixture(misfit, start, width)
             yield MEIGDLESND(*mixture, shift=shift, scale=scale, device=sample.y.device)
@@ -79,16 +113,16 @@ def _shifts_and_scales(sample: OutputSample) -> Iterator[tuple[float, float]]:
             yield high + margin * std, -std
 
 
-def _sampled_misfit(log_x: Tensor, width: float) -> Misfit:
+def _sampled_misfit(log_x: Tensor, width: float, orders: FloatArray) -> Misfit:
     """Against the moments of ``(n,)`` samples of log X, whose mean is 0 and whose standard deviation is ``width``."""
-    orders = _TILTS / width
+    tilts = orders * width
     log_powers = log_x[:, None] * torch.from_numpy(orders).to(log_x)
     targets = log_powers.logsumexp(dim=0).cpu().numpy() - math.log(len(log_x))
-    tolerances = 1e-4 * np.abs(_TILTS) * (1 + 4 * _TILTS**2)
+    tolerances = 1e-4 * np.abs(tilts) * (1 + 4 * tilts**2)
     return lambda mixture: (mixture.log_moments(orders) - targets) / tolerances
 
 
-def _holder_misfit(sample: OutputSample, shift: float, scale: float, width: float) -> Misfit:
+def _holder_misfit(sample: OutputSample, shift: float, scale: float, width: float, fractional: FloatArray) -> Misfit:
     """Algorithm 1 of the paper. No distribution has Hölder's estimates for moments, and a tight match collapses.
 
     So each counts only as far as its known error allows, and the four integer moments behind them are matched too.
@@ -96,19 +130,19 @@ def _holder_misfit(sample: OutputSample, shift: float, scale: float, width: floa
     mean = float((sample.mean - shift) / scale)
     std = float(sample.std / scale)
     integer_moments = sample.integer_moments(mean, std).cpu()
-    targets = holder_estimate(integer_moments, torch.from_numpy(_PAPER_ORDERS)).log().numpy()
-    from_integer = np.abs(_PAPER_ORDERS - _PAPER_ORDERS.round())
-    tolerances = width**2 * (_PAPER_ORDERS * from_integer + 0.01)
+    targets = holder_estimate(integer_moments, torch.from_numpy(fractional)).log().numpy()
+    from_integer = np.abs(fractional - fractional.round())
+    tolerances = width**2 * (fractional * from_integer + 0.01)
 
     skewness, kurtosis = sample.shape.tolist()
     standardized_targets = np.array([0, 1, skewness, kurtosis])
     standardized_scales = np.array([1, 2, kurtosis, kurtosis**2])
-    orders = np.concatenate([_PAPER_ORDERS, _INTEGER_ORDERS])
+    orders = np.concatenate([fractional, _INTEGER_ORDERS])
 
     def misfit(mixture: Mixture) -> FloatArray:
         log_moments = mixture.log_moments(orders)
-        fractional_misfit = (log_moments[: len(_PAPER_ORDERS)] - targets) / tolerances
-        standardized = _standardized_moments(log_moments[len(_PAPER_ORDERS) :], mean, std)
+        fractional_misfit = (log_moments[: len(fractional)] - targets) / tolerances
+        standardized = _standardized_moments(log_moments[len(fractional) :], mean, std)
         integer_misfit = (standardized - standardized_targets) / standardized_scales
         return np.concatenate([fractional_misfit, 1e3 * np.arcsinh(integer_misfit)])
 

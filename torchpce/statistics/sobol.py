@@ -98,6 +98,9 @@ def sobol(
     if not pairs:
         return SobolIndices(first_indices, total_indices)
     interactions = closed.map(lambda rows: rows[..., len(names) :, :] - rows[..., left, :] - rows[..., right, :])
+    if not analysis.inputs.correlated and not (masks[left] & masks[right]).any():
+        # Each is then a sum of squares, which only rounding or a linearised draw takes below 0.
+        interactions = interactions.map(lambda rows: rows.clamp_min(0))
     pair_names = [f"{names[i]}, {names[j]}" for i, j in couples]
     return SobolIndices(first_indices, total_indices, indices(interactions, pair_names))
 

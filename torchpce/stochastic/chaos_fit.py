@@ -34,6 +34,7 @@ class ChaosOptions:
         sigma: σ in the output's units, if it is not to be chosen.
         folds: The number of folds, if not the default.
         optimiser: Solves a batch of likelihoods.
+        nodes: The size of a fixed Gauss rule, if any.
     """
 
     latents: Sequence[str]
@@ -41,6 +42,7 @@ class ChaosOptions:
     sigma: float | None
     folds: int | None
     optimiser: Optimiser
+    nodes: int | None = None
 
 
 def fit_chaos(output: ScatteredOutput, options: ChaosOptions, split: Splitter, seed: int) -> Response:
@@ -52,7 +54,16 @@ def fit_chaos(output: ScatteredOutput, options: ChaosOptions, split: Splitter, s
     folds = _search_folds(split, count, seed)
     residuals = (output.y - mean(output.x)) / output.scatter
     search = LatentSearch(
-        output.inputs, output.x, residuals, output.weights, mean.basis.indices, folds, seed, sigma, options.optimiser
+        output.inputs,
+        output.x,
+        residuals,
+        output.weights,
+        mean.basis.indices,
+        folds,
+        seed,
+        sigma,
+        options.optimiser,
+        options.nodes,
     )
     best = search.best_candidate(options.latents, options.space)
     mode, precision = search.mode_and_precision(best)
@@ -69,7 +80,9 @@ def fit_chaos(output: ScatteredOutput, options: ChaosOptions, split: Splitter, s
         coefficients=coefficients[:, 0],
     )
     module.to(output.x.device).requires_grad_(False)
-    return Response(module, ChaosFunctions(module, coefficients), output.loo_residuals)
+    held_weight = sum(float(output.weights[held].sum()) for _, held in folds)
+    cv_score = best.score / held_weight - math.log(unit)
+    return Response(module, ChaosFunctions(module, coefficients), output.loo_residuals, cv_score)
 
 
 def _relative_sigma(sigma: float | None, unit: float) -> float | None:

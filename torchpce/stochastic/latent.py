@@ -20,6 +20,8 @@ LATENTS = ("normal", "uniform")
 _PROBE_LEVEL = 6
 _FINEST_LEVEL = 17
 _MOST_PROBED_ROWS = 128
+# A weight that single precision can barely hold.
+_UNDERFLOW = 1e-30
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,19 @@ def latent_family(latent: str) -> Family:
 @lasting
 def latent_rule(latent: str, level: int, degree: int, negligible: float) -> Rule:
     """A Gauss rule without the nodes whose weight is a ``negligible`` share of the largest."""
-    nodes, weights = _nodes_and_weights(latent, level, degree)
+    return _rule_of(latent, *_nodes_and_weights(latent, level, degree), degree, negligible)
+
+
+@lru_cache(maxsize=64)
+@lasting
+def gauss_rule(latent: str, count: int, degree: int) -> Rule:
+    """The paper's rule of ``count`` nodes (eq. 24)."""
+    roots = scipy.special.roots_legendre if latent == "uniform" else scipy.special.roots_hermitenorm
+    nodes, weights = roots(count)
+    return _rule_of(latent, nodes, weights, degree, _UNDERFLOW)
+
+
+def _rule_of(latent: str, nodes: FloatArray, weights: FloatArray, degree: int, negligible: float) -> Rule:
     kept = weights > negligible * weights.max()
     table = latent_family(latent)(torch.from_numpy(nodes[kept]), degree).T.contiguous()
     shares = torch.from_numpy(weights[kept] / weights[kept].sum())

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchpce.core.memory import cache_size, chunks
 from torchpce.core.optimize import Evaluation, minimize_batch
-from torchpce.stochastic.latent import Rule, fine_rule
+from torchpce.stochastic.latent import Rule, fine_rule, gauss_rule
 from torchpce.stochastic.layout import Layout
 
 #: A gain in log likelihood that is too small to matter.
@@ -45,6 +45,7 @@ class Likelihood:
         y, weights: ``(batch, n)``. Shorter sets of runs are padded with weight 0.
         layout: Each term's place among the columns and the latent degrees.
         latent: The latent variable.
+        nodes: The size of a fixed Gauss rule, in place of one that adapts.
     """
 
     design: Tensor
@@ -52,6 +53,7 @@ class Likelihood:
     weights: Tensor
     layout: Layout
     latent: str
+    nodes: int | None = None
 
     def on(self, sets: Sequence[Tensor]) -> "Likelihood":
         """A batch with these rows of a batch of 1."""
@@ -62,6 +64,8 @@ class Likelihood:
 
     def rule(self, coefficients: Tensor, sigma: float, gap: float = 1.9, ignored: float = 1e-3) -> Rule:
         """A rule that is fine enough near these coefficients."""
+        if self.nodes is not None:
+            return gauss_rule(self.latent, self.nodes, self.layout.degree).to(self.y)
         return fine_rule(self.latent, self._offsets(coefficients, sigma).mT.flatten(0, 1), gap, ignored)
 
     def log_densities(self, coefficients: Tensor, sigma: float) -> Tensor:

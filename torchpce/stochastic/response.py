@@ -1,5 +1,6 @@
 """One output of a stochastic simulator: its runs, its fitted distribution, and draws of its coefficients."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,11 +52,15 @@ class ScatteredOutput:
 
 @dataclass(frozen=True)
 class Response:
-    """One output's model, in physical units: its module, its ``Functions``, and the mean's left-out residuals."""
+    """One output's model, in physical units: its module, its ``Functions``, and the mean's left-out residuals.
+
+    ``cv_score`` is the mean log density of the runs that the search held out, if there was one.
+    """
 
     module: StochasticExpansion | LambdaExpansion
     functions: Functions
     loo_residuals: Tensor
+    cv_score: float = math.nan
 
     @property
     def noise(self) -> Tensor:

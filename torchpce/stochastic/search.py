@@ -3,6 +3,7 @@
 Everything is in units of the scatter about a fitted mean.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -90,6 +91,7 @@ class LatentSearch:
         seed: Seeds the starting points.
         sigma: σ, if it is not to be chosen.
         optimiser: Solves a batch of likelihoods.
+        nodes: The size of a fixed Gauss rule, if any.
     """
 
     def __init__(
@@ -103,6 +105,7 @@ class LatentSearch:
         seed: int,
         sigma: float | None = None,
         optimiser: Optimiser = maximise,
+        nodes: int | None = None,
     ) -> None:
         self.inputs = inputs
         self.x = x
@@ -113,6 +116,7 @@ class LatentSearch:
         self.held_rows = [held for _, held in folds]
         self.sigma = sigma
         self.optimiser = optimiser
+        self.nodes = nodes
         self.rng = np.random.default_rng(seed)
         self.candidates: list[Candidate] = []
 
@@ -183,7 +187,7 @@ class LatentSearch:
             if known.likelihood.latent == latent and torch.equal(known.indices, indices):
                 return known
         module = StochasticExpansion(self.inputs, indices=indices, latent=latent, sigma=SIGMAS[0]).to(self.x.device)
-        likelihood = module.batch_likelihood(self.x, self.y, self.weights)
+        likelihood = dataclasses.replace(module.batch_likelihood(self.x, self.y, self.weights), nodes=self.nodes)
         candidate = self._best_along_path(likelihood, indices, smaller)
         self.candidates.append(candidate)
         return candidate
