@@ -70,6 +70,7 @@ nav:
       - other-libraries.md
       - problems.md
       - benchmarks.md
+      - papers.md
       - contributing.md
   - API reference:
       - api/estimators.md
