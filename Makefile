@@ -6,12 +6,18 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint docs bench
+.PHONY: demo install test pytest test-oldest lint docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/torchpce demo --report demo.html
 
-test: lint docs
+install: $(VENV)/.test $(VENV)/.docs
+
+# The type checks use one core, so the tests run beside them.
+test: install
+	$(MAKE) --no-print-directory --jobs 3 lint docs pytest
+
+pytest: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # The tests at the least version that pyproject.toml allows of each dependency, in an environment of their own.
