@@ -24,3 +24,10 @@ def test_picks_by_name_and_makes_frames():
 def test_prints_the_digits_that_the_interval_calls_for():
     assert repr(Estimate(3.14159265, 0.1, 3.0123, 3.3123, 0.95)) == "3.14 (95% interval [3.01, 3.31])"
     assert repr(Estimate(3.14159265)) == "3.14159"
+
+
+def test_draws_without_a_share_leave_the_interval_finite():
+    draws = torch.linspace(0.2, 0.6, 100, dtype=torch.float64)[:, None].clone()
+    draws[5::10] = torch.nan
+    estimate = Estimate.from_draws(draws.new_tensor([0.4]), draws, 0.95, share=True)
+    assert [float(estimate.low), float(estimate.high)] == pytest.approx([0.21, 0.59], abs=0.005)

@@ -53,6 +53,8 @@ class Estimate(Generic[Array_co]):
         if draws is None:
             return make(value, **labels)
         draws = draws.detach()
+        if labels.get("share"):  # A draw without variance has no shares, and must not void the interval.
+            draws = torch.where(draws.isnan(), value.detach(), draws)
         if not value.is_complex():
             low, high = _interval(value, draws, level)
             return make(value, draws.std(dim=0), low, high, level, **labels)
