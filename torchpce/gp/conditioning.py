@@ -63,11 +63,6 @@ class Conditioned:
         white, excess = self.explained(cross, trend)
         return (prior - white.square().sum(dim=-2) + excess.square().sum(dim=-2)).clamp_min(0)
 
-    def covariance(self, prior: Tensor, cross: Tensor, trend: Tensor | None = None) -> Tensor:
-        """The same for ``(k, k)`` covariances."""
-        white, excess = self.explained(cross, trend)
-        return prior - white.mT @ white + excess.mT @ excess
-
     def explained(self, cross: Tensor, trend: Tensor | None) -> tuple[Tensor, Tensor]:
         """Roots of what the runs explain, and of what the trend's uncertainty adds."""
         white = self.whiten(cross)
