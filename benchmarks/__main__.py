@@ -35,8 +35,8 @@ PARTS = {
     "kriging-openturns": ("kriging.openturns", 1),
     "stochastic-accuracy": ("stochastic.accuracy", 5),
     "stochastic-speed": ("stochastic.speed", 3),
-    "law-routes": ("distributions.routes", 1),
-    "law-comparison": ("distributions.comparison", 5),
+    "distribution-routes": ("distributions.routes", 1),
+    "distribution-comparison": ("distributions.comparison", 5),
     "designs": ("designs.designs", 5),
     "proposals": ("designs.proposals", 3),
     "gradients": ("designs.gradients", 5),
@@ -73,6 +73,8 @@ PARTS = {
     "papers-plate": ("papers.plate", 10),
 }
 PAPERS = tuple(name for name in PARTS if name.startswith("papers-"))
+#: Names that stand for other parts. The last two are those of release 0.1.0.
+ALIASES = {"papers": PAPERS, "law-routes": ["distribution-routes"], "law-comparison": ["distribution-comparison"]}
 QUICK = ("peers", "lars", "gaussian-process", "growth", "startup")
 LIBRARIES = ("torchpce", "torch", "openturns", "scikit-learn", "chaospy")
 
@@ -99,7 +101,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, help="designs for each case")
     parser.add_argument("--data", type=Path, help="folder with the truss, naca0012 and citycovid tables, and tables/")
     options, failed = parser.parse_args(), []
-    options.parts = [name for part in options.parts for name in (PAPERS if part == "papers" else [part])]
+    options.parts = [name for part in options.parts for name in ALIASES.get(part, [part])]
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(PARTS)}")
     os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OPENTURNS_NUM_THREADS="1")

@@ -50,9 +50,9 @@ def openturns_lars(degree: int, q_norm: float) -> Contender:
 
 @cache
 def _openturns_inputs(inputs: tp.Inputs) -> tuple[Any, list[Any]]:
-    """The same joint law, and polynomials: a law's own if it is uniform or Gumbel and independent, else Hermite's.
+    """The same distribution, and polynomials: an input's own if independent and uniform or Gumbel, else Hermite's.
 
-    OpenTURNS would build polynomials of a lognormal law too, but those are not complete, and fit worse.
+    OpenTURNS would build polynomials of a lognormal input too, but those are not complete, and fit worse.
     """
     marginals = [_openturns_marginal(each) for each in inputs.marginals]
     own = (each.law.dist.name in ("uniform", "gumbel_r") for each in inputs.marginals)

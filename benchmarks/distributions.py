@@ -1,4 +1,4 @@
-"""The output's law: each route's own error, and the comparison of Novák, Valdebenito and Faes."""
+"""The output's distribution: each route's own error, and the comparison of Novák, Valdebenito and Faes."""
 
 from argparse import Namespace
 
@@ -39,10 +39,10 @@ def routes(options: Namespace) -> None:
         row(name, *(float(np.abs(each).max()) for each in errors), f"{tail / 1e-6 - 1:+.0%}")
 
 
-def divergence(y: torch.Tensor, law: statistics.OutputLaw) -> float:
+def divergence(y: torch.Tensor, law: statistics.OutputDistribution) -> float:
     """The paper's eq. 21 between many true outputs and a distribution, over their standard deviation."""
     grid = np.linspace(float(y.min()), float(y.max()), 2000)
-    gaps = scipy.special.kl_div(statistics.SampledLaw(y).cdf(grid), law.cdf(grid).clip(1e-12))
+    gaps = scipy.special.kl_div(statistics.SampledDistribution(y).cdf(grid), law.cdf(grid).clip(1e-12))
     return float(np.trapezoid(gaps, grid) / torch.std(y))
 
 

@@ -27,7 +27,7 @@ def design(name: str, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def reference(name: str) -> tuple[np.ndarray, Any]:
-    """Fresh points and their exact laws, or 10,000 replications at each."""
+    """Fresh points and their exact distributions, or 10,000 replications at each."""
     simulator = problem(name)
     X = simulator.inputs.sample(POINTS, random_state=12345).numpy()
     return X, simulator.conditional(X) if simulator.law else simulator.replications(X, 10_000, random_state=0)
@@ -52,8 +52,8 @@ def kernel_estimate(X: np.ndarray, y: np.ndarray, points: np.ndarray) -> np.ndar
 
 
 def accuracy(options: Namespace) -> None:
-    """The median Wasserstein error. The best normal law has the true mean and variance, and needs no runs."""
-    header("Problem", "Runs", "Best normal law", "Kernel estimate", "GLaM", "Stochastic PCE", "Its time (s)")
+    """The median Wasserstein error. The best normal distribution has the true mean and variance."""
+    header("Problem", "Runs", "Best normal", "Kernel estimate", "GLaM", "Stochastic PCE", "Its time (s)")
     for name, sizes in SIZES.items():
         (points, truth), inputs = reference(name), problem(name).inputs
         moments = (truth.mean, truth.stddev) if problem(name).law else (truth.mean(axis=1), truth.std(axis=1))

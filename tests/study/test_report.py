@@ -35,7 +35,7 @@ def test_report_is_self_contained_and_names_stay_text(tmp_path, build, images):
     assert [each["src"][:11] for _, each in tags if "src" in each] == ["data:image/"] * images
     assert {each["href"] for _, each in tags if "href" in each} <= {f"#{each.get('id')}" for _, each in tags}
     assert {*model.inputs_.names, *model.output_names_} <= set(texts)
-    assert texts.index(model.summary().sentences[0]) < texts.index("Findings") < texts.index("The evidence")
+    assert texts.index(model.summary().sentences[0]) < texts.index("The answers") < texts.index("The evidence")
 
 
 def test_the_findings_of_a_known_output(tmp_path):
@@ -50,7 +50,7 @@ def test_the_findings_of_a_known_output(tmp_path):
         "from load (64%) and span (36%). Tighten load first",
         "cut the standard deviation by about 40%",
         "ignored. paint.",
-        "They would change little",
+        "More runs would change little",
     ):
         assert sentence in text
     assert float(re.search(r"120 MPa is about 1 in ([\d,]+),", text)[1].replace(",", "")) == pytest.approx(

@@ -34,6 +34,13 @@ class Estimate(Generic[Array_co]):
     ``estimate["load"]`` picks by name along the first axis.
 
     For a type checker, an ``Estimate[Tensor]`` holds tensors, and a bare ``Estimate`` holds tensors or NumPy.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torchpce as tp
+        >>> masses = tp.Estimate(np.array([1.5, 2.5]), names=("a", "b"))
+        >>> float(masses["b"])
+        2.5
     """
 
     value: Array_co

@@ -82,6 +82,13 @@ def make_design(
             pool to choose from: ``(k, d)`` points, whose weights are 1, or a ``Design``.
         random_state: Seeds the design.
         device: Where to put the points and the weights. They are the same on every device.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> design = tp.make_design(inputs, 20, "christoffel", degree=3)
+        >>> design.X.shape, design.sample_weight.shape
+        (torch.Size([20, 2]), torch.Size([20]))
     """
     inputs = as_inputs(inputs)
     n = check_count("n", n)

@@ -42,7 +42,17 @@ _ESTIMATORS |= {kind.__name__: kind for kind in (SurrogateUnder, StochasticUnder
 
 
 def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Surrogate | StochasticEstimator:
-    """The estimator that ``save`` wrote, on a device."""
+    """The estimator that ``save`` wrote, on a device.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> X = inputs.sample(20, random_state=0).numpy()
+        >>> model = tp.PCEGPR(inputs).fit(X, X[:, 0] + 2 * X[:, 1])
+        >>> model.save("model.pt")
+        >>> tp.load("model.pt").predict([[0.5, 0.1]]).round(2)
+        array([0.7])
+    """
     with lasting_tensors():
         return read_model_file(path, device, _restore)
 

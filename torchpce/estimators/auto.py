@@ -49,6 +49,18 @@ class AutoPCE(Surrogate):
     Attributes:
         best_: A fitted estimator with the same predictions: the blend, or the one method.
         comparison_: Each member's error and weight.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> X = inputs.sample(20, random_state=0).numpy()
+        >>> model = tp.AutoPCE(inputs).fit(X, X[:, 0] + 2 * X[:, 1])
+        >>> model.verdict().grade
+        'good'
+        >>> model.sobol().total.value.round(2)
+        array([0.2, 0.8])
+        >>> model.predict([[0.5, 0.1]]).round(2)
+        array([0.7])
     """
 
     _takes_gradients = True
@@ -80,7 +92,7 @@ class AutoPCE(Surrogate):
         return self.best_._describe()
 
     def _more_tables(self) -> dict[str, object]:
-        return {"Members": self.comparison_}
+        return {"Models in the fit": self.comparison_}
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
         return self.best_._fit(runs, seed)
@@ -152,7 +164,7 @@ class AutoPCE(Surrogate):
     def _restore_fit(self, record: Record, restore: Callable[[Record], Estimator]) -> None:
         best = restore(record["best"])
         if not isinstance(best, Surrogate):
-            raise TypeError("The best member is no surrogate.")
+            raise TypeError("The best member is not a surrogate.")
         rows = [ComparisonRow(*row) for row in record["comparison"]]
         has_weights = "weights" in record  # From version 3.
         self._act_as(best, Comparison(rows, record["weights"]) if has_weights else Comparison.of_winner(rows))

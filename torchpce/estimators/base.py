@@ -221,6 +221,14 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """``(n, k)`` or ``(n, k, m)`` quantiles of a new run at ``(n, d)`` points. Differentiable in ``X``.
 
         ``levels`` holds ``k`` probabilities: ``[0.025, 0.975]`` gives a 95% band. A single number drops that axis.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+            >>> X = inputs.sample(20, random_state=0).numpy()
+            >>> model = tp.PCEGPR(inputs).fit(X, X[:, 0] + 2 * X[:, 1])
+            >>> model.predict_quantiles([[0.5, 0.1]], [0.025, 0.975]).round(2)
+            array([[0.7, 0.7]])
         """
         fit = self._checked_fit()
         given = read_levels(levels, fit)
@@ -375,6 +383,16 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Write the prediction to a file that needs no torch, and return how closely that matches ``predict``.
 
         ``.py`` has ``predict(X)`` and needs only NumPy. ``.c`` needs only libm. ``.onnx`` takes ``(n, d)`` float64.
+
+        Examples:
+            >>> import runpy
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+            >>> X = inputs.sample(20, random_state=0).numpy()
+            >>> model = tp.PCEGPR(inputs).fit(X, X[:, 0] + 2 * X[:, 1])
+            >>> match = model.export("surrogate.py")
+            >>> runpy.run_path("surrogate.py")["predict"]([[0.5, 0.1]]).round(2)
+            array([0.7])
         """
         from torchpce.fitting.export.files import export_fit
 

@@ -41,6 +41,16 @@ class BayesianPCE(Surrogate):
         steps: Of SVI (500 by default), or the draws in each of the two NUTS chains (250).
         folds, drop_failed, device, n_jobs: As for ``SparsePCE``.
         random_state: Seeds the folds and the draws.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> X = inputs.sample(20, random_state=0).numpy()
+        >>> model = tp.BayesianPCE(inputs, degree=3, q_norm=1).fit(X, X[:, 0] + 2 * X[:, 1])
+        >>> model.sobol().total.value.round(2)
+        array([0.2, 0.8])
+        >>> type(model.model_).__name__  # The Pyro model.
+        'LaplaceModel'
     """
 
     _takes_gradients = True

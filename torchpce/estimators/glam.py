@@ -23,6 +23,15 @@ class GLaM(StochasticEstimator):
         shape_degree: The degree of the two shapes. By default the Bayesian information criterion picks 0 or 1.
         drop_failed, device, n_jobs: As for ``PCEGPR``.
         random_state: Seeds the draws and the folds.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> simulator = tp.problems.brownian_motion()
+        >>> X = simulator.inputs.sample(400, random_state=0).numpy()
+        >>> model = tp.GLaM(simulator.inputs, degree=2).fit(X, simulator(X, random_state=0))
+        >>> predicted = model.conditional([[0.05, 0.1], [0.05, 0.3]])  # At two volatilities.
+        >>> predicted.stddev.numpy().round(1)
+        array([0.1, 0.3])
     """
 
     def __init__(

@@ -75,6 +75,15 @@ def from_gpytorch(
             a batch, or a list of models with the same runs. BoTorch's outcome transform must be affine.
         inputs: The distribution of each column of the model's runs, before any input transform of BoTorch's.
         random_state: Seeds the posterior draws.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> X = inputs.sample(20, random_state=0).numpy()
+        >>> model = tp.PCEGPR(inputs).fit(X, X[:, 0] + 2 * X[:, 1])
+        >>> gp = model.gp_  # Or any trained ExactGP of your own.
+        >>> tp.from_gpytorch(gp, inputs).sobol().total.value.numpy().round(2)
+        array([0.2, 0.8])
     """
     surrogate = GPyTorchSurrogate(inputs, random_state=random_state)
     seed = make_seed(random_state)

@@ -37,6 +37,15 @@ class Judged(Estimator):
 
         The grade takes in the error on runs left out, the widths of the intervals and the findings. The error is that
         of ``cv_error()`` once that has been called.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+            >>> X = inputs.sample(40, random_state=0).numpy()
+            >>> X[:, 0] /= 2  # The runs miss half of the range of a.
+            >>> verdict = tp.PCEGPR(inputs).fit(X, X.sum(axis=1)).verdict()
+            >>> verdict.grade, verdict.findings[0].kind, verdict.findings[0].inputs
+            ('rough', 'range', ['a'])
         """
         self._checked_fit()
         with held_warnings():

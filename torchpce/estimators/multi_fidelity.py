@@ -50,6 +50,17 @@ class MultiFidelityPCE(Blend):
     Attributes:
         levels_: The fidelities, from the lowest.
         lower_: The fitted model of the level below the highest, or ``None`` if there is only one.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torchpce as tp
+        >>> cheap = np.linspace(0, 1, 20)
+        >>> costly = np.linspace(0, 1, 5)
+        >>> X = np.r_[cheap, costly][:, None]
+        >>> y = np.r_[np.sin(8 * cheap), 2 * np.sin(8 * costly) + 1]
+        >>> model = tp.MultiFidelityPCE([tp.Uniform(0, 1)]).fit(X, y, fidelity=[0] * 20 + [1] * 5)
+        >>> print(f"{model.predict([[0.6]])[0]:.2f}, and the truth is {2 * np.sin(4.8) + 1:.2f}")
+        -0.99, and the truth is -0.99
     """
 
     _takes_gradients = False
@@ -126,7 +137,7 @@ class MultiFidelityPCE(Blend):
         return f"Blend over cheaper runs ({listing(counts[:-1])})" if self.lower_ else super()._describe()
 
     def _more_tables(self) -> dict[str, object]:
-        return {"Members": self.comparison_}
+        return {"Models in the fit": self.comparison_}
 
     def _fits(self) -> list[Fit]:
         """Those of all levels, from the lowest."""
@@ -203,7 +214,7 @@ class MultiFidelityPCE(Blend):
         if record["lower"] is not None:
             lower = restore(record["lower"])
             if not isinstance(lower, Surrogate):
-                raise TypeError("The lower level is no surrogate.")
+                raise TypeError("The lower level is not a surrogate.")
             self.lower_ = lower
             for column, latent in self._latents_over_cheap():
                 latent.cheap = CheapOutput.of(lower._fitted, column)

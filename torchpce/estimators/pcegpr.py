@@ -70,6 +70,18 @@ class PCEGPR(Transformable):
         device: Where to fit; by default where the data is.
         random_state: Seeds the posterior draws and the folds.
         n_jobs: How many of joblib's workers share the outputs and the folds; -1 for every core.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> X = inputs.sample(25, random_state=0).numpy()
+        >>> model = tp.PCEGPR(inputs).fit(X, np.exp(X[:, 0]) + X[:, 1])
+        >>> print(f"{model.moments().mean.value:.3f}, and sinh(1) is {np.sinh(1):.3f}")
+        1.175, and sinh(1) is 1.175
+        >>> mean, std = model.predict([[0.0, 0.5]], return_std=True)
+        >>> mean.round(2), std.round(2)
+        (array([1.5]), array([0.]))
     """
 
     _takes_gradients = True
@@ -313,7 +325,7 @@ class PCEGPR(Transformable):
                 mean = mean + part.scale * standardised_mean
                 covariances += [_in_all_columns(each, part, len(fit.order)) for each in own]
             elif not isinstance(part.model, ConstantModel):
-                raise ValueError("This fit is no polynomial series, so it has no such posterior. Use expansion_.")
+                raise ValueError("This fit is not a polynomial series, so it has no such posterior. Use expansion_.")
             means.append(mean)
         return Coefficients(basis, fit.join(means), covariances, fit.runs.outputs)
 

@@ -71,6 +71,14 @@ class PCKriging(Transformable):
         integrate: Whether bands include the uncertainty of the lengths and the nugget.
         transform, folds, drop_failed, device, n_jobs: As for ``SparsePCE``.
         random_state: Seeds the folds and the posterior draws.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torchpce as tp
+        >>> x = np.linspace(0, 6, 12)
+        >>> model = tp.PCKriging([tp.Uniform(0, 6)]).fit(x, x * np.sin(x))
+        >>> print(f"{model.predict([2.0])[0]:.2f}, and 2 sin(2) is {2 * np.sin(2):.2f}")
+        1.82, and 2 sin(2) is 1.82
     """
 
     def __init__(

@@ -49,6 +49,16 @@ class SparsePCE(Transformable):
             which terms were chosen, and the variance of those that were not.
         transform, drop_failed, device, n_jobs: As for ``PCEGPR``.
         random_state: Seeds the folds and the bootstrap.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> X = inputs.sample(20, random_state=0).numpy()
+        >>> model = tp.SparsePCE(inputs, solver="lars", degree=4, q_norm=1).fit(X, 1 + X[:, 0] * X[:, 1])
+        >>> model.expansion_.indices.tolist()  # Each kept term's degree in a and b.
+        [[0, 0], [1, 1]]
+        >>> model.predict([[0.5, 0.4]]).round(2)
+        array([1.2])
     """
 
     _takes_gradients = True

@@ -32,6 +32,15 @@ class StochasticPCE(StochasticEstimator):
         folds: By default 10 below 200 runs, 5 below 1,000 and then 3. Replications stay together.
         drop_failed, device, n_jobs: As for ``PCEGPR``.
         random_state: Seeds the folds, the starting points and the draws.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> simulator = tp.problems.brownian_motion()
+        >>> X = simulator.inputs.sample(400, random_state=0).numpy()
+        >>> model = tp.StochasticPCE(simulator.inputs, degree=2).fit(X, simulator(X, random_state=0))
+        >>> predicted = model.conditional([[0.05, 0.1], [0.05, 0.3]])  # At two volatilities.
+        >>> predicted.stddev.numpy().round(1)
+        array([0.1, 0.3])
     """
 
     _optimiser = staticmethod(maximise)

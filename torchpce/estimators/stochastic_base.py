@@ -63,11 +63,14 @@ class StochasticEstimator(Judged):
             raise ValueError("Complex data not supported: fit the magnitude, or the real and imaginary parts.")
         if len(runs.x) < _FEWEST_RUNS:
             raise ValueError(
-                f"A law that varies with the inputs needs at least {_FEWEST_RUNS} runs, and better several hundred; "
+                f"Learning the output's distribution needs at least {_FEWEST_RUNS} runs, and better several hundred; "
                 f"got {len(runs.x)}. PCEGPR (--method pce-gpr) fits the mean and one noise level from fewer."
             )
         if len(runs.x) < _FEW_RUNS:
-            warn(f"{len(runs.x)} runs are too few to show the law's shape. For the mean alone, use PCEGPR.", FitWarning)
+            warn(
+                f"{len(runs.x)} runs are too few to show the distribution's shape. For the mean alone, use PCEGPR.",
+                FitWarning,
+            )
         return self._fit_fold(runs.detached(), seed)
 
     def _fit_fold(self, runs: Runs, seed: int) -> Fit:
@@ -139,7 +142,7 @@ class StochasticEstimator(Judged):
         groups = {name: [name] for name in self.inputs_.names} if groups is None else groups
         return statistics.sobol(analysis, level, normalize=normalize, pairs=pairs, groups=groups)
 
-    def distribution(self, *, output: str | int | None = None) -> statistics.OutputLaw:
+    def distribution(self, *, output: str | int | None = None) -> statistics.OutputDistribution:
         """One output's distribution over both the inputs and the simulator's randomness."""
         return statistics.distribution(self._analysis("output"), output=output)
 
@@ -173,7 +176,7 @@ class StochasticEstimator(Judged):
         if self._is_cross_validated:
             lines = [self.calibration(output=j).verdict for j in range(len(shares))] + lines
         else:
-            lines.append("calibration() checks the laws on runs that the fit never saw.")
+            lines.append("calibration() checks the predicted distributions on runs that the fit never saw.")
         tables = {"Moments": self.moments(level), "Sobol' indices": self.sobol(level)}
         for of in ("mean", "variance"):
             if (self._variance(of) > 0).all():

@@ -56,7 +56,17 @@ class Surrogate(Judged):
         return to_numpy(self._fitted.selection_errors())
 
     def moments(self, level: float = 0.95) -> statistics.Moments:
-        """Each output's mean, variance, standard deviation, skewness and kurtosis, with intervals at ``level``."""
+        """Each output's mean, variance, standard deviation, skewness and kurtosis, with intervals at ``level``.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+            >>> X = inputs.sample(20, random_state=0).numpy()
+            >>> model = tp.PCEGPR(inputs).fit(X, X.sum(axis=1))  # Normal, with a standard deviation of 5.
+            >>> std = model.moments().std
+            >>> print(f"{std.value:.2f}, between {std.low:.2f} and {std.high:.2f}")
+            5.00, between 5.00 and 5.00
+        """
         return statistics.moments(self._analysis(), level)
 
     def sobol(
@@ -76,6 +86,14 @@ class Surrogate(Judged):
             pairs: Whether to add second-order indices, as ``.pairs``.
             groups: Lists of inputs to treat as one each, in a dict by name or a list.
             aggregate: Whether to sum the variances over the outputs, for one set of indices.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+            >>> X = inputs.sample(20, random_state=0).numpy()
+            >>> sobol = tp.PCEGPR(inputs).fit(X, X[:, 0] + 3 * X[:, 0] * X[:, 1]).sobol()
+            >>> sobol.first.value.round(2), sobol.total.value.round(2)
+            (array([0.25, 0.  ]), array([1.  , 0.75]))
         """
         analysis = self._analysis()
         return statistics.sobol(analysis, level, normalize=normalize, pairs=pairs, groups=groups, aggregate=aggregate)
@@ -91,11 +109,29 @@ class Surrogate(Judged):
     def exceedance(
         self, threshold: ArrayLike, level: float = 0.95, *, below: bool = False, output: str | int | None = None
     ) -> Estimate:
-        """``P(Y > threshold)``, or with ``below`` ``P(Y < threshold)``, for a number or a vector, however small."""
+        """``P(Y > threshold)``, or with ``below`` ``P(Y < threshold)``, for a number or a vector, however small.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+            >>> X = inputs.sample(20, random_state=0).numpy()
+            >>> model = tp.PCEGPR(inputs).fit(X, X.sum(axis=1))  # Normal, with a standard deviation of 5.
+            >>> print(f"{model.exceedance(5).value:.2f}, {model.exceedance(5, below=True).value:.2f}")
+            0.16, 0.84
+        """
         return statistics.exceedance(self._analysis(), threshold, level, below=below, output=output)
 
     def quantile(self, probability: ArrayLike, level: float = 0.95, *, output: str | int | None = None) -> Estimate:
-        """The value that the output stays below with a probability, or with each of a vector, however far out."""
+        """The value that the output stays below with a probability, or with each of a vector, however far out.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+            >>> X = inputs.sample(20, random_state=0).numpy()
+            >>> model = tp.PCEGPR(inputs).fit(X, X.sum(axis=1))  # Normal, with a standard deviation of 5.
+            >>> print(f"{model.quantile(0.95).value:.1f}")
+            8.2
+        """
         return statistics.quantile(self._analysis(), probability, level, output=output)
 
     def fractional_moments(self, orders: ArrayLike, method: str = "sampling") -> Result:
@@ -109,7 +145,7 @@ class Surrogate(Judged):
         moments: str = "sampling",
         orders: ArrayLike | None = None,
         output: str | int | None = None,
-    ) -> statistics.OutputLaw:
+    ) -> statistics.OutputDistribution:
         """One output's distribution: ``"sampling"``, ``"fractional"`` or ``"gram-charlier"``, as in ``statistics``."""
         return statistics.distribution(self._analysis(), method, moments=moments, orders=orders, output=output)
 
@@ -136,6 +172,14 @@ class Surrogate(Judged):
             output: One output to serve; by default all, each relative to its variance.
             pending: Points that are being run, or that failed. They count as run, so the new ones keep away.
             random_state: Seeds the candidates; by default the fit's seed and size do.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+            >>> X = inputs.sample(20, random_state=0).numpy()
+            >>> model = tp.PCEGPR(inputs).fit(X, X[:, 0] + 2 * X[:, 1])
+            >>> model.propose(3).shape
+            (3, 2)
         """
         fit = self._checked_fit()
         runs = fit.runs
@@ -180,6 +224,15 @@ class Surrogate(Judged):
             chains: How many chains.
             level: The probability that an interval holds.
             random_state: Seeds the chains.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+            >>> X = inputs.sample(20, random_state=0).numpy()
+            >>> model = tp.SparsePCE(inputs, solver="ols", degree=1).fit(X, X[:, 0] + 2 * X[:, 1])
+            >>> posterior = model.calibrate([0.7], noise=0.02, known={"b": 0.1}, draws=60, chains=1)
+            >>> print(f"{posterior.inputs['a'].value:.1f}")
+            0.5
         """
         return calibrate(self._checked_fit(), measurements, noise, known, draws, chains, level, make_seed(random_state))
 
@@ -197,6 +250,15 @@ class Surrogate(Judged):
         """The same predictor, with statistics and a verdict for other distributions of the inputs. Nothing is refitted.
 
         ``inputs`` holds the distributions that change, by name. A number fixes an input.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+            >>> X = inputs.sample(20, random_state=0).numpy()
+            >>> model = tp.PCEGPR(inputs).fit(X, X.sum(axis=1))  # Normal, with a standard deviation of 5.
+            >>> fixed = model.under({"b": 0})
+            >>> print(f"{fixed.moments().std.value:.2f}")
+            3.00
         """
         return SurrogateUnder.of(self, inputs)
 

@@ -83,7 +83,7 @@ class UnderOtherInputs(Judged):
     def _restore_fit(self, record: Record, restore: Callable[[Record], Estimator]) -> None:
         original = restore(record["original"])
         if not isinstance(original, Judged):
-            raise TypeError("The original is no model.")
+            raise TypeError("The original is not a model.")
         self._follow(original)
 
 

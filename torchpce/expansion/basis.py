@@ -62,6 +62,15 @@ class Basis(nn.Module):
         q_norm: Below 1, a hyperbolic truncation; infinity gives the tensor product.
         max_interaction: Most inputs in one term.
         indices: ``(terms, d)`` multi-indices, in place of the three arguments above.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> basis = tp.Basis(inputs, degree=2)
+        >>> basis.indices.tolist()
+        [[0, 0], [1, 0], [0, 1], [2, 0], [0, 2], [1, 1]]
+        >>> basis(inputs.sample(5, random_state=0)).shape
+        torch.Size([5, 6])
     """
 
     rows: Tensor

@@ -23,6 +23,17 @@ class Expansion(nn.Module):
         basis: The terms.
         coefficients: ``(terms,)`` or ``(terms, m)``, real or complex; zeros by default. They become a trainable
             parameter, unless they already need a gradient: then they stay in the caller's autograd graph.
+
+    Examples:
+        >>> import torch
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> expansion = tp.Expansion(tp.Basis(inputs, degree=1), torch.tensor([7.0, 3.0, 4.0]))
+        >>> expansion.mean().item(), expansion.std().item()
+        (7.0, 5.0)
+        >>> expansion.std().backward()
+        >>> expansion.coefficients.grad.numpy().round(2)
+        array([0. , 0.6, 0.8])
     """
 
     coefficients: Tensor

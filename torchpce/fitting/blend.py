@@ -161,7 +161,7 @@ def _process_candidates(output: _Output, plain: Mode, seed: int, transforms: boo
     processes = [_Process(POLYNOMIAL, plain)]
     candidates = [processes[0].candidate(y)]
     if candidates[0].error > _EXACT:
-        processes += progress(_flexible_processes(output, plain, transforms), "Members")
+        processes += progress(_flexible_processes(output, plain, transforms), "Models")
         candidates += [process.candidate(y) for process in processes[1:]]
     if transforms and _is_bent_into_plane(output, candidates):
         return _process_candidates(output, plain, seed, transforms=False)

@@ -75,7 +75,10 @@ def judge(names: Sequence[str], errors: FloatArray, widths: FloatArray, findings
     elif not sentences:
         sentences = [_SENTENCES[GRADES[worst]]]
     if not findings and by_width.max() > by_error.max():
-        sentences.append(f"The intervals set this grade: the widest is ±{widths.max():.0%} of its scale.")
+        sentences.append(
+            f"The intervals set this grade: the widest is ±{widths.max():.0%}, as a share of the variance or of the "
+            "standard deviation."
+        )
     grades = {name: GRADES[rank] for name, rank in zip(names, ranks, strict=True)}
     return Verdict(GRADES[worst], findings, grades, sentences)
 
@@ -88,7 +91,7 @@ def _mixed_sentences(names: Sequence[str], ranks: np.ndarray, varies: np.ndarray
         return []
     return [
         f"The fit is good or fair for {trusted_count} of {int(varies.sum())} outputs.",
-        f"It is not for {listing(weak, most=3)}: do not rely on those yet.",
+        f"It is rough or poor for {listing(weak, most=3)}: do not rely on those yet.",
     ]
 
 

@@ -100,8 +100,8 @@ def fit_process(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) ->
     pilot, loss = _fit_exact(inputs, _pilot_rows(rows, options.max_exact_rows, seed), options, seed)
     if not isinstance(pilot, ChaosProcess):
         raise TooLargeError(
-            f"This covar_module is no polynomial series, so it can't be truncated, and {len(rows.x):,} runs are more "
-            f"than max_exact_runs={options.max_exact_rows:,}. Raise that, or use the built-in kernel."
+            f"This covar_module is not a polynomial series, so it can't be truncated, and {len(rows.x):,} runs are "
+            f"more than max_exact_runs={options.max_exact_rows:,}. Raise that, or use the built-in kernel."
         )
     return Fitted(TruncatedProcess(pilot, rows.x, rows.y, rows.weights, options.max_terms, rows.derivatives), loss)
 

@@ -53,6 +53,14 @@ class PCEKernel(ChaosKernel):
         inputs: The inputs, one for each active column.
         isotropic: Whether all inputs share their hyperparameters.
         batch_shape, active_dims, options: As for ``ChaosKernel``.
+
+    Examples:
+        >>> import gpytorch
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> kernel = gpytorch.kernels.ScaleKernel(tp.PCEKernel(inputs)).double()
+        >>> kernel(inputs.sample(5, random_state=0)).to_dense().shape
+        torch.Size([5, 5])
     """
 
     def __init__(

@@ -252,6 +252,6 @@ def _undone_outcome_transform(model: Any) -> tuple[Tensor, Tensor]:
     if not ((scales > 0) & ((shifts + scales * probes - values).abs() <= tolerance)).all():
         raise ValueError(
             f"The outcome transform of gp, a {type(transform).__name__}, is more than a shift and a scale, so the "
-            "output is no Gaussian process. Transform y yourself, to get the statistics of the transformed output."
+            "output is not a Gaussian process. Transform y yourself, to get the statistics of the transformed output."
         )
     return shifts, scales

@@ -27,6 +27,12 @@ class Categorical(Marginal):
 
     Attributes:
         labels: The values, as given: text or numbers.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"material": tp.Categorical(["steel", "brass"])})
+        >>> inputs.to_frame([[1], [0]])["material"].tolist()
+        ['brass', 'steel']
     """
 
     def __init__(self, values: Iterable[Label], probabilities: ArrayLike | None = None) -> None:

@@ -58,7 +58,7 @@ class LogUniform(Marginal):
 
 
 class LogNormal(Marginal):
-    """By the ``mean`` and ``std`` of the input, or by ``mu`` and ``sigma``, those of its logarithm."""
+    """The lognormal distribution, by its own ``mean`` and ``std``, or by ``mu`` and ``sigma`` of its logarithm."""
 
     def __init__(
         self,
@@ -110,7 +110,7 @@ class Gumbel(Marginal):
 
 
 class Weibull(Marginal):
-    """By ``shape`` and ``scale``, or by ``mean`` and ``std``."""
+    """The Weibull distribution, by ``shape`` and ``scale``, or by ``mean`` and ``std``."""
 
     def __init__(
         self,
@@ -132,7 +132,7 @@ class Weibull(Marginal):
 
 
 class Gamma(Marginal):
-    """By ``shape`` with ``scale`` or ``rate``, or by ``mean`` and ``std``."""
+    """The gamma distribution, by ``shape`` with ``scale`` or ``rate``, or by ``mean`` and ``std``."""
 
     def __init__(
         self,
@@ -164,7 +164,7 @@ class Gamma(Marginal):
 
 
 class Exponential(Marginal):
-    """By ``rate``, or by its inverse, given as ``mean`` or ``scale``."""
+    """The exponential distribution, by ``rate`` or by its inverse, given as ``mean`` or ``scale``."""
 
     def __init__(self, *, rate: float | None = None, mean: float | None = None, scale: float | None = None) -> None:
         given = _parameters("Exponential", {"rate": rate}, {"mean": mean}, {"scale": scale}, positive=True)

@@ -46,6 +46,14 @@ class Inputs:
         families: The polynomials of each input: ``"auto"``, ``"native"``, ``"hermite"`` or ``"legendre"``.
             One for all, a list, or a dict by name. Correlated inputs always use Hermite's.
         units: The units of some inputs, by name, for reports and for reading tables.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"load": tp.Gumbel(mean=900, std=130), "depth": tp.Uniform(9, 11), "g": 9.81})
+        >>> inputs.names
+        ['load', 'depth', 'g']
+        >>> inputs.sample(30, random_state=0).shape
+        torch.Size([30, 3])
     """
 
     def __init__(
@@ -143,7 +151,7 @@ class Inputs:
 
     @property
     def max_degrees(self) -> list[int]:
-        """The highest degree of each input: 0 for a constant, 1 for a two-valued input, and so on."""
+        """The highest degree of each input, which is 0 for a constant, 1 for a two-valued input, and so on."""
         return [family.max_degree for family in self.families]
 
     @cached_property

@@ -46,6 +46,14 @@ def bcs(
         design, y, sample_weight, intercept, random_state: As for ``lars``.
         noise: The noise variance. By default 5-fold cross-validation chooses it.
         tolerance: The gain in log density below which the search stops.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs([tp.Uniform(-1, 1)] * 3)
+        >>> design = tp.Basis(inputs, degree=4)(inputs.sample(25, random_state=0))  # 35 terms, from 25 runs.
+        >>> solution = tp.solvers.bcs(design, 1 + 2 * design[:, 3] - design[:, 20])
+        >>> (solution.coefficients.abs() > 0.01).nonzero().flatten()
+        tensor([ 0,  3, 20])
     """
     problem = Regression.of(design, y, sample_weight, intercept)
     if noise is None:

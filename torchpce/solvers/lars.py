@@ -35,6 +35,14 @@ def lars(
         selection: What chooses the set: ``"corrected-loo"``, ``"loo"`` or ``"kfold"``.
         intercept: Whether column 0 is the constant, and in every model.
         random_state: Seeds the folds.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs([tp.Uniform(-1, 1)] * 3)
+        >>> design = tp.Basis(inputs, degree=4)(inputs.sample(25, random_state=0))  # 35 terms, from 25 runs.
+        >>> solution = tp.solvers.lars(design, 1 + 2 * design[:, 3] - design[:, 20])
+        >>> (solution.coefficients.abs() > 0.01).nonzero().flatten()
+        tensor([ 0,  3, 20])
     """
     problem = Regression.of(design, y, sample_weight, intercept)
     solver = LASSO if lasso else LARS

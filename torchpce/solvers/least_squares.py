@@ -11,7 +11,15 @@ from torchpce.solvers.regression import DEPENDENT, NO_SLACK, Regression, Solutio
 
 
 def ols(design: Any, y: Any, sample_weight: Any = None) -> Solution:
-    """Ordinary least squares on every term. Dependent columns get the solution of least norm."""
+    """Ordinary least squares on every term. Dependent columns get the solution of least norm.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> design = tp.Basis(inputs, degree=1)(inputs.sample(10, random_state=0))
+        >>> tp.solvers.ols(design, 1 + 2 * design[:, 1] + 3 * design[:, 2]).coefficients.numpy().round(2)
+        array([1., 2., 3.])
+    """
     problem = Regression.of(design, y, sample_weight, intercept=False)
     n, terms = problem.design.shape
     if n < terms:

@@ -68,6 +68,16 @@ def project_module(
         tolerance: The mean squared error, over the variance, that is small enough.
         differentiable: Whether the coefficients stay in the autograd graph of the module's parameters.
         random_state: Seeds the points.
+
+    Examples:
+        >>> import torch
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> layer = torch.nn.Linear(2, 1)
+        >>> layer.weight.data = torch.tensor([[1.0, 2.0]])
+        >>> expansion = tp.project_module(layer, inputs, points=256)
+        >>> tp.statistics.sobol(expansion).total.value.detach().numpy().round(2).ravel()
+        array([0.2, 0.8])
     """
     inputs = as_inputs(inputs)
     tolerance = check_number("tolerance", tolerance, least=0)

@@ -19,7 +19,16 @@ def omp(
     intercept: bool = True,
     random_state: int = 0,
 ) -> Solution:
-    """Orthogonal matching pursuit: add the term most correlated with the residual. Arguments as for ``lars``."""
+    """Orthogonal matching pursuit: add the term most correlated with the residual. Arguments as for ``lars``.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs([tp.Uniform(-1, 1)] * 3)
+        >>> design = tp.Basis(inputs, degree=4)(inputs.sample(25, random_state=0))  # 35 terms, from 25 runs.
+        >>> solution = tp.solvers.omp(design, 1 + 2 * design[:, 3] - design[:, 20])
+        >>> (solution.coefficients.abs() > 0.01).nonzero().flatten()
+        tensor([ 0,  3, 20])
+    """
     problem = Regression.of(design, y, sample_weight, intercept)
     return OMP.solve(problem, selection, random_state)
 

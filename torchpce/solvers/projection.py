@@ -51,6 +51,15 @@ class Quadrature:
     Attributes:
         X: ``(n, d)`` distinct points in physical units.
         basis: The terms that the rule resolves.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> rule = tp.Quadrature(inputs, degree=2, method="tensor")
+        >>> len(rule.X)
+        9
+        >>> print(f"{rule.project(rule.X[:, 0] ** 2).mean():.4f}")
+        0.3333
     """
 
     def __init__(
@@ -134,7 +143,15 @@ class Quadrature:
 
 
 def project(simulator: Callable[[Tensor], Any], inputs: Inputs, degree: int, **options: Any) -> Expansion:
-    """Call ``simulator`` once, on the ``(n, d)`` points of ``Quadrature(inputs, degree, **options)``, and project."""
+    """Call ``simulator`` once, on the ``(n, d)`` points of ``Quadrature(inputs, degree, **options)``, and project.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> expansion = tp.project(lambda X: X[:, 0] ** 2 + X[:, 1], inputs, degree=2)
+        >>> print(f"{expansion.mean():.4f}")
+        0.3333
+    """
     rule = Quadrature(inputs, degree, **options)
     with evaluating(simulator) as call:
         return rule.project(call(rule.X))

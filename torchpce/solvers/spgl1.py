@@ -40,6 +40,14 @@ def spgl1(
         sigma: The residual's norm. By default 5-fold cross-validation chooses it, at a looser tolerance.
         tolerance: The relative error in σ, and the relative duality gap, at which to stop.
         max_steps: Most gradient steps.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs([tp.Uniform(-1, 1)] * 3)
+        >>> design = tp.Basis(inputs, degree=4)(inputs.sample(25, random_state=0))  # 35 terms, from 25 runs.
+        >>> solution = tp.solvers.spgl1(design, 1 + 2 * design[:, 3] - design[:, 20], sigma=1e-4)
+        >>> (solution.coefficients.abs() > 0.01).nonzero().flatten()
+        tensor([ 0,  3, 20])
     """
     problem = Regression.of(design, y, sample_weight, intercept)
     if sigma is None:

@@ -35,6 +35,14 @@ def subspace_pursuit(
         design, y, sample_weight, intercept, random_state: As for ``lars``.
         sparsity: The number of terms besides the intercept. By default the best of ten.
         selection: What chooses among those: ``"loo"``, as in the survey, ``"corrected-loo"`` or ``"kfold"`` (4 folds).
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs([tp.Uniform(-1, 1)] * 3)
+        >>> design = tp.Basis(inputs, degree=4)(inputs.sample(25, random_state=0))  # 35 terms, from 25 runs.
+        >>> solution = tp.solvers.subspace_pursuit(design, 1 + 2 * design[:, 3] - design[:, 20])
+        >>> (solution.coefficients.abs() > 0.01).nonzero().flatten()
+        tensor([ 0,  3, 20])
     """
     problem = Regression.of(design, y, sample_weight, intercept)
     check_choice("selection", selection, SELECTIONS)

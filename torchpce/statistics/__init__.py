@@ -13,11 +13,15 @@ from torchpce.statistics.meigd_fit import fit_meigd_lesnd
 from torchpce.statistics.meigd_lesnd import MEIGDLESND
 from torchpce.statistics.moments import Moments, moments
 from torchpce.statistics.normal_coefficients import Coefficients
-from torchpce.statistics.output_distributions import OutputLaw, SampledLaw
+from torchpce.statistics.output_distributions import OutputDistribution, SampledDistribution
 from torchpce.statistics.shapley import shapley
 from torchpce.statistics.sobol import SobolIndices, sobol
 from torchpce.statistics.tails import exceedance, quantile
 from torchpce.statistics.wasserstein import wasserstein_error
+
+# Their names in release 0.1.0.
+OutputLaw = OutputDistribution
+SampledLaw = SampledDistribution
 
 __all__ = [
     "MEIGDLESND",
@@ -29,7 +33,9 @@ __all__ = [
     "GeneralizedChiSquare",
     "GramCharlier",
     "Moments",
+    "OutputDistribution",
     "OutputLaw",
+    "SampledDistribution",
     "SampledLaw",
     "SobolIndices",
     "density",

@@ -59,6 +59,13 @@ def density(
         y: The values at which to give it; by default 200 that span the output.
         level: The probability that the band holds at one value.
         output: Which output, if there are several.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+        >>> expansion = tp.project(lambda X: 10 + X[:, 0] + X[:, 1], inputs, degree=1)
+        >>> print(f"{tp.statistics.density(expansion, [10.0]).pdf.value[0]:.2f}")
+        0.08
     """
     analysis = Analysis.of(expansion)
     level = check_level(level)

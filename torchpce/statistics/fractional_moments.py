@@ -102,6 +102,13 @@ def fractional_moments(expansion: Expansion | Analysis[Array], orders: ArrayLike
         orders: A number or a vector, of any sign.
         method: ``"sampling"``, or the paper's cruder estimate from Hölder's inequality, ``"holder"``. That
             holds from order 1 to 4; other orders are sampled, with a warning.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+        >>> expansion = tp.project(lambda X: 10 + X[:, 0] + X[:, 1], inputs, degree=1)
+        >>> print(f"{tp.statistics.fractional_moments(expansion, 2):.1f}")  # The squared mean plus the variance.
+        125.0
     """
     analysis = Analysis.of(expansion)
     method = check_choice("method", method, MOMENT_METHODS)

@@ -6,10 +6,10 @@ from torch import Tensor
 from torchpce.core.arrays import as_tensor
 from torchpce.core.errors import check_number
 from torchpce.polynomials import Hermite
-from torchpce.statistics.output_distributions import OutputLaw, interpolate
+from torchpce.statistics.output_distributions import OutputDistribution, interpolate
 
 
-class GramCharlier(OutputLaw):
+class GramCharlier(OutputDistribution):
     """The normal density, corrected for skewness and kurtosis. Where that is negative, it is cut to 0 and rescaled."""
 
     def __init__(

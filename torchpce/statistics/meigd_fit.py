@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpce.core.arrays import FloatArray, as_tensor, as_vector, to_numpy
 from torchpce.statistics.fractional_moments import OutputSample, holder_estimate, is_within_holder
 from torchpce.statistics.meigd_lesnd import MEIGDLESND, Mixture
-from torchpce.statistics.output_distributions import SampledLaw
+from torchpce.statistics.output_distributions import SampledDistribution
 
 #: From a mixture to its misfits, each in units of what is tolerable.
 Misfit = Callable[[Mixture], FloatArray]
@@ -69,7 +69,7 @@ def checked_orders(orders: ArrayLike | None, holder: bool) -> FloatArray | None:
 
 def fit_mixture(sample: OutputSample, holder: bool = False, orders: FloatArray | None = None) -> MEIGDLESND:
     """Of the fits from several starts and shifts, the one whose distribution function is closest to the sample's."""
-    reference = SampledLaw(sample.y)
+    reference = SampledDistribution(sample.y)
     best = None
     least_distance = math.inf
     for candidate in _candidates(sample, holder, orders):

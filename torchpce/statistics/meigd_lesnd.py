@@ -15,7 +15,7 @@ from torchpce.core.chunked import in_chunks
 from torchpce.core.errors import check_number
 from torchpce.core.roots import invert
 from torchpce.polynomials import Legendre, gauss_rule
-from torchpce.statistics.output_distributions import OutputLaw
+from torchpce.statistics.output_distributions import OutputDistribution
 
 # Beyond this, exp leaves the range of a float64.
 _LARGEST_LOG = 700.0
@@ -45,7 +45,7 @@ class Mixture(NamedTuple):
             return np.logaddexp(inverse_gaussian, skew_normal)
 
 
-class MEIGDLESND(OutputLaw):
+class MEIGDLESND(OutputDistribution):
     """The distribution of ``shift + scale * X``, where ``X > 0`` follows the mixture. A negative scale mirrors it.
 
     Args:

@@ -57,7 +57,16 @@ class Moments(Generic[Array_co]):
 
 
 def moments(expansion: Expansion | Analysis[Array], level: float = 0.95) -> Moments[Array]:
-    """The moments of an expansion, differentiable in its coefficients."""
+    """The moments of an expansion, differentiable in its coefficients.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+        >>> expansion = tp.project(lambda X: 10 + X[:, 0] + X[:, 1], inputs, degree=1)
+        >>> moments = tp.statistics.moments(expansion)
+        >>> print(f"{moments.mean.value:.2f}, {moments.std.value:.2f}")
+        10.00, 5.00
+    """
     analysis = Analysis.of(expansion)
     level = check_level(level)
     decomposition = analysis.decompose()

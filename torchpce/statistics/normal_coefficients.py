@@ -73,7 +73,7 @@ class Coefficients(Generic[Array_co]):
     def partial_variances(self, level: float = 0.95) -> SobolIndices[Array_co]:
         """The unnormalised Sobol' indices, with generalised chi-square intervals."""
         if self.basis.inputs.correlated:
-            raise ValueError("With correlated inputs an index is no sum of squares. Use the model's sobol().")
+            raise ValueError("With correlated inputs an index is not a sum of squares. Use the model's sobol().")
         level = check_level(level)
         names = tuple(self.basis.inputs.names)
         involved = (self.basis.indices > 0).T
@@ -82,7 +82,7 @@ class Coefficients(Generic[Array_co]):
         total = self._sums_of_squares(involved, level, names)
         return SobolIndices(self._outputs.estimate(first), self._outputs.estimate(total))
 
-    def law(self, terms: ArrayLike | None = None) -> GeneralizedChiSquare:
+    def distribution(self, terms: ArrayLike | None = None) -> GeneralizedChiSquare:
         """The distribution, for each output, of the summed squares of some terms, by mask or by place.
 
         By default that is the output's variance.
@@ -99,6 +99,8 @@ class Coefficients(Generic[Array_co]):
         # The two columns of a complex output make one sum.
         count = len(self._outputs.names)
         return GeneralizedChiSquare(by_column.squares.reshape(count, -1), by_column.variances.reshape(count, -1))
+
+    law = distribution  # Its name in release 0.1.0.
 
     def _all_places(self) -> Tensor:
         return torch.arange(len(self.basis), device=self._mean.device)
@@ -136,7 +138,7 @@ class Coefficients(Generic[Array_co]):
         ends = self._mean.new_tensor([[(1 - level) / 2], [(1 + level) / 2]])
         by_set = []
         for place in range(len(masks)):
-            distribution = self.law(masks[place])
+            distribution = self.distribution(masks[place])
             low, high = distribution.icdf(ends)
             by_set.append(torch.stack([distribution.mean, safe_sqrt(distribution.variance), low, high]))
         fields = torch.stack(by_set, dim=1)

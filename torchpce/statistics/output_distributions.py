@@ -13,7 +13,7 @@ from torchpce.core.arrays import FloatArray, Result, as_tensor, check_probabilit
 from torchpce.core.modes import cached_property
 
 
-class OutputLaw(Distribution):
+class OutputDistribution(Distribution):
     """``pdf``, ``log_prob``, ``cdf`` and ``icdf`` give tensors for tensors, and NumPy for anything else.
 
     A subclass defines ``_pdf``, ``_cdf`` and ``_icdf`` on float64 vectors, and ``mean`` and ``variance``.
@@ -85,7 +85,7 @@ class OutputLaw(Distribution):
         return f"{type(self).__name__}(mean={float(self.mean):.6g}, std={float(self.stddev):.6g})"
 
 
-class SampledLaw(OutputLaw):
+class SampledDistribution(OutputDistribution):
     """The distribution of many samples. Its ``cdf`` joins them by straight lines, and it ends where they do."""
 
     def __init__(self, samples: Tensor) -> None:
@@ -101,7 +101,7 @@ class SampledLaw(OutputLaw):
     def variance(self) -> Tensor:
         return self.samples.var()
 
-    def distance(self, law: OutputLaw) -> float:
+    def distance(self, law: OutputDistribution) -> float:
         """The largest gap between the two distribution functions, over 500 quantiles."""
         levels = (torch.arange(500, device="cpu").to(self.samples) + 0.5) / 500
         gaps = (law.cdf(self._icdf(levels)) - levels).abs()

@@ -31,6 +31,13 @@ def shapley(expansion: Expansion | Analysis[Array], level: float = 0.95, *, norm
 
     They are exact, and differentiable in the coefficients. Only with many correlated inputs are they sampled, and the
     interval then holds that error too.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+        >>> expansion = tp.project(lambda X: 10 + X[:, 0] + X[:, 1], inputs, degree=1)
+        >>> print(f"{tp.statistics.shapley(expansion)['b'].value:.2f}")
+        0.64
     """
     analysis = Analysis.of(expansion)
     level = check_level(level)

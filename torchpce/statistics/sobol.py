@@ -67,6 +67,13 @@ def sobol(
         pairs: Whether to add the second-order indices.
         groups: Lists of inputs to treat as one each, in a dict by name or a list.
         aggregate: Whether to sum the variances over the outputs (Gamboa et al. 2014), for one set of indices.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+        >>> expansion = tp.project(lambda X: 10 + X[:, 0] + X[:, 1], inputs, degree=1)
+        >>> print(f"{tp.statistics.sobol(expansion).total['b'].value:.2f}")
+        0.64
     """
     analysis = Analysis.of(expansion)
     level = check_level(level)

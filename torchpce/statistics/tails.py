@@ -39,6 +39,13 @@ def exceedance(
         level: The probability that the interval holds.
         below: Whether to give ``P(Y < threshold)``.
         output: One output, by name or place; by default all.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+        >>> expansion = tp.project(lambda X: 10 + X[:, 0] + X[:, 1], inputs, degree=1)
+        >>> print(f"{tp.statistics.exceedance(expansion, 15).value:.2f}")
+        0.16
     """
     analysis = Analysis.of(expansion)
     thresholds = as_vector(threshold, "threshold", analysis.device).detach()
@@ -57,7 +64,15 @@ def quantile(
     *,
     output: str | int | None = None,
 ) -> Estimate[Array]:
-    """The value that the output stays below with this probability, or with each of a vector. As for ``exceedance``."""
+    """The value that the output stays below with this probability, or with each of a vector. As for ``exceedance``.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Normal(0, 3), "b": tp.Normal(0, 4)})
+        >>> expansion = tp.project(lambda X: 10 + X[:, 0] + X[:, 1], inputs, degree=1)
+        >>> print(f"{tp.statistics.quantile(expansion, 0.95).value:.1f}")
+        18.2
+    """
     analysis = Analysis.of(expansion)
     given = as_vector(probability, "probability", analysis.device).detach()
     probabilities = given.reshape(-1)

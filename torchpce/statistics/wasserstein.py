@@ -27,6 +27,14 @@ def wasserstein_error(
             torch distribution of batch shape ``(n,)`` with ``icdf``, or ``(n, replications)`` runs.
         variance: The output's overall variance; by default the reference's.
         quantiles: The number of midpoints at which the quantile functions are compared.
+
+    Examples:
+        >>> import torch
+        >>> import torchpce as tp
+        >>> reference = torch.distributions.Normal(torch.zeros(3), 1.0)
+        >>> predicted = torch.distributions.Normal(torch.full((3,), 0.1), 1.0)
+        >>> print(f"{tp.wasserstein_error(predicted, reference):.2f}")
+        0.01
     """
     count = check_count("quantiles", quantiles)
     levels = (torch.arange(count, dtype=torch.float64, device="cpu")[:, None] + 0.5) / count

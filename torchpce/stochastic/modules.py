@@ -41,6 +41,15 @@ class StochasticExpansion(nn.Module):
         latent: ``"normal"``, or ``"uniform"`` on [-1, 1].
         indices: ``(terms, d + 1)`` multi-indices with the latent degree last, in place of the truncation.
         coefficients: ``(terms,)``. By default the distribution starts with the latent variable's shape.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> simulator = tp.problems.brownian_motion()
+        >>> X = simulator.inputs.sample(400, random_state=0).numpy()
+        >>> expansion = tp.StochasticExpansion(simulator.inputs, degree=2, sigma=0.08)
+        >>> expansion = expansion.fit(X, simulator(X, random_state=0))
+        >>> expansion(simulator.inputs.sample(3, random_state=1)).batch_shape
+        torch.Size([3])
     """
 
     sigma: Tensor
@@ -170,6 +179,14 @@ class StochasticHead(nn.Module):
         degree: The highest degree in the latent variable.
         sigma: σ. A fifth to a half of the outputs' scatter suits most distributions.
         latent: ``"normal"`` or ``"uniform"``.
+
+    Examples:
+        >>> import torch
+        >>> import torchpce as tp
+        >>> network = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), tp.StochasticHead(8, sigma=0.1))
+        >>> predicted = network(torch.zeros(5, 2))
+        >>> predicted.log_prob(torch.zeros(5)).shape
+        torch.Size([5])
     """
 
     sigma: Tensor

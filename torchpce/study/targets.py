@@ -11,7 +11,7 @@ _ENDS = 4096
 
 @dataclass(frozen=True)
 class Kind:
-    """A kind of result: its ``noun``, and whether the file at a path ``is_one``."""
+    """A kind of result: its ``noun``, with the article, and whether the file at a path ``is_one``."""
 
     noun: str
     is_one: Callable[[str], bool]
@@ -47,9 +47,9 @@ def _is_export(path: str) -> bool:
     return start.lstrip(b"#/ ").startswith(b"A surrogate that torchpce exported.") or start[2:12] == b"\x12\x08torchpce"
 
 
-EXPORT = Kind("export", _is_export)
-MODEL = Kind("model", is_model)
-REPORT = Kind("report", _is_report)
+EXPORT = Kind("an export", _is_export)
+MODEL = Kind("a model", is_model)
+REPORT = Kind("a report", _is_report)
 #: A design's file often gains the outputs later, and then holds all that the runs cost. So none is ever replaced.
 NEW_FILE = Kind("", lambda path: False)
 
@@ -68,6 +68,6 @@ def check_targets(targets: Sequence[tuple[str | None, Kind]], sources: Sequence[
         if os.path.isdir(real) or not os.access(os.path.dirname(real), os.W_OK):
             raise ValueError(f"{path} can't be written: it is a folder, or its folder is missing or read-only.")
         if os.path.isfile(real) and os.path.getsize(real) and not kind.is_one(real):
-            reason = f", and is no {kind.noun} that torchpce wrote" if kind.noun else ""
+            reason = f", and is not {kind.noun} that torchpce wrote" if kind.noun else ""
             raise ValueError(f"{path} exists{reason}. Choose another name, or delete it first.")
         taken.add(real)

@@ -27,7 +27,7 @@ def test_table(study, capsys):
     text = capsys.readouterr().out
     assert "Cross-validation error" in text
     assert "0.7500" in text
-    assert "Members of sum" in text
+    assert "Models in the fit of sum" in text
 
 
 def test_failed_runs_can_be_dropped(study, capsys):

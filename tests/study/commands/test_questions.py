@@ -129,4 +129,4 @@ def test_calibrate(study, capsys):
     assert pandas.read_csv(study / "draws.csv").shape == (400, 1)
     (study / "measured.csv").write_text("bb,sum\n1.5,2.1\n4,4.9\n")
     assert main(command) == 2
-    assert "bb is no output or input" in capsys.readouterr().err
+    assert "bb is neither an output nor an input" in capsys.readouterr().err

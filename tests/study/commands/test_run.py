@@ -199,7 +199,7 @@ def test_a_change_is_named_and_nothing_is_lost(solver, capsys, name, old, new, s
         ({"deck": "{{a}}\n{{B}}\n"}, "my deck.txt, line 2: {{B}} is not an input; there are a, b. Did you mean 'b'?"),
         ({"deck": "{{a}} {{b}\n"}, "lacks a closing brace"),
         ({"deck": "{{a}} {{b:6.4e}}\n"}, "does not fit in 6 columns"),
-        ({"deck": "{{a}} {{b:q}}\n"}, "'q' is no format"),
+        ({"deck": "{{a}} {{b:q}}\n"}, "'q' is not a valid format"),
         ({"deck": "1 2\n"}, "no template has a placeholder"),
         ({"more": "[outputs.z]\npattern = 'z = .*'"}, "needs brackets"),
         ({"more": "[outputs.z]\npatern = '(z)'"}, "Did you mean 'pattern'"),

@@ -74,7 +74,7 @@ def _shortfall(design: Design, i: int, chance: float) -> _Shortfall | None:
     reach = min(levels[-1], 1 - levels[0])
     chance_of_span = min(scipy.special.betainc(n - 1, 2, span), 2 * reach**n)
     if span < 1 - _MOST_MISSED and chance_of_span < chance:
-        clause = f"{name} goes from {x.min():.4g} to {x.max():.4g}, which spans {span:.0%} of its probability"
+        clause = f"{name} only goes from {x.min():.4g} to {x.max():.4g}, which spans {span:.0%} of its probability"
         return _Shortfall("range", i, clause)
 
     part = _thinnest_part(design.levels[:, i], design.weights, chance)

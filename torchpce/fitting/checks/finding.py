@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Finding:
-    """Something that left-out error can't show.
+    """A flaw in the runs, which the error on runs left out can't show.
 
     Attributes:
         kind: A fixed word for its cause, such as ``"range"`` or ``"crash_code"``.

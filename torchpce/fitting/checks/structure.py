@@ -39,8 +39,8 @@ def few_levels(design: Design) -> Iterator[Finding]:
     else:
         values = f"only {most} values or fewer. Nothing shows what the output does between those levels"
     message = (
-        f"In the runs, {listing(names)} {'take' if len(names) > 1 else 'takes'} {values}, so the mean, the spread and "
-        "the indices may be wrong however well the runs are fitted. If no other values occur, declare a discrete "
+        f"In the runs, {listing(names)} {'take' if len(names) > 1 else 'takes'} {values}, so the mean, the variance "
+        "and the indices may be wrong however well the runs are fitted. If no other values occur, declare a discrete "
         f"distribution. Otherwise {add_runs()}."
     )
     yield Finding("few_levels", message, names)
@@ -81,7 +81,7 @@ def hidden_interactions(design: Design) -> Iterator[Finding]:
     pairs = "the inputs are" if is_hidden.sum() == len(names) * (len(names) - 1) else "some pairs are"
     message = (
         f"Among {listing(names)}, {pairs} changed only one at a time, so the runs show no interaction there. Any "
-        "such interaction is missing from the spread, the tails and the indices, and an input that acts only with "
+        "such interaction is missing from the variance, the tails and the indices, and an input that acts only with "
         f"another seems to have no effect. To vary them together, {add_runs()}."
     )
     yield Finding("no_interactions", message, names)

@@ -90,4 +90,4 @@ def _is_results_table(path: str) -> bool:
     return False
 
 
-RESULTS_TABLE = Kind("table of results", _is_results_table)
+RESULTS_TABLE = Kind("a table of results", _is_results_table)

@@ -62,7 +62,7 @@ def _tail_tables(answers: Answers) -> list[str]:
     tables = []
     if chances:
         tables.append(
-            f"Chance of passing a limit\n{format_table(['output', 'limit', 'probability', interval], chances, 2)}"
+            f"Chance of crossing a limit\n{format_table(['output', 'limit', 'probability', interval], chances, 2)}"
         )
     if quantiles:
         tables.append(f"Quantiles\n{format_table(['output', 'probability', 'quantile', interval], quantiles)}")

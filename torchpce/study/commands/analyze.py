@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from torchpce.study.answers.answers import Model, Questions
     from torchpce.study.commands.runs_table import RunsTable
 
-HELP = "give each output's mean, spread, tails and Sobol' indices from a table of runs"
+HELP = "give each output's mean, standard deviation, tails and Sobol' indices from a table of runs"
 
 #: Each ``--method`` and the estimator behind it.
 METHODS = {

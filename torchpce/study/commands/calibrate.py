@@ -85,7 +85,8 @@ def run(options: Namespace) -> None:
 def _complaint(path: str, column: str, names: list[str]) -> str:
     from torchpce.core.errors import listing, suggest
 
-    return f"{path}: the column {column} is no output or input; the model has {listing(names)}.{suggest(column, names)}"
+    hint = suggest(column, names)
+    return f"{path}: the column {column} is neither an output nor an input; the model has {listing(names)}.{hint}"
 
 
 def _noise(texts: list[str], output_names: list[str], measured: list[str]) -> list[float]:

@@ -32,7 +32,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--method", help="for a first design: lhs (default), sobol, d-optimal and more")
     parser.add_argument("--degree", type=int, help="degree of the basis that a weighted method designs for")
     parser.add_argument("--runs", metavar="FILE", help="table of the runs so far; rows without outputs are avoided")
-    parser.add_argument("--output", metavar="NAME", nargs="+", action="extend", help="columns of --runs to serve")
+    parser.add_argument(
+        "--output",
+        metavar="NAME",
+        nargs="+",
+        action="extend",
+        help="the outputs in --runs that the new points should improve",
+    )
     parser.add_argument("--threshold", type=float, help="with --runs, aim at the probability of exceeding this")
     add_fidelity_flag(parser)
     costs_help = "with --fidelity, a run's cost at each level from the lowest; the levels to run are then chosen too"

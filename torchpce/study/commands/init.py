@@ -111,7 +111,7 @@ def _write_simulator_file(deck: str, inputs_path: str) -> str:
     if not os.path.lexists(path) and path != Path(inputs_path):
         with open(path, "x", encoding="utf-8") as file:
             file.write(simulator_draft(Path(os.path.relpath(deck, path.parent)).as_posix()))
-        print(f"Wrote {path}. Check its command, and say there where the outputs are.")
+        print(f"Wrote {path}. Check the command in it, and say where the solver's outputs are.")
     return str(path)
 
 
@@ -131,10 +131,10 @@ def _draft_from_table(options: Namespace) -> tuple[Draft, list[str]]:
     ]
     if is_guess:
         sentences.append(
-            "Where the inputs end is a guess. If it is wrong, run init again with --input-columns FIRST:LAST. "
-            "A column that this file does not name counts as an output."
+            "The split into inputs and outputs is a guess. If it is wrong, run init again with "
+            "--input-columns FIRST:LAST. Any column that the inputs file does not name counts as an output."
         )
-    sentences.append("Every distribution is a guess from the runs. The results are for what the file says.")
+    sentences.append("Every distribution is a guess from the runs. All results will depend on them.")
     command = ["analyze", options.source, "--inputs", options.out]
     for flag in ("outputs_from", "decimal", "sheet", "fidelity", "ignore", "output"):
         if value := getattr(options, flag):

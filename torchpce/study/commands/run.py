@@ -73,14 +73,14 @@ def run(options: Namespace) -> None:
         campaign = Campaign(simulator, study, executor, options.retry_failed)
         ended = sum(len(journal.runs) for journal in study.journals())
         if ended:
-            print_note(f"Going on from {study.path}, which has {ended} of the runs.")
+            print_note(f"Resuming from {study.path}, which has {ended} of the runs.")
         try:
             _make_runs(campaign, given, options)
         except ValueError as error:
             where = "" if study.has_results() or not study.journals() else f" (See {study.path}.)"
             raise ValueError(without_error_class(str(error)) + where) from None
         except KeyboardInterrupt:
-            print_note("Stopped. The same command goes on from here.")
+            print_note("Stopped. Run the same command again to resume.")
             raise
         finally:
             errors = campaign.write_table(weights)

@@ -59,8 +59,8 @@ def add_column_flags(parser: ArgumentParser) -> None:
     """The flags that choose the inputs and the outputs among a table's columns."""
     helps = {
         "--output": "the outputs' columns: names, ranges such as a:f, or patterns such as 'T_*'",
-        "--input-columns": "the inputs' columns, likewise; all others are outputs",
-        "--ignore": "columns that are neither",
+        "--input-columns": "the inputs' columns, in the same forms as --output; all others are outputs",
+        "--ignore": "columns that are neither inputs nor outputs",
     }
     for flag, help_text in helps.items():
         parser.add_argument(flag, metavar="NAME", nargs="+", action="extend", help=help_text)

@@ -85,4 +85,4 @@ def _is_unedited(path: str) -> bool:
     return mark + checksum == f"{_seal(body)}\n".encode()
 
 
-UNEDITED_DRAFT = Kind("unedited draft", _is_unedited)
+UNEDITED_DRAFT = Kind("an unedited draft", _is_unedited)

@@ -126,7 +126,8 @@ class OutputShape:
         for k, limit in enumerate(near):
             ax.axvline(limit, color="#b3362b", linestyle="--", linewidth=1, label=None if k else "Limit")
         if ax.get_legend_handles_labels()[0]:
-            ax.legend(frameon=False, loc="upper right", fontsize="small")
+            # The space between the two tails is empty, and a limit seldom crosses it.
+            ax.legend(loc="lower center", fontsize="small", edgecolor="none", framealpha=1)
         ax.set(xlabel=self.label, ylabel="Chance of lying further out", yscale="log", ylim=(min(chances), 1))
         thin_ticks(ax)
         return ax

@@ -43,7 +43,7 @@ def range_sentence(answers: Answers, j: int, low: float, high: float) -> str:
 
 
 def limit_sentences(answers: Answers, j: int, span: float) -> str:
-    """The chance of passing each limit, and each quantile that was asked for, for an output of this ``span``."""
+    """The chance of crossing each limit, and each quantile that was asked for, for an output of this ``span``."""
     unit = answers.unit(j)
     sentences = []
     for limit, chance in answers.exceedance[j]:
@@ -134,8 +134,9 @@ def trust_sentences(answers: Answers, j: int) -> str:
         y = to_numpy(answers.model.runs_[1])
         spread = float(y.reshape(len(y), -1)[:, j].std())
         miss = quantity(_two_digits(math.sqrt(error) * spread), answers.unit(j))
+        share = _percent(math.sqrt(error))
         sentences.append(
-            f"It misses runs that it has not seen by about {miss}, or {_percent(math.sqrt(error))} of their spread."
+            f"It misses runs that it has not seen by about {miss}, or {share} of their standard deviation."
         )
     if (scores := answers.validation) is not None:
         miss = quantity(_two_digits(scores.misses[j]), answers.unit(j))
@@ -157,7 +158,7 @@ def more_runs_sentence(answers: Answers, j: int, error_on_half: float) -> str:
     """What more runs would buy, from how the error fell between half of the runs and four fifths."""
     findings = [each for each in answers.verdict.findings if not each.outputs or answers.names[j] in each.outputs]
     if findings:
-        return "Deal with the points at the top first: more runs of the same kind may not mend them."
+        return "Deal with the points at the top first: more runs of the same kind may not fix them."
     count = len(answers.model.runs_[0])
     if not answers.model._is_deterministic:
         return f"The simulator is random, so it takes about {4 * count:,} runs to halve the intervals."
@@ -169,12 +170,12 @@ def more_runs_sentence(answers: Answers, j: int, error_on_half: float) -> str:
     ratio = math.sqrt(error_on_half) / miss
     if ratio < _LEAST_GAIN:
         return (
-            "They may buy little: a fit to half of the runs does about as well. What is left may be noise, a sharp "
-            "feature or a missing input."
+            "They may help little: a fit to half of the runs does about as well. What is left may be noise, "
+            "a sharp feature or a missing input."
         )
     return (
         f"A fit to half of the runs misses by {ratio:.2g} times as much. If that goes on, {2 * count:,} runs would cut "
-        f"the miss to about {_percent(miss / min(ratio, 4))} of the spread, and narrow the intervals with it."
+        f"the miss to about {_percent(miss / min(ratio, 4))} of the standard deviation, and narrow the intervals too."
     )
 
 

@@ -52,10 +52,17 @@ def write_report(
         title: Its heading.
         notes: Sentences of your own.
         level: The probability that an interval holds.
-        above, below: Limits to give the chance of passing: one or several, or those of each output in a dict.
+        above, below: Limits to give the chance of crossing: one or several, or those of each output in a dict.
         quantiles: Probabilities to give the quantiles of.
         outputs: The outputs to report on; by default all.
         validation: ``X`` and ``y`` of separate runs to score the model on.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> X = inputs.sample(20, random_state=0).numpy()
+        >>> model = tp.SparsePCE(inputs, solver="ols", degree=1).fit(X, X[:, 0] + 2 * X[:, 1])
+        >>> tp.write_report(model, "report.html", title="A first study", above=2.5)
     """
     limits = [*limits_of(above, "above"), *limits_of(below, "below")]
     questions = Questions(limits, np.ravel(quantiles).tolist(), level=level, outputs=outputs)
@@ -154,7 +161,7 @@ class _Report:
 
     def _findings(self) -> list[str]:
         answers = self.answers
-        parts = [markup.heading("Findings")]
+        parts = [markup.heading("The answers")]
         for series in self.series:
             parts += [markup.heading(f"{series.name}, as a curve", 3), markup.led_bullets(self._on_series(series))]
         for j in self.featured or answers.places[:1]:
@@ -261,7 +268,7 @@ class _Report:
         others = [j for j in answers.places if j not in self.featured]
         if not others or len(answers.places) == 1:
             return []
-        hint = "Open one for its findings and indices. A report on a few outputs alone has their plots too."
+        hint = "Open one for its results. A report on a few outputs alone has their plots too."
         parts = [f"<div class=screen>{markup.heading('The other outputs')}{markup.small_print(hint)}</div>"]
         for j in others:
             body = [markup.led_bullets(self._on_output(j)), evidence.indices_table(answers, j, _MOST_INDICES_IN_BRIEF)]

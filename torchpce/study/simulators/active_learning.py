@@ -70,6 +70,15 @@ def learn(
         threshold: Aim the runs at the probability that the output exceeds this.
         journal: A folder, with a journal for each batch. The same call resumes the study, or extends it.
         random_state: Seeds the points.
+
+    Examples:
+        >>> import torchpce as tp
+        >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+        >>> study = tp.learn(lambda x: x[0] + 2 * x[1], inputs, budget=15, initial=10, batch=5)
+        >>> study.X.shape
+        (15, 2)
+        >>> study.model.sobol().total.value.round(2)
+        array([0.2, 0.8])
     """
     template: Surrogate = clone(model) if isinstance(model, Surrogate) else PCEGPR(as_inputs(model))
     if template.inputs is None:

@@ -110,6 +110,12 @@ def evaluate(
         chunk_size: How many it then gets; by default a twentieth of them.
         retry_failed: Whether to repeat the runs that the journal holds as failed.
         give_up_after: Raise a ``ValueError`` if so many of the first runs to do fail, and no run has succeeded.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torchpce as tp
+        >>> tp.evaluate(lambda x: x[0] * x[1], np.array([[1.0, 2.0], [3.0, 4.0]]), journal="runs.jsonl")
+        array([ 2., 12.])
     """
     if not callable(simulator) or not (executor is None or hasattr(executor, "submit")):
         raise TypeError("evaluate needs a callable simulator and, if any, a concurrent.futures.Executor.")
@@ -242,7 +248,7 @@ def _packed(points: _Points) -> _Points | PackedTensor:
 
 def _error_of(future: Future[list[Run]]) -> BaseException | None:
     if future.cancelled():
-        return CancelledError("The executor cancelled some runs. A journal holds the others, so the same call goes on.")
+        return CancelledError("The executor cancelled some runs. A journal holds the others, so the same call resumes.")
     return future.exception()
 
 

@@ -41,6 +41,20 @@ class ExternalSimulator:
         inputs: The inputs, whose names the placeholders have.
         folder: Where the runs' folders go; by default ``runs`` beside the file. A cluster's workers must see it too.
         keep: Whether the folders of runs that succeed stay. Those of failed runs always do.
+
+    Examples:
+        >>> import sys
+        >>> from pathlib import Path
+        >>> import torchpce as tp
+        >>> _ = Path("deck.py").write_text("print('area =', {{side}} ** 2)")
+        >>> _ = Path("simulator.toml").write_text(f'''
+        ... command = ['{sys.executable}', 'deck.py']
+        ... templates = ['deck.py']
+        ... outputs.area.pattern = 'area = (.+)'
+        ... ''')
+        >>> simulator = tp.ExternalSimulator("simulator.toml", tp.Inputs({"side": tp.Uniform(1, 4)}))
+        >>> simulator([3.0])
+        {'area': 9.0}
     """
 
     def __init__(

@@ -25,6 +25,13 @@ def differentiate(simulator: Callable[[Tensor], Tensor], X: ArrayLike | Tensor) 
 
     Returns:
         The outputs, and their ``(n, d)`` or ``(n, d, m)`` gradients, in the kind of ``X``.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torchpce as tp
+        >>> y, gradients = tp.differentiate(lambda X: X[:, 0] * X[:, 1], np.array([[2.0, 3.0]]))
+        >>> y, gradients
+        (array([6.]), array([[3., 2.]]))
     """
     with torch.inference_mode(False), torch.enable_grad():
         x = as_tensor(X, "X").detach().clone().requires_grad_()

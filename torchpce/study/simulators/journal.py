@@ -50,7 +50,16 @@ class Journal:
 
 
 def read_journal(path: str | os.PathLike[str]) -> Journal:
-    """What a journal holds so far. It may be read while its study runs."""
+    """What a journal holds so far. It may be read while its study runs.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torchpce as tp
+        >>> y = tp.evaluate(sum, np.array([[1.0, 2.0], [3.0, 4.0]]), journal="runs.jsonl")
+        >>> journal = tp.read_journal("runs.jsonl")
+        >>> len(journal.runs), len(journal.errors)
+        (2, 0)
+    """
     journal, _ = _parse(os.fspath(path), Path(path).read_bytes())
     return journal
 

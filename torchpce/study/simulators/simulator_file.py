@@ -96,7 +96,7 @@ def _pattern(text: str) -> re.Pattern[str]:
     try:
         pattern = re.compile(text, re.MULTILINE)
     except re.error as error:
-        raise ValueError(f"The pattern is no regular expression: {error}.") from None
+        raise ValueError(f"The pattern is not a valid regular expression: {error}.") from None
     if not pattern.groups:
         raise ValueError(rf"The pattern needs brackets around the number, as in (\S+); got {text!r}.")
     return pattern

@@ -90,7 +90,7 @@ class StudyFolder:
         if version > _VERSION:
             raise ValueError(f"{self._record_path} has version {version}; this torchpce reads {_VERSION}. Upgrade it.")
         if version < 1 or not is_whole:
-            raise ValueError(f"{self._record_path} is damaged, or not ours. Choose another -o.")
+            raise ValueError(f"{self._record_path} is damaged, or torchpce did not write it. Choose another -o.")
         return record
 
     def _write_record(self, record: dict[str, Any]) -> None:

@@ -98,7 +98,7 @@ def _formatted(value: Value, style: str) -> str:
             raise ValueError
         text = format(value, style)
     except ValueError:
-        raise ValueError(f"{style!r} is no format for {value!r}. Use one such as 10.4e or .12g.") from None
+        raise ValueError(f"{style!r} is not a valid format for {value!r}. Use one such as 10.4e or .12g.") from None
     if width and len(text) > width:
         raise ValueError(f"{text} does not fit in {width} columns. Ask for fewer digits.")
     return text

@@ -83,4 +83,4 @@ def failing_as_damaged(kind: str) -> Iterator[None]:
     except (TooLargeError, MissingExtraError):
         raise
     except Exception:  # Each reader has a dozen ways to fail.
-        raise ValueError(f"This is no {kind}, or it is damaged. Save it again, or as CSV.") from None
+        raise ValueError(f"This is not a valid {kind}, or it is damaged. Save it again, or as CSV.") from None
