@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test pytest test-oldest lint docs bench
+.PHONY: demo install test pytest test-oldest lint docs pictures bench
 
 demo: $(VENV)/.core
 	$(BIN)/torchpce demo --report demo.html
@@ -38,8 +38,18 @@ lint: $(VENV)/.test
 	$(BIN)/mypy --strict --follow-imports=silent --cache-dir=.mypy_cache/strict tests/typing/user_script.py
 	$(BIN)/lint-imports
 
+# Sphinx builds a fresh copy, so that every tutorial runs again and none leaves a file behind.
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build --strict
+	rm -rf build/manual site
+	mkdir -p build
+	cp -R docs build/manual
+	mv build/manual/tutorials build/manual/scripts
+	cp CHANGELOG.md build/manual/changelog.md
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/manual/.doctrees build/manual site
+
+# The two pictures that the repository holds. This needs Chromium.
+pictures: $(VENV)/.test
+	$(BIN)/python docs/tools/pictures.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

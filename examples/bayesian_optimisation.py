@@ -19,7 +19,7 @@ options = parser.parse_args()
 
 torch.manual_seed(0)
 wing = tp.problems.wing_weight()
-bounds = torch.tensor([law.support for law in wing.inputs.marginals], dtype=torch.float64).T
+bounds = torch.tensor([each.support for each in wing.inputs.marginals], dtype=torch.float64).T
 X = wing.inputs.sample(20, random_state=0)
 print(f"Lightest of the first {len(X)} wings: {wing(X).min():.1f}")
 

@@ -18,7 +18,7 @@ def train(steps, rank=0, processes=1):
     X, y = X[rank::processes], simulator(X, random_state=0)[rank::processes]
     losses = {
         tp.Expansion(tp.Basis(simulator.inputs, 2)): lambda mean: (mean - y).square().mean(),
-        tp.StochasticExpansion(simulator.inputs, 2, sigma=0.15): lambda law: -law.log_prob(y).mean(),
+        tp.StochasticExpansion(simulator.inputs, 2, sigma=0.15): lambda predicted: -predicted.log_prob(y).mean(),
     }
     for module, loss in losses.items():
         model = DistributedDataParallel(module) if processes > 1 else module

@@ -1,4 +1,4 @@
-"""A network under the stochastic PCE head: the whole law of a response with two modes."""
+"""A network under the stochastic PCE head: the whole distribution of a response with two modes."""
 
 import argparse
 
@@ -29,4 +29,4 @@ for rows in torch.randint(len(X), (options.steps, 256)):
 
 fresh = simulator.inputs.sample(100, random_state=1)
 error = tp.wasserstein_error(network(fresh.float()), simulator.conditional(fresh))
-print(f"Wasserstein error: {error:.4f}. The best normal law has 0.021.")
+print(f"Wasserstein error: {error:.4f}. The best normal distribution has 0.021.")

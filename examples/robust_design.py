@@ -1,7 +1,7 @@
 """A vibration absorber that works although the machine's frequency and damping are uncertain.
 
-A network maps the design to the coefficients of an expansion in the uncertain inputs. The mean and the deviation are
-then closed forms of its output, and gradient descent minimises mean plus two deviations.
+A network maps the design to the coefficients of an expansion in the uncertain inputs. The mean and the standard
+deviation are then closed forms of its output, and gradient descent minimises the mean plus two standard deviations.
 """
 
 import argparse
@@ -52,4 +52,5 @@ for _ in range(200):
 
 check = amplitude(best.detach(), inputs.sample(10_000, "sobol", random_state=2))
 print(f"Tuning {best[0]:.3f} and damping {best[1]:.3f}")
-print(f"Mean plus two deviations: {risk:.3f} predicted, {check.mean() + 2 * check.std():.3f} simulated")
+simulated = check.mean() + 2 * check.std()
+print(f"Mean plus two standard deviations: {risk:.3f} predicted, {simulated:.3f} simulated")

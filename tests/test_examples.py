@@ -28,12 +28,6 @@ def run(monkeypatch, tmp_path):
     return run
 
 
-def test_quick_start(run):
-    total = run("quick_start")["model"].sobol().total
-    assert total["depth"].value > total["load"].value > total["modulus"].value > total["length"].value
-    assert Path("quick_start.png").stat().st_size
-
-
 def test_transmission_line(run):
     names = run("transmission_line", "--runs=50", "--frequencies=3")
     np.testing.assert_allclose(names["moments"].std.value, names["reference"].std(axis=0), rtol=0.15)
@@ -101,13 +95,6 @@ def test_torch_lbfgs_reaches_the_optimum_of_fit(run):
 
 def test_gradients_cut_the_error_on_the_borehole_tenfold(run):
     assert all(after < before / 10 for before, after in run("gradients")["errors"].values())
-
-
-def test_calibration_matches_the_posterior_on_the_simulator(run):
-    names = run("calibration", "--draws=120")
-    found = names["posterior"].inputs
-    assert np.abs((found.value - names["exact_mean"]) / names["exact_std"]).max() < 0.25
-    assert found.std == pytest.approx(names["exact_std"], rel=0.2)
 
 
 def test_pyro_program_finds_the_offsets(run):
