@@ -122,7 +122,7 @@ ax.legend(loc="lower center", frameon=False)
 # - **The plot gives every other limit too.** Its left side is the probability of a lower cutoff, and its right side
 #   that of a higher one.
 # - **Tighten the capacitor first.** Its index shows that it causes five sixths of the variance.
-# - **If the interval is too wide to decide**, repeat the first command with a larger ``-n``. Only the new points are
+# - **If the interval is too wide to decide**, repeat ``torchpce run`` with a larger ``-n``. Only the new points are
 #   run. :doc:`/how-to/solver` covers failed runs, clusters, and outputs that are in files.
 
 # sphinx_gallery_start_ignore

@@ -58,7 +58,7 @@ figure, ax = plt.subplots(figsize=(6, 2.8), layout="constrained")
 tp.plots.runs(before, ax, input="load")
 
 # %%
-# The model now predicts its runs almost exactly, and the verdict is rough. The plot shows why. The bars count the
+# The model now predicts its runs almost exactly, but the verdict is rough. The plot shows why. The bars count the
 # runs, and the line shows how many the distribution calls for. No error on these runs can tell you what happens above
 # 75 kN.
 #

@@ -77,8 +77,8 @@ ax.set_xlabel("Time (s)")
 # %%
 # A limit on the whole curve
 # --------------------------
-# Suppose that the displacement must never exceed 45 mm. That is a question about one number, the peak of each curve. The
-# peak comes at a different time in each run, so compute it from the runs and fit it as an output of its own.
+# Suppose that the displacement must never exceed 45 mm. That is a question about one number, the peak of each curve.
+# The peak comes at a different time in each run, so compute it from the runs and fit it as an output of its own.
 
 peak = tp.AutoPCE(inputs).fit(X, Y.max(axis=1))
 failure = peak.exceedance(45)

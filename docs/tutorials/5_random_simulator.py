@@ -40,6 +40,7 @@ print(model.calibration(X_new, epidemic(X_new, random_state=1)))
 # Predict two scenarios
 # ---------------------
 # ``conditional`` gives the distribution at a point. This simulator is cheap, so we can compare that with 5,000 repeats.
+# Each scenario gives the numbers of susceptible and infected people, and the rates of contact and recovery.
 
 scenarios = {"Slow spread": [1400, 100, 0.55, 0.7], "Fast spread": [1700, 100, 0.7, 0.55]}
 cases = np.linspace(0, 1000, 300)

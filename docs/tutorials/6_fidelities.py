@@ -99,8 +99,8 @@ print(inputs.to_frame(points).assign(level=next_levels).round(4))
 #   have to teach the correction. The simpler that correction is, the more you gain.
 # - **You can check this on your own problem without extra runs.** ``cv_error()`` leaves out only costly runs. Compare
 #   it with that of an :class:`~torchpce.AutoPCE` on the costly runs alone.
-# - **A useless cheap model does no harm**, because it then gets no weight. But a feature that only the fine mesh has,
-#   and that no costly run has hit, is in no interval.
+# - **A useless cheap model does no harm**, because it then gets no weight. But the intervals do not allow for a feature
+#   that only the fine mesh has, if no costly run has hit it.
 #
 # :doc:`/methods/fidelities` describes the model and its commands.
 

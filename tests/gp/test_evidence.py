@@ -9,6 +9,7 @@ import torch
 import torchpce as tp
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.conditioning import Conditioned
+from torchpce.gp.fold_errors import FoldErrors
 from torchpce.gp.hmc import Chain, sample_hyperparameters
 from torchpce.gp.series import series_kernel
 from torchpce.gp.series_matrix import SeriesMatrix
@@ -112,3 +113,9 @@ def test_sampler_draws_a_skewed_law():
     )
     for column, shape in zip(draws.T, shapes.tolist(), strict=True):
         assert scipy.stats.kstest(column, scipy.stats.loggamma(shape).cdf).statistic < 0.05
+
+
+def test_the_leave_one_out_loss_is_that_of_folds_of_one_run():
+    conditioned = Conditioned((-torch.cdist(X, X)).exp(), Y)
+    by_folds = FoldErrors(conditioned, torch.eye(len(X), dtype=torch.bool))
+    torch.testing.assert_close(conditioned.loo_loss(), by_folds.loss())

@@ -9,9 +9,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP, IndependentModelList
 from torch import Tensor
 
-from torchpce.core.arrays import Result, as_tensor
-from torchpce.core.errors import about, check_choice, check_count, check_number
-from torchpce.core.labels import labels_of
+from torchpce.core.arrays import Result
+from torchpce.core.errors import check_choice, check_count, check_number
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
 from torchpce.estimators.base import once_per_fit
@@ -22,6 +21,7 @@ from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import observations, standardised
 from torchpce.fitting.transformed import heaviest_model
+from torchpce.fitting.validation import read_input_option
 from torchpce.gp.chaos_fit import ChaosOptions, Fitted, Rows, fit_process
 from torchpce.gp.components import Components, SeriesProcess, principal_directions
 from torchpce.gp.evidence import OBJECTIVES
@@ -165,8 +165,7 @@ class PCEGPR(Transformable):
             return None
         if self.prior != "geometric" or self.covar_module is not None or self._transform is not None:
             raise ValueError('A fixed rho needs prior="geometric", and no covar_module or transform.')
-        given = about("rho", inputs.by_input, self.rho) if labels_of(self.rho) else self.rho
-        rho = as_tensor(given, "rho").detach().cpu()
+        rho = read_input_option("rho", self.rho, inputs).cpu()
         count = 1 if self.isotropic else len(inputs)
         if rho.shape not in ((), (1,), (count,)) or not ((rho > 0) & (rho < MAX_RHO)).all():
             raise ValueError(

@@ -9,9 +9,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from torchpce.core.arrays import Result, as_tensor, to_numpy
-from torchpce.core.errors import TooLargeError, about, check_choice, check_number
-from torchpce.core.labels import labels_of
+from torchpce.core.arrays import Result, to_numpy
+from torchpce.core.errors import TooLargeError, check_choice, check_number
 from torchpce.core.memory import check_memory
 from torchpce.core.random import RandomState
 from torchpce.core.text import format_table
@@ -23,6 +22,7 @@ from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.fitting.transformed import heaviest_model
+from torchpce.fitting.validation import read_input_option
 from torchpce.gp.evidence import Evidence, Settings
 from torchpce.gp.exact_model import process_model
 from torchpce.gp.germ_kernel import GermGram
@@ -158,8 +158,7 @@ class PCKriging(Transformable):
         if self.length_scale is None:
             return None
         d = len(inputs)
-        given = about("length_scale", inputs.by_input, self.length_scale) if labels_of(self.length_scale) else None
-        lengths = as_tensor(self.length_scale if given is None else given, "length_scale").detach()
+        lengths = read_input_option("length_scale", self.length_scale, inputs)
         if lengths.shape not in ((), (1,), (d,)) or not (lengths.isfinite() & (lengths > 0)).all():
             raise ValueError(f"length_scale must be one positive number, or {d}; got {lengths.tolist()}.")
         return lengths.expand(d)

@@ -92,6 +92,12 @@ def read_runs(
     return Runs(inputs, x, values, weights, outputs, constant, tuple(notes), derivatives, run_of_row=run_of_row)
 
 
+def read_input_option(name: str, value: object, inputs: Inputs) -> Tensor:
+    """An option that holds one number, or one for each input. Numbers that have labels are put in the inputs' order."""
+    ordered = about(name, inputs.by_input, value) if labels_of(value) else value
+    return as_tensor(ordered, name).detach()
+
+
 def as_points(inputs: Inputs | None, X: object, device: torch.device | str | None) -> Tensor:
     """``(..., d)`` points. With one declared input, a vector is a column."""
     if inputs is not None and (is_table(X) or not {*inputs.names, *inputs.aliases}.isdisjoint(labels_of(X) or ())):
