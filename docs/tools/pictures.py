@@ -23,7 +23,7 @@ def draw_report(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), sync_playwright() as playwright:
         exec(example, {})
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 960, "height": 1075})
+        page = browser.new_page(viewport={"width": 960, "height": 1205})
         page.goto(Path("report.html").resolve().as_uri())
         page.screenshot(path=path)
 

@@ -34,7 +34,8 @@ print(runs.head(3).to_string())
 # .. literalinclude:: /scripts/amplifier.toml
 #    :language: toml
 #
-# You can also write them in Python, or let ``torchpce init`` draft the file from the table. See :doc:`/how-to/inputs`.
+# You can also write them in Python, or let ``torchpce init`` draft the file from the table. If the table is all
+# that you know, ``tp.Inputs.from_data(X)`` guesses them. See :doc:`/how-to/inputs`.
 
 inputs = tp.Inputs.from_file("amplifier.toml")
 
@@ -81,15 +82,21 @@ tp.plots.tails(model, right, limits=[25.5])
 # The left plot is the gain's distribution. The right one gives the probability of a gain below each low value, and
 # above each high one. Read the failure probability where the dashed limit meets the curve.
 #
-# What would a better part buy?
-# -----------------------------
-# ``under`` answers the same questions for other distributions, with no new runs. Try a capacitor with a tolerance of
-# 10% in place of 20%. For comparison, try a 1% resistor for ``upper``, whose index is near zero.
+# Which part should be better?
+# ----------------------------
+# ``tightening`` gives the failure probability if one input varied half as much. Its column ``high`` is the share of the
+# failures in which that input is above its median.
 
-better_capacitor = model.under({"bypass": tp.Uniform(9e-6, 11e-6)})
-better_resistor = model.under({"upper": tp.Uniform(46530, 47470)})
-print("With a 10% capacitor:", better_capacitor.exceedance(25.5, below=True))
-print("With a 1% resistor:  ", better_resistor.exceedance(25.5, below=True))
+remedies = model.tightening(25.5, below=True)
+print(remedies.to_string(float_format="{:.2g}".format))
+
+# %%
+# ``under`` answers every question again for distributions of your choice, with no new runs. Try a capacitor with a
+# tolerance of 15% in place of 20%.
+
+better = model.under({"bypass": tp.Uniform(8.5e-6, 11.5e-6)})
+fewer_failures = better.exceedance(25.5, below=True)
+print("With a 15% capacitor:", fewer_failures)
 
 # %%
 # Write it up
@@ -105,8 +112,8 @@ tp.write_report(model, "amplifier.html", title="Gain of the amplifier", below=25
 #   the intervals are narrow.
 # - **About 5% of the boards fail.** The interval in brackets says how unsure that number is because the runs are few.
 #   It takes the circuit model and your distributions to be right.
-# - **The bypass capacitor is to blame.** It causes about 86% of the variance, and the collector resistor causes most
-#   of the rest. A 10% capacitor removes the failures. A better ``upper`` resistor would be money wasted.
+# - **The bypass capacitor is to blame.** It causes about 86% of the variance, and the boards that fail have a low one.
+#   A 15% capacitor removes most failures, and a 10% one nearly all. Better resistors would buy far less.
 # - **The inputs act separately**, because each first-order index is about the same as the total one.
 
 # sphinx_gallery_thumbnail_number = 2
@@ -114,6 +121,8 @@ tp.write_report(model, "amplifier.html", title="Gain of the amplifier", below=25
 assert model.verdict().grade == "good"
 assert abs(float(failure) - 0.05) < 0.005
 assert abs(float(model.sobol().first["bypass"]) - 0.86) < 0.01
-assert float(better_capacitor.exceedance(25.5, below=True)) < 1e-4
-assert abs(float(better_resistor.exceedance(25.5, below=True)) - float(failure)) < 0.005
+assert remedies.index[0] == "bypass"
+assert remedies["probability"].iloc[0] < 1e-4 < 0.01 < remedies["probability"].iloc[1]
+assert remedies["high"].iloc[0] < 0.01
+assert float(fewer_failures) < float(failure) / 2
 # sphinx_gallery_end_ignore

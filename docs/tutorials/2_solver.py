@@ -121,7 +121,8 @@ ax.legend(loc="lower center", frameon=False)
 #   learns the cutoff from 20 runs, and the failures are then counted on the model.
 # - **The plot gives every other limit too.** Its left side is the probability of a lower cutoff, and its right side
 #   that of a higher one.
-# - **Tighten the capacitor first.** Its index shows that it causes five sixths of the variance.
+# - **Tighten the capacitor first.** It causes five sixths of the variance, and halving its tolerance would remove
+#   nearly all failures.
 # - **If the interval is too wide to decide**, repeat ``torchpce run`` with a larger ``-n``. Only the new points are
 #   run. :doc:`/how-to/solver` covers failed runs, clusters, and outputs that are in files.
 
@@ -129,4 +130,5 @@ ax.legend(loc="lower center", frameon=False)
 assert abs(float(failure) / exact.cdf(900) - 1) < 0.05
 assert 85 < 1 / exact.cdf(900) < 95
 assert abs(float(model.sobol().first["C"]) - 5 / 6) < 0.01
+assert model.tightening(900, below=True).loc["C", "probability"] < float(failure) / 20
 # sphinx_gallery_end_ignore

@@ -50,7 +50,7 @@ def test_the_findings_of_a_known_output(tmp_path):
         "from load (64%) and span (36%). Tighten load first",
         "cut the standard deviation by about 40%",
         "ignored. paint.",
-        "More runs would change little",
+        "They would change little",
     ):
         assert sentence in text
     assert float(re.search(r"120 MPa is about 1 in ([\d,]+),", text)[1].replace(",", "")) == pytest.approx(

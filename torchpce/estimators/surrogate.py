@@ -121,6 +121,12 @@ class Surrogate(Judged):
         """
         return statistics.exceedance(self._analysis(), threshold, level, below=below, output=output)
 
+    def tightening(
+        self, threshold: float, *, below: bool = False, most: int = 3, output: str | int | None = None
+    ) -> "pandas.DataFrame":
+        """Which inputs to tighten against a limit. See :func:`torchpce.statistics.tightening`."""
+        return statistics.tightening(self._analysis(), threshold, below=below, most=most, output=output)
+
     def quantile(self, probability: ArrayLike, level: float = 0.95, *, output: str | int | None = None) -> Estimate:
         """The value that the output stays below with a probability, or with each of a vector, however far out.
 

@@ -39,6 +39,8 @@ MOST_INPUTS = 2000
 class Inputs:
     """Named marginals, joined by a Gaussian copula or independent. Immutable.
 
+    ``inputs["load"]`` gives one input's ``Marginal``.
+
     Args:
         marginals: A dict by name, or a list, whose entries are named ``x1``, ``x2``, ... Each is one of our
             marginals, a frozen SciPy distribution, a torch distribution, or a number for a fixed input.

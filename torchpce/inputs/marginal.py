@@ -46,6 +46,10 @@ class Marginal:
         name: What the distribution is called in messages.
         parameters: Its parameters, in the form that the user gave them.
         kinks: Values at which the density is not smooth, which splines and quadrature must not straddle.
+
+    Attributes:
+        parameters: A dict of the parameters, such as ``{"low": 0.0, "high": 1.0}``.
+        support: The least and the greatest value, which may be infinite.
     """
 
     def __init__(self, law: Any, name: str, parameters: dict[str, Any], kinks: ArrayLike = ()) -> None:

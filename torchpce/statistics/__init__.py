@@ -17,6 +17,7 @@ from torchpce.statistics.output_distributions import OutputDistribution, Sampled
 from torchpce.statistics.shapley import shapley
 from torchpce.statistics.sobol import SobolIndices, sobol
 from torchpce.statistics.tails import exceedance, quantile
+from torchpce.statistics.tightening import tightening
 from torchpce.statistics.wasserstein import wasserstein_error
 
 # Their names in release 0.1.0.
@@ -50,5 +51,6 @@ __all__ = [
     "quantile",
     "shapley",
     "sobol",
+    "tightening",
     "wasserstein_error",
 ]

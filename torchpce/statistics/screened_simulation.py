@@ -6,6 +6,7 @@ draws reach and the mean does not.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -48,6 +49,14 @@ class _Budget:
     chains: int
 
 
+class _FirstLevel(NamedTuple):
+    """``(replicates, screened, d + 1)`` normal scores, their weights, and the generator for further levels."""
+
+    scores: Tensor
+    weights: Tensor
+    rng: np.random.Generator
+
+
 _FOR_MEAN = _Budget(REPLICATES, candidates=2**14, screened=1024, top=64, chains=32)
 _FOR_DRAWS = _Budget(1, candidates=2**15, screened=3072, top=256, chains=64)
 
@@ -55,32 +64,48 @@ _FOR_DRAWS = _Budget(1, candidates=2**15, screened=3072, top=256, chains=64)
 def screened_simulation(output: SampledOutput, sign: float, is_far_enough: StoppingRule) -> TailSamples:
     """As ``subset_simulation``, with about 14,000 evaluations down to a probability of 1%."""
     inputs = output.polynomial.inputs
-    jitter = 1e-9 * float(output.variance.sqrt())
-
-    def of_mean(scores: Tensor) -> Population:
-        y = sign * output.mean(inputs.from_scores(scores[..., :-1]))
-        return Population(scores, y + jitter * scores[..., -1], y[..., None])
+    jitter = _jitter(output)
 
     def of_draws(scores: Tensor) -> Population:
         values = sign * output.with_draws(inputs.from_scores(scores[0, :, :-1]))[None]
         envelope = values.topk(1 + values.shape[-1] // _ENVELOPE_SHARE).values.mean(dim=-1)
         return Population(scores, envelope + jitter * scores[..., -1], values)
 
-    means, mean_weights = _simulate(output, sign, of_mean, _FOR_MEAN, is_far_enough)
-    draws, draw_weights = _simulate(output, sign, of_draws, _FOR_DRAWS, is_far_enough)
-    return TailSamples(WeightedSamples(means[..., 0], mean_weights), WeightedSamples(draws[0].T, draw_weights[0]))
+    means, _ = tail_of_mean(output, sign, is_far_enough, inputs.from_scores)
+    first_level = _screened_scores(output, sign, inputs.from_scores, _FOR_DRAWS)
+    draws, draw_weights = _simulate(first_level, of_draws, _FOR_DRAWS, is_far_enough)
+    return TailSamples(means, WeightedSamples(draws[0].T, draw_weights[0]))
+
+
+def tail_of_mean(
+    output: SampledOutput, sign: float, is_far_enough: StoppingRule, to_points: Callable[[Tensor], Tensor]
+) -> tuple[WeightedSamples, Tensor]:
+    """Samples of ``sign`` times the prediction, and their ``(replicates, n, d)`` points.
+
+    ``to_points`` maps ``(..., d)`` independent normal scores to the inputs, and so sets their distribution.
+    """
+    jitter = _jitter(output)
+
+    def evaluate(scores: Tensor) -> Population:
+        x = to_points(scores[..., :-1])
+        y = sign * output.mean(x)
+        return Population(scores, y + jitter * scores[..., -1], torch.cat([y[..., None], x], dim=-1))
+
+    first_level = _screened_scores(output, sign, to_points, _FOR_MEAN)
+    values, weights = _simulate(first_level, evaluate, _FOR_MEAN, is_far_enough)
+    return WeightedSamples(values[..., 0], weights), values[..., 1:]
+
+
+def _jitter(output: SampledOutput) -> float:
+    """The size of what breaks ties between outputs."""
+    return 1e-9 * float(output.variance.sqrt())
 
 
 def _simulate(
-    output: SampledOutput,
-    sign: float,
-    evaluate: Callable[[Tensor], Population],
-    budget: _Budget,
-    is_far_enough: StoppingRule,
+    first_level: _FirstLevel, evaluate: Callable[[Tensor], Population], budget: _Budget, is_far_enough: StoppingRule
 ) -> tuple[Tensor, Tensor]:
     """``(replicates, n, columns)`` the values that ``evaluate`` carries, and their ``(replicates, n)`` weights."""
-    rng = np.random.default_rng(0)
-    scores, weights = _screened_scores(output, sign, budget, rng)
+    scores, weights, rng = first_level
     population = evaluate(scores)
     top = budget.top
     step = FIRST_STEP
@@ -110,20 +135,21 @@ def _simulate(
 
 
 def _screened_scores(
-    output: SampledOutput, sign: float, budget: _Budget, rng: np.random.Generator
-) -> tuple[Tensor, Tensor]:
-    """``(replicates, screened, d + 1)`` normal scores, densest in the polynomial's tail, and their weights."""
+    output: SampledOutput, sign: float, to_points: Callable[[Tensor], Tensor], budget: _Budget
+) -> _FirstLevel:
+    """Points that are densest in the polynomial's tail."""
+    rng = np.random.default_rng(0)
     inputs = output.polynomial.inputs
     device = output.variance.device
     scores = []
     weights = []
     for seed in range(budget.replicates):
         candidates = quasi_scores(budget.candidates, len(inputs) + 1, seed, device)
-        y = sign * output.polynomial(inputs.from_scores(candidates[:, :-1]))
+        y = sign * output.polynomial(to_points(candidates[:, :-1]))
         chosen = stratified_ranks(budget.candidates, budget.screened, 4, rng)
         scores.append(candidates[y.argsort(descending=True)[chosen.ranks.to(device)]])
         weights.append(chosen.weights.to(device))
-    return torch.stack(scores), torch.stack(weights)
+    return _FirstLevel(torch.stack(scores), torch.stack(weights), rng)
 
 
 def _resampled(shares: Tensor, count: int) -> Tensor:

@@ -25,6 +25,11 @@ Model = Surrogate | StochasticEstimator
 #: A threshold or several for every output, or the same by output.
 Thresholds = float | Sequence[float] | Mapping[str, float | Sequence[float]]
 
+# Tightening an input is worth a mention if it leaves at most this share of the failures.
+_MOST_FAILURES_LEFT = 0.9
+# One half of an input's distribution is to blame if it has this share of the failures.
+_MOST_FAILURES = 0.7
+
 
 class Entry(NamedTuple):
     """One number of an ``Estimate``."""
@@ -50,11 +55,22 @@ class Entry(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """A threshold, the ``side`` of it that counts as passing it, and its ``output``, or ``None`` for all."""
+    """A threshold, the ``side`` of it that counts as crossing it, and its ``output``, or ``None`` for all."""
 
     threshold: float
     side: str
     output: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.side} {self.threshold:.10g}"
+
+
+class Remedy(NamedTuple):
+    """An input, the chance of crossing a limit if it varied half as much, and which of its ``values`` fail."""
+
+    input: str
+    chance: float
+    values: str
 
 
 @dataclass(frozen=True)
@@ -99,6 +115,7 @@ class Answers:
         self.model = model
         self.questions = questions
         self.validation = validation
+        self._remedies: dict[tuple[int, Limit], list[Remedy]] = {}
         self.level = questions.level
         self.names = model.output_names_
         self.places = [self.names.index(name) for name in questions.outputs] or list(range(len(self.names)))
@@ -135,7 +152,7 @@ class Answers:
 
     @cached_property
     def exceedance(self) -> dict[int, list[tuple[Limit, Entry]]]:
-        """Each output's limits, with the probability of passing them."""
+        """Each output's limits, with the probability of crossing them."""
         return {j: self._chances(j) for j in progress(self.places, "Probabilities")}
 
     @cached_property
@@ -160,6 +177,26 @@ class Answers:
     def unit(self, j: int) -> str:
         """An output's unit, or nothing."""
         return self.model.units_.get(self.names[j], "")
+
+    def runs_beyond(self, j: int, limit: Limit) -> tuple[int, int]:
+        """How many of the runs cross a limit, and how many runs there are."""
+        y = to_numpy(self.model.runs_[1])
+        values = y.reshape(len(y), -1)[:, j]
+        is_beyond = values > limit.threshold if limit.side == "above" else values < limit.threshold
+        return int(is_beyond.sum()), len(values)
+
+    def remedies(self, j: int, limit: Limit) -> list[Remedy]:
+        """The inputs whose tightening would clearly lower the chance of crossing a limit, the best one first."""
+        chance = dict(self.exceedance[j])[limit].value
+        if not (isinstance(self.model, Surrogate) and 0 < chance < 1):
+            return []
+        if (j, limit) not in self._remedies:
+            frame = self.model.tightening(limit.threshold, below=limit.side == "below", output=j)
+            helpful = frame[frame["probability"] <= _MOST_FAILURES_LEFT * chance]
+            self._remedies[j, limit] = [
+                Remedy(name, left, _failing_values(high)) for name, left, high in helpful.itertuples()
+            ]
+        return self._remedies[j, limit]
 
     def _chances(self, j: int) -> list[tuple[Limit, Entry]]:
         chances: list[tuple[Limit, Entry]] = []
@@ -188,3 +225,9 @@ def quantiles_of(model: Model, j: int, probabilities: Sequence[float], level: fl
         return [Entry(each) for each in to_numpy(model.distribution(output=j).icdf(np.array(probabilities))).tolist()]
     estimate = model.quantile(np.array(probabilities), level, output=j)
     return [Entry.of(estimate, k, 0) for k in range(len(probabilities))]
+
+
+def _failing_values(high_share: float) -> str:
+    if high_share >= _MOST_FAILURES:
+        return "high"
+    return "low" if 1 - high_share >= _MOST_FAILURES else "low and high"

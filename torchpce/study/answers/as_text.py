@@ -50,7 +50,7 @@ def _shares(title: str, label: str, columns: dict[str, Estimate], j: int, most: 
 def _tail_tables(answers: Answers) -> list[str]:
     interval = interval_heading(answers.level)
     chances = [
-        [answers.names[j], f"{limit.side} {limit.threshold:.10g}", *entry.cells()]
+        [answers.names[j], str(limit), *entry.cells(), "{} of {}".format(*answers.runs_beyond(j, limit))]
         for j, results in answers.exceedance.items()
         for limit, entry in results
     ]
@@ -61,12 +61,26 @@ def _tail_tables(answers: Answers) -> list[str]:
     ]
     tables = []
     if chances:
-        tables.append(
-            f"Chance of crossing a limit\n{format_table(['output', 'limit', 'probability', interval], chances, 2)}"
-        )
+        header = ["output", "limit", "probability", interval, "runs beyond it"]
+        tables.append(f"Chance of crossing a limit\n{format_table(header, chances, 2)}")
+        tables += _remedy_table(answers)
     if quantiles:
         tables.append(f"Quantiles\n{format_table(['output', 'probability', 'quantile', interval], quantiles)}")
     return tables
+
+
+def _remedy_table(answers: Answers) -> list[str]:
+    """For the first few outputs that have a limit. There is no table if no input helps."""
+    limited = [j for j, results in answers.exceedance.items() if results]
+    rows = [
+        [answers.names[j], str(limit), remedy.input, f"{remedy.values} values", f"{remedy.chance:.2g}"]
+        for j in limited[:MOST_OUTPUTS_SHOWN]
+        for limit, _ in answers.exceedance[j]
+        for remedy in answers.remedies(j, limit)
+    ]
+    header = ["output", "limit", "input", "fails at its", "new probability"]
+    title = "Inputs to tighten: the chance if one of them varied half as much"
+    return [f"{title}\n{format_table(header, rows, 4)}"] if rows else []
 
 
 def _validation_table(answers: Answers) -> str:

@@ -35,7 +35,7 @@ def comparison_rows(answers: Answers, original: Answers, j: int) -> list[list[st
     rows = [] if is_complex else [row("mean", [Entry.of(each.moments.mean, 0, j) for each in both])]
     rows.append(row("standard deviation", [Entry.of(each.moments.std, 0, j) for each in both]))
     for k, (limit, _) in enumerate(answers.exceedance[j]):
-        rows.append(row(f"chance {limit.side} {limit.threshold:.10g}", [each.exceedance[j][k][1] for each in both]))
+        rows.append(row(f"chance {limit}", [each.exceedance[j][k][1] for each in both]))
     for k, (probability, _) in enumerate(answers.quantiles[j]):
         rows.append(row(f"{probability:.15g} quantile", [each.quantiles[j][k][1] for each in both]))
     leaders = (i for pair in zip(*(each.sobol.total.ranking(j) for each in both), strict=True) for i in pair)

@@ -126,10 +126,16 @@ def _read_runs(inputs: Inputs | None, options: Namespace) -> tuple[RunsTable, Fl
         suspected_outputs,
         take_levels,
     )
+    from torchpce.study.drafts.draft import holds_only_guesses
 
     tables = read_tables(options.runs, None if options.input_columns else inputs, options)
     tables, levels = take_levels(tables, options.fidelity)
     runs = split_tables(tables, inputs, options)
+    if options.inputs and holds_only_guesses(options.inputs):
+        tables[0].notes.append(
+            f"The distributions in {options.inputs} are still init's guesses from the runs. Every result depends on "
+            "them, and the intervals do not allow for an error in them."
+        )
     for note in runs.notes:
         print_note(note)
     is_choice_open = inputs is None and not (options.input_columns or options.outputs_from or tables[0].outputs)

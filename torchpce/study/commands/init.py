@@ -63,6 +63,8 @@ def run(options: Namespace) -> None:
         lines.append(f"The distribution is a guess for {listing(guesses, _MOST_NAMES_SHOWN)}.")
     if lacking:
         lines.append(f"The distribution is missing for {listing(lacking, _MOST_NAMES_SHOWN)}.")
+    if not described:
+        lines.append("To the command below, add --above or --below with your limit, and --output to pick outputs.")
     lines.append(f"Wrote {options.out}. Check and edit it. Next:")
     print(*(textwrap.fill(line, WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in lines), sep="\n")
     print(shell_command(*next_command))
@@ -117,6 +119,7 @@ def _write_simulator_file(deck: str, inputs_path: str) -> str:
 
 def _draft_from_table(options: Namespace) -> tuple[Draft, list[str]]:
     from torchpce.core.errors import listing
+    from torchpce.study.drafts.draft import ALL_GUESSED
     from torchpce.study.drafts.from_runs import draft_from_runs
 
     runs, is_guess = _chosen_runs(options)
@@ -134,7 +137,7 @@ def _draft_from_table(options: Namespace) -> tuple[Draft, list[str]]:
             "The split into inputs and outputs is a guess. If it is wrong, run init again with "
             "--input-columns FIRST:LAST. Any column that the inputs file does not name counts as an output."
         )
-    sentences.append("Every distribution is a guess from the runs. All results will depend on them.")
+    sentences.append(ALL_GUESSED)
     command = ["analyze", options.source, "--inputs", options.out]
     for flag in ("outputs_from", "decimal", "sheet", "fidelity", "ignore", "output"):
         if value := getattr(options, flag):

@@ -11,6 +11,8 @@ from torchpce.inputs.toml_file import DISTRIBUTIONS
 from torchpce.study.targets import Kind, file_ends
 
 _SEAL = "# torchpce init replaces this file only while it is as it was written: "
+#: What a draft from a table of runs says of itself.
+ALL_GUESSED = "Every distribution is a guess from the runs. All results will depend on them."
 
 
 @dataclass
@@ -40,11 +42,15 @@ class Draft:
 
     def text(self) -> str:
         """The file. Its last line has a checksum of the rest."""
-        choices = f"Distributions: {', '.join(DISTRIBUTIONS)}."
+        choices = (
+            f"Distributions: {', '.join(DISTRIBUTIONS)}. A normal or lognormal one takes mean and std, a uniform one "
+            "low and high, and a triangular one low, mode and high. The manual has the others."
+        )
         blocks = ["\n".join(map(comment, [*self.sentences, choices])), *map(_input_block, self.inputs)]
         if self.correlations:
             blocks.append(self._correlation_block())
-        body = "\n\n".join(blocks) + "\n\n"
+        blocks.append(comment("The next line only protects your edits from being overwritten. You may delete it."))
+        body = "\n\n".join(blocks) + "\n"
         return f"{body}{_seal(body.encode())}\n"
 
     def _correlation_block(self) -> str:
@@ -83,6 +89,11 @@ def _is_unedited(path: str) -> bool:
         return False
     body, mark, checksum = Path(path).read_bytes().rpartition(_SEAL.encode())
     return mark + checksum == f"{_seal(body)}\n".encode()
+
+
+def holds_only_guesses(path: str) -> bool:
+    """Whether a file is a draft from a table of runs that nobody has edited."""
+    return Path(path).is_file() and _is_unedited(path) and ALL_GUESSED.encode() in Path(path).read_bytes()
 
 
 UNEDITED_DRAFT = Kind("an unedited draft", _is_unedited)

@@ -22,6 +22,10 @@ NOTABLE_INTERACTIONS = 0.02
 # Below this share of the spread, a smaller error is worth no runs.
 _SMALL_MISS = 0.02
 _LEAST_GAIN = 1.2
+# A smaller chance is given as one in so many.
+_LEAST_PERCENTAGE = 1e-3
+# Below this share of what it was, a chance is given only as a bound.
+_LEAST_LEFT = 1e-3
 
 
 def range_sentence(answers: Answers, j: int, low: float, high: float) -> str:
@@ -47,12 +51,33 @@ def limit_sentences(answers: Answers, j: int, span: float) -> str:
     unit = answers.unit(j)
     sentences = []
     for limit, chance in answers.exceedance[j]:
-        threshold = quantity(f"{limit.threshold:.10g}", unit)
-        sentences.append(f"The chance that it is {limit.side} {threshold} is {_chance(chance)}.")
+        sentences.append(f"The chance that it is {quantity(str(limit), unit)} is {_chance(chance)}.")
+        beyond, count = answers.runs_beyond(j, limit)
+        sentences.append(f"That happens in {beyond or 'none'} of the {count} runs.")
     for probability, entry in answers.quantiles[j]:
         sentences.append(
             f"With a chance of {100 * probability:.12g}% it stays below {_with_interval(entry, unit, span)}."
         )
+    return " ".join(sentences)
+
+
+def remedy_sentences(answers: Answers, j: int) -> str:
+    """The inputs to tighten against each limit."""
+    sentences = []
+    for limit, old in answers.exceedance[j]:
+        remedies = answers.remedies(j, limit)
+        if not remedies:
+            continue
+        best, *others = remedies
+        sentences.append(
+            f"If {best.input} varied half as much, the chance of a value {quantity(str(limit), answers.unit(j))} "
+            f"would be {_new_chance(best.chance, old.value)}. Failures come mostly from its {best.values} values."
+        )
+        if others:
+            gains = [
+                f"{_new_chance(each.chance, old.value)} for {each.input} ({each.values} values)" for each in others
+            ]
+            sentences.append(f"It would be {in_words(gains)}.")
     return " ".join(sentences)
 
 
@@ -83,16 +108,17 @@ def driver_sentences(answers: Answers, j: int) -> str:
     sentences = [
         f"The largest share{'s' * (len(chosen) > 1)} of its variance come{'s' * (len(chosen) == 1)} from {shares}."
     ]
+    if (joint := interaction_share(answers, j)) >= _LEAST_DRIVER:
+        sentences.append(f"The shares overlap, because {_percent(joint)} comes from inputs acting together.")
     first_order = np.clip(values_of(answers.sobol.first)[:, j], 0, 1)
     best = int(first_order.argmax())
     if len(names) > 1 and first_order[best] >= _LEAST_DRIVER:
         verb = "Settle" if best in answers.model.inputs_.categories else "Tighten"
         gain = _percent(1 - math.sqrt(1 - first_order[best]))
         sentences.append(
-            f"{verb} {names[best]} first: holding it fixed would cut the standard deviation by about {gain}."
+            f"{verb} {names[best]} first if you want less scatter: holding it fixed would cut the standard deviation "
+            f"by about {gain}."
         )
-    if (joint := interaction_share(answers, j)) >= _LEAST_DRIVER:
-        sentences.append(f"{_percent(joint)} comes from inputs acting together, and counts for each of them.")
     return " ".join(sentences)
 
 
@@ -226,7 +252,7 @@ def _with_interval(entry: Entry, unit: str, span: float) -> str:
 
 def _chance(entry: Entry) -> str:
     """In percent, or as one in so many if it is small."""
-    if entry.value >= 1e-3:
+    if entry.value >= _LEAST_PERCENTAGE:
         rarer = min(entry.value, 1 - entry.value)
         decimals = min(max(1 - math.floor(math.log10(100 * rarer)), 0), 4) if rarer > 0 else 0
         value, low, high = (
@@ -236,6 +262,13 @@ def _chance(entry: Entry) -> str:
         return value + (f" ({low} to {high})" if low != high else "")
     bound = f", and may be as high as {_one_in(entry.high)}" if entry.high else ""
     return (f"about {_one_in(entry.value)}" if entry.value else "too small for the model to find") + bound
+
+
+def _new_chance(new: float, old: float) -> str:
+    """In the same form as the ``old`` chance, so that the two are easy to compare."""
+    if new < _LEAST_LEFT * old:
+        return "over 1,000 times smaller"
+    return f"about {100 * new:.2g}%" if old >= _LEAST_PERCENTAGE else f"about {_one_in(new)}"
 
 
 def _one_in(probability: float) -> str:

@@ -99,8 +99,8 @@ class _Report:
         return [
             markup.heading(title, level=1) + markup.small_print(self.summary.heading),
             self._verdict_box(),
-            *self._findings(),
             *self._beside_the_original(),
+            *self._findings(),
             *self._evidence(),
             *self._overview(),
             *self._others_in_brief(),
@@ -186,6 +186,8 @@ class _Report:
         }
         if not self.variances[j]:
             return sentences
+        if j in self.featured:
+            sentences["How to lower that chance"] = findings.remedy_sentences(answers, j)
         sentences["What drives it"] = findings.driver_sentences(answers, j)
         sentences["What can be ignored"] = findings.ignorable_sentence(answers, [j])
         sentences["How far to trust this"] = findings.trust_sentences(answers, j)
