@@ -90,11 +90,16 @@ WITH_OUTPUTS = {
 pytestmark = pytest.mark.filterwarnings("ignore::torchpce.FitWarning")
 
 
+@functools.cache
+def at_plain_points(name):
+    return numbers(AT_POINTS[name](X[:4]))
+
+
 @every_form
 def test_points(form):
     for name, call in AT_POINTS.items():
         found = call(given_as(form, X[:4], INPUTS.names))
-        np.testing.assert_allclose(numbers(found), numbers(call(X[:4])), err_msg=name)
+        np.testing.assert_allclose(numbers(found), at_plain_points(name), err_msg=name)
 
 
 @pytest.mark.parametrize("kind", [pandas.Series, dict])

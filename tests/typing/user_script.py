@@ -1,4 +1,4 @@
-"""A user's script. ``make lint`` checks it with ``mypy --strict``, where ``assert_type`` fails for ``Any``."""
+"""A user's script. ``make lint`` checks it with mypy's strict options, where ``assert_type`` fails for ``Any``."""
 
 import math
 import tempfile

@@ -119,7 +119,7 @@ def test_only_a_result_of_the_same_kind_is_replaced(study, capsys):
 
 
 def test_calibrate(study, capsys):
-    assert analyze(study, *QUICK, "--output", "sum", "--save", study / "model.pt") == 0
+    assert analyze(study, "--method", "sparse", "--output", "sum", "--save", study / "model.pt") == 0
     (study / "measured.csv").write_text("b,sum\n1,2.1\n4,4.9\n")
     command = ["calibrate", str(study / "model.pt"), str(study / "measured.csv"), "--noise", "0.5", "--draws", "200"]
     capsys.readouterr()
