@@ -21,6 +21,10 @@ def chance_below(threshold):
 
 
 def test_a_saved_model_answers_as_its_table_does(study, capsys):
+    runs = pandas.read_csv(study / "runs.csv")
+    # The intervals of an exact fit would be rounding error, and so say nothing about the file.
+    runs["sum"] += 1e-4 * np.random.default_rng(0).standard_normal(len(runs))
+    runs.to_csv(study / "runs.csv", index=False)
     questions = ["--above", "7", "--below", "sum=-1e0", "--below", "-2e0", "--quantile", "0.99", "--pairs", "--shapley"]
     assert analyze(study, *QUICK, "--output", "sum", "--save", study / "model.pt", "--json", *questions) == 0
     result = json.loads(capsys.readouterr().out)
