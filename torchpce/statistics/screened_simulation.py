@@ -71,16 +71,16 @@ def screened_simulation(output: SampledOutput, sign: float, is_far_enough: Stopp
         envelope = values.topk(1 + values.shape[-1] // _ENVELOPE_SHARE).values.mean(dim=-1)
         return Population(scores, envelope + jitter * scores[..., -1], values)
 
-    means, _ = tail_of_mean(output, sign, is_far_enough, inputs.from_scores)
+    means, _ = tail_of_mean(output, sign, is_far_enough, inputs.from_scores, kept=slice(0))
     first_level = _screened_scores(output, sign, inputs.from_scores, _FOR_DRAWS)
     draws, draw_weights = _simulate(first_level, of_draws, _FOR_DRAWS, is_far_enough)
     return TailSamples(means, WeightedSamples(draws[0].T, draw_weights[0]))
 
 
 def tail_of_mean(
-    output: SampledOutput, sign: float, is_far_enough: StoppingRule, to_points: Callable[[Tensor], Tensor]
+    output: SampledOutput, sign: float, is_far_enough: StoppingRule, to_points: Callable[[Tensor], Tensor], kept: slice
 ) -> tuple[WeightedSamples, Tensor]:
-    """Samples of ``sign`` times the prediction, and their ``(replicates, n, d)`` points.
+    """Samples of ``sign`` times the prediction, and the ``(replicates, n, k)`` values of the inputs in ``kept``.
 
     ``to_points`` maps ``(..., d)`` independent normal scores to the inputs, and so sets their distribution.
     """
@@ -89,7 +89,7 @@ def tail_of_mean(
     def evaluate(scores: Tensor) -> Population:
         x = to_points(scores[..., :-1])
         y = sign * output.mean(x)
-        return Population(scores, y + jitter * scores[..., -1], torch.cat([y[..., None], x], dim=-1))
+        return Population(scores, y + jitter * scores[..., -1], torch.cat([y[..., None], x[..., kept]], dim=-1))
 
     first_level = _screened_scores(output, sign, to_points, _FOR_MEAN)
     values, weights = _simulate(first_level, evaluate, _FOR_MEAN, is_far_enough)

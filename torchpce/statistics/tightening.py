@@ -86,7 +86,7 @@ def tightening(
 
 def _failures(output: SampledOutput, sign: float, limit: float, to_points: Callable[[Tensor], Tensor]) -> _Failures:
     """Where ``sign * y`` exceeds the limit."""
-    samples, x = tail_of_mean(output, sign, lambda cut, _: cut > limit, to_points)
+    samples, x = tail_of_mean(output, sign, lambda cut, _: cut > limit, to_points, kept=slice(None))
     has_failed = to_numpy(samples.y) > limit
     weights = to_numpy(samples.weights / samples.weights.sum())
     return _Failures(to_numpy(x)[has_failed], weights[has_failed])

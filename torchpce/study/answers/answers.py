@@ -178,10 +178,14 @@ class Answers:
         """An output's unit, or nothing."""
         return self.model.units_.get(self.names[j], "")
 
+    def simulated(self, j: int) -> FloatArray:
+        """``(n,)`` an output's values in the runs."""
+        y = to_numpy(self.model.runs_[1])
+        return y.reshape(len(y), -1)[:, j]
+
     def runs_beyond(self, j: int, limit: Limit) -> tuple[int, int]:
         """How many of the runs cross a limit, and how many runs there are."""
-        y = to_numpy(self.model.runs_[1])
-        values = y.reshape(len(y), -1)[:, j]
+        values = self.simulated(j)
         is_beyond = values > limit.threshold if limit.side == "above" else values < limit.threshold
         return int(is_beyond.sum()), len(values)
 

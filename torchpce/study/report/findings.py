@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchpce.core.arrays import FloatArray, to_numpy
+from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import listing
 from torchpce.core.estimate import Estimate
 from torchpce.study.answers.answers import Answers, Entry
@@ -157,8 +157,7 @@ def trust_sentences(answers: Answers, j: int) -> str:
     error = answers.errors[j]
     sentences = [f"Its fit is {grade}."]
     if answers.model._is_deterministic and error > 0:
-        y = to_numpy(answers.model.runs_[1])
-        spread = float(y.reshape(len(y), -1)[:, j].std())
+        spread = float(answers.simulated(j).std())
         miss = quantity(_two_digits(math.sqrt(error) * spread), answers.unit(j))
         share = _percent(math.sqrt(error))
         sentences.append(
