@@ -36,13 +36,13 @@ _NAMES_BY_MODULE = {
     ],
     "estimators.gpytorch_model": ["from_gpytorch"],
     "expansion": ["Basis", "Expansion"],
-    "fitting.checks.finding": ["Finding"],
-    "fitting.verdict": ["Verdict"],
-    "gp.adaptive_kernel": ["AdaptivePCEKernel"],
-    "gp.kernels": ["HermiteKernel", "LegendreKernel", "PCEKernel"],
-    "gp.kriging_kernel": ["KrigingKernel"],
+    "checks.finding": ["Finding"],
+    "checks.verdict": ["Verdict"],
+    "gp.kernels.adaptive": ["AdaptivePCEKernel"],
+    "gp.kernels.pce": ["HermiteKernel", "LegendreKernel", "PCEKernel"],
+    "gp.kernels.kriging": ["KrigingKernel"],
     "gp.pce_mean": ["PCEMean"],
-    "gp.rough_kernel": ["RoughKernel"],
+    "gp.kernels.rough": ["RoughKernel"],
     "inputs": [
         "Beta",
         "Categorical",
@@ -92,6 +92,8 @@ if TYPE_CHECKING:
     from torchpce import solvers as solvers
     from torchpce import statistics as statistics
     from torchpce import stochastic as stochastic
+    from torchpce.checks.finding import Finding as Finding
+    from torchpce.checks.verdict import Verdict as Verdict
     from torchpce.core.errors import ExtrapolationWarning as ExtrapolationWarning
     from torchpce.core.errors import FitWarning as FitWarning
     from torchpce.core.errors import InputWarning as InputWarning
@@ -113,15 +115,13 @@ if TYPE_CHECKING:
     from torchpce.estimators.gpytorch_model import from_gpytorch as from_gpytorch
     from torchpce.expansion import Basis as Basis
     from torchpce.expansion import Expansion as Expansion
-    from torchpce.fitting.checks.finding import Finding as Finding
-    from torchpce.fitting.verdict import Verdict as Verdict
-    from torchpce.gp.adaptive_kernel import AdaptivePCEKernel as AdaptivePCEKernel
-    from torchpce.gp.kernels import HermiteKernel as HermiteKernel
-    from torchpce.gp.kernels import LegendreKernel as LegendreKernel
-    from torchpce.gp.kernels import PCEKernel as PCEKernel
-    from torchpce.gp.kriging_kernel import KrigingKernel as KrigingKernel
+    from torchpce.gp.kernels.adaptive import AdaptivePCEKernel as AdaptivePCEKernel
+    from torchpce.gp.kernels.kriging import KrigingKernel as KrigingKernel
+    from torchpce.gp.kernels.pce import HermiteKernel as HermiteKernel
+    from torchpce.gp.kernels.pce import LegendreKernel as LegendreKernel
+    from torchpce.gp.kernels.pce import PCEKernel as PCEKernel
+    from torchpce.gp.kernels.rough import RoughKernel as RoughKernel
     from torchpce.gp.pce_mean import PCEMean as PCEMean
-    from torchpce.gp.rough_kernel import RoughKernel as RoughKernel
     from torchpce.inputs import Beta as Beta
     from torchpce.inputs import Categorical as Categorical
     from torchpce.inputs import Constant as Constant

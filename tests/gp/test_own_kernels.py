@@ -9,10 +9,10 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import torchpce as tp
-from torchpce.gp.evidence import Evidence, Settings
-from torchpce.gp.germ_kernel import GermGram
-from torchpce.gp.module_gram import ModuleGram
-from torchpce.gp.series_gram import SeriesGram
+from torchpce.gp.kernels.germ import GermGram
+from torchpce.gp.kernels.module_gram import ModuleGram
+from torchpce.gp.kernels.series_gram import SeriesGram
+from torchpce.gp.likelihood import Evidence, Settings
 from torchpce.gp.spectrum import Spectrum
 
 INPUTS = tp.Inputs({"a": tp.Uniform(0, 2e5), "b": tp.Normal(0, 1e-3)})

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import torchpce as tp
-from torchpce.gp.germ_kernel import GermGram
-from torchpce.gp.rough_gram import RoughGram
-from torchpce.gp.rough_kernel import RoughKernel
+from torchpce.gp.kernels.germ import GermGram
+from torchpce.gp.kernels.rough import RoughKernel
+from torchpce.gp.kernels.rough_gram import RoughGram
 
 INPUTS = tp.Inputs([tp.Uniform(0, 1), 2.0, tp.Normal(), tp.LogNormal(mean=1, std=0.3)])
 

@@ -18,8 +18,8 @@ from torchpce.estimators.stochastic import StochasticPCE
 from torchpce.estimators.stochastic_base import StochasticEstimator, StochasticUnder
 from torchpce.estimators.surrogate import Surrogate, SurrogateUnder
 from torchpce.fitting import calibration
-from torchpce.fitting.model_file import read_model_file
-from torchpce.fitting.model_records import Record
+from torchpce.storage.model_file import read_model_file
+from torchpce.storage.model_records import Record
 
 __all__ = [
     "PCEGPR",

@@ -19,11 +19,11 @@ from torchpce.fitting.blend import MEMBERS
 from torchpce.fitting.comparison import Comparison, ComparisonRow, Contender, mean_error, race
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.large_studies import is_large, predictions_at_fixed_hyperparameters, sparse_may_win
-from torchpce.fitting.mixture import Mixture
-from torchpce.fitting.model_records import Record
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
+from torchpce.models.mixture import Mixture
 from torchpce.solvers.cross_validation import Fold
+from torchpce.storage.model_records import Record
 
 # A blend fits several exact processes for each output, so it stops at these numbers of rows and of real columns.
 _MOST_BLENDED_ROWS = 1000

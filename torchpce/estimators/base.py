@@ -22,9 +22,7 @@ from torchpce.core.modes import lasting_tensors
 from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
 from torchpce.core.units import units_in
-from torchpce.fitting import model_file
 from torchpce.fitting.fit import Fit, Part
-from torchpce.fitting.model_records import Record
 from torchpce.fitting.prediction import (
     NonTensor,
     at_table,
@@ -39,9 +37,11 @@ from torchpce.fitting.validation import as_points, read_runs
 from torchpce.inputs import Inputs
 from torchpce.inputs.domain import check_points
 from torchpce.solvers.cross_validation import Fold
+from torchpce.storage import model_file
+from torchpce.storage.model_records import Record
 
 if TYPE_CHECKING:
-    from torchpce.fitting.export.files import Exported
+    from torchpce.storage.export.files import Exported
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -394,7 +394,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             >>> runpy.run_path("surrogate.py")["predict"]([[0.5, 0.1]]).round(2)
             array([0.7])
         """
-        from torchpce.fitting.export.files import export_fit
+        from torchpce.storage.export.files import export_fit
 
         fit = self._checked_fit()
         errors = self.cv_error() if self._is_cross_validated else fit.selection_errors()

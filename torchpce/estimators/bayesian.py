@@ -6,21 +6,21 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchpce.bayes.compressive import CompressiveModel
 from torchpce.bayes.guides import PosteriorGuide
 from torchpce.bayes.inference import InferenceDiagnostics
 from torchpce.bayes.models import LaplaceModel, SparseRegression
+from torchpce.checks.summary import warn_of_chains
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.fit import Fit, Part
-from torchpce.fitting.model_file import Unsaved
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.summary import warn_of_chains
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.inputs import Inputs
+from torchpce.models.compressive import CompressiveModel
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method
+from torchpce.storage.model_file import Unsaved
 
 _INFERENCE = {"fast": "FastLaplace", "svi": "SVI", "nuts": "NUTS"}
 # A fit that is further than this from FastLaplace's, in units of that one's error, is most likely the worse of the two.

@@ -12,11 +12,11 @@ from torchpce.core.errors import FitWarning, listing, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.blend import Guests, blend_output
-from torchpce.fitting.blend_folds import can_start_folds, fold_predictions
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.mixture import Mixture
+from torchpce.fitting.folds import can_start_folds, fold_predictions
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
+from torchpce.models.mixture import Mixture
 
 
 class Blend(Surrogate):

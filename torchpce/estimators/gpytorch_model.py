@@ -15,10 +15,10 @@ from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.validation import read_runs
-from torchpce.gp.trained_model import TrainedOutput, read_outputs
-from torchpce.gp.trained_process import TrainedProcess
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
+from torchpce.models.gpytorch.trained_model import TrainedOutput, read_outputs
+from torchpce.models.gpytorch.trained_process import TrainedProcess
 
 
 class GPyTorchSurrogate(Surrogate):

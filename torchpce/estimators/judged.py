@@ -3,13 +3,13 @@
 import numpy as np
 
 from torchpce import statistics
+from torchpce.checks.collect import all_findings
+from torchpce.checks.finding import Finding
+from torchpce.checks.heavy_tails import MomentLimits, moment_limits
+from torchpce.checks.verdict import Verdict, judge, relative_widths
 from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import held_warnings
 from torchpce.estimators.base import Estimator, once_per_fit
-from torchpce.fitting.checks.collect import all_findings
-from torchpce.fitting.checks.finding import Finding
-from torchpce.fitting.checks.heavy_tails import MomentLimits, moment_limits
-from torchpce.fitting.verdict import Verdict, judge, relative_widths
 
 
 class Judged(Estimator):

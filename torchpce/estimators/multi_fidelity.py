@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from torchpce.checks.finding import Finding
 from torchpce.core.arrays import FloatArray, Result, as_tensor, as_weights, to_numpy
 from torchpce.core.errors import about, check_count, check_number, held_warnings, listing
 from torchpce.core.labels import column_names
@@ -19,15 +20,14 @@ from torchpce.estimators.base import Estimator
 from torchpce.estimators.blend import Blend
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.blend import MEMBERS, Guests
-from torchpce.fitting.checks.finding import Finding
 from torchpce.fitting.comparison import Comparison
 from torchpce.fitting.fidelity_members import FIDELITY_MEMBERS, CheapOutput, OverCheapLatent, fidelity_candidates
 from torchpce.fitting.fidelity_proposals import propose_levels
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.mixture import Mixture
-from torchpce.fitting.model_records import Record
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.validation import read_runs
+from torchpce.models.mixture import Mixture
+from torchpce.storage.model_records import Record
 
 _MOST_COSTLY_RUNS = 1000
 

@@ -17,19 +17,19 @@ from torchpce.estimators.base import once_per_fit
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis
 from torchpce.fitting.fit import ConstantModel, Fit, Part
-from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import observations, standardised
 from torchpce.fitting.transformed import heaviest_model
 from torchpce.fitting.validation import read_input_option
 from torchpce.gp.chaos_fit import ChaosOptions, Fitted, Rows, fit_process
-from torchpce.gp.components import Components, SeriesProcess, principal_directions
-from torchpce.gp.evidence import OBJECTIVES
-from torchpce.gp.exact_model import constant_model, model_list, process_model
-from torchpce.gp.kernels import MAX_RHO
-from torchpce.gp.process import Process
-from torchpce.gp.truncated import TruncatedProcess
+from torchpce.gp.kernels.pce import MAX_RHO
+from torchpce.gp.likelihood import OBJECTIVES
 from torchpce.inputs import Inputs
+from torchpce.models.components import Components, SeriesProcess, principal_directions
+from torchpce.models.gpytorch.exact_model import constant_model, model_list, process_model
+from torchpce.models.mixture import Mixture
+from torchpce.models.process import Process
+from torchpce.models.truncated import TruncatedProcess
 from torchpce.statistics import Coefficients
 from torchpce.statistics.shared_covariance import SharedCovariance
 

@@ -17,24 +17,24 @@ from torchpce.core.text import format_table
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis, Expansion
 from torchpce.fitting.fit import Fit, Part
-from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.fitting.transformed import heaviest_model
 from torchpce.fitting.validation import read_input_option
-from torchpce.gp.evidence import Evidence, Settings
-from torchpce.gp.exact_model import process_model
-from torchpce.gp.germ_kernel import GermGram
-from torchpce.gp.gram import Gram
-from torchpce.gp.kriging import Kriging
-from torchpce.gp.kriging_kernel import CORRELATIONS, KrigingKernel
-from torchpce.gp.module_gram import ModuleGram
+from torchpce.gp.kernels.germ import GermGram
+from torchpce.gp.kernels.gram import Gram
+from torchpce.gp.kernels.kriging import CORRELATIONS, KrigingKernel
+from torchpce.gp.kernels.module_gram import ModuleGram
+from torchpce.gp.likelihood import Evidence, Settings
 from torchpce.gp.pce_mean import PCEMean
-from torchpce.gp.process import Process
 from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.trend_selection import choose_trend
 from torchpce.inputs import Inputs
+from torchpce.models.gpytorch.exact_model import process_model
+from torchpce.models.kriging import Kriging
+from torchpce.models.mixture import Mixture
+from torchpce.models.process import Process
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method
 

@@ -11,18 +11,18 @@ from torchpce.core.random import RandomState
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.fixed_transforms import Held
 from torchpce.fitting.members import Candidate
-from torchpce.fitting.mixture import Mixture
+from torchpce.fitting.output import Output
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.series_members import refined_candidate
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.fitting.transformed import MixtureWithoutIntervals, heaviest_model
-from torchpce.fitting.transformed_output import Output
+from torchpce.gp.fixed_transforms import Held
 from torchpce.inputs import Inputs
+from torchpce.models.linear import LinearModel
+from torchpce.models.mixture import Mixture
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.greedy import SELECTIONS
-from torchpce.solvers.linear_model import LinearModel
 from torchpce.solvers.methods import AUTO_SOLVERS, SOLVERS, Method, make_method, scout_of
 
 T = TypeVar("T")

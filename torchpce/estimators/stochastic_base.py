@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchpce import statistics
+from torchpce.checks.summary import Summary, report
 from torchpce.core.arrays import FloatArray, Result, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, check_number, warn
 from torchpce.core.random import RandomState, make_rng
@@ -21,15 +22,14 @@ from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.other_inputs import series_under
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
-from torchpce.fitting.summary import Summary, report
 from torchpce.inputs import Inputs
+from torchpce.models.quantile import QuantileFunction
 from torchpce.solvers.candidates import Designs, Space
-from torchpce.solvers.function_projection import project_draws
 from torchpce.solvers.location_scale import fit_location_scale
 from torchpce.statistics.output_limits import OutputLimits
+from torchpce.statistics.projection import project_draws
 from torchpce.statistics.sobol import Groups
 from torchpce.stochastic.distribution import BatchDistribution
-from torchpce.stochastic.quantile_function import QuantileFunction
 from torchpce.stochastic.response import CLOSER, Response, ScatteredOutput
 
 _FEWEST_RUNS = 20

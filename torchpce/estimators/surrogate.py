@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchpce import statistics
+from torchpce.checks.summary import Summary, summarise
 from torchpce.core.arrays import FloatArray, Result, to_numpy
 from torchpce.core.errors import FitWarning, check_count, check_number, listing, warn
 from torchpce.core.estimate import Estimate
@@ -22,7 +23,6 @@ from torchpce.fitting.calibration import InputPosterior, calibrate
 from torchpce.fitting.other_inputs import column_posteriors
 from torchpce.fitting.predictor import Predictor, expansion_error, is_polynomial
 from torchpce.fitting.proposals import propose
-from torchpce.fitting.summary import Summary, summarise
 from torchpce.inputs import Inputs
 from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.sobol import Groups

@@ -7,12 +7,12 @@ from typing import Any
 from torchpce.core.errors import check_choice
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.fit import ConstantModel, Fit, Part
-from torchpce.fitting.fixed_transforms import Held
 from torchpce.fitting.members import Candidate
-from torchpce.fitting.mixture import Mixture
+from torchpce.fitting.output import Output, check_logarithms
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.transformed import FittedTransform, as_candidate, auto_part, fitted_transform, log_part
-from torchpce.fitting.transformed_output import Output, check_logarithms
+from torchpce.gp.fixed_transforms import Held
+from torchpce.models.mixture import Mixture
 
 
 class Transformable(Surrogate):

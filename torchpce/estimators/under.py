@@ -7,18 +7,18 @@ from typing import NoReturn, Self
 
 from torch import Tensor
 
+from torchpce.checks.finding import Finding
+from torchpce.checks.heavy_tails import missing_moment_findings
+from torchpce.checks.reach import reach_findings
 from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.modes import lasting_tensors
 from torchpce.estimators.base import Estimator
 from torchpce.estimators.judged import Judged
-from torchpce.fitting.checks.finding import Finding
-from torchpce.fitting.checks.heavy_tails import missing_moment_findings
-from torchpce.fitting.checks.reach import reach_findings
 from torchpce.fitting.fit import ConstantModel, Fit
-from torchpce.fitting.model_records import Record
 from torchpce.fitting.runs import INFERRED
 from torchpce.inputs import Inputs
 from torchpce.inputs.changes import changed_inputs, changed_names
+from torchpce.storage.model_records import Record
 
 
 class UnderOtherInputs(Judged):

@@ -15,20 +15,20 @@ from torchpce.fitting.bounds import UNBOUNDED, column_bounds
 from torchpce.fitting.censored import censored_candidate, within
 from torchpce.fitting.fit import Part
 from torchpce.fitting.members import Candidate, member_weights, process_candidate, states_candidate, thinned, weighted
-from torchpce.fitting.mixture import Mixture, Score
 from torchpce.fitting.noise_choice import with_varying_noise
+from torchpce.fitting.outliers import Plain, tame_runs
 from torchpce.fitting.runs import ROUNDING, Runs, is_constant
 from torchpce.fitting.sparse_member import expected_sparse_error, sparse_candidate
 from torchpce.fitting.standardisation import observations, standardised
 from torchpce.fitting.transform_choice import Mode, best_transform, has_plateau
-from torchpce.fitting.wild_runs import Plain, tame_runs
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
-from torchpce.gp.evidence import Evidence
-from torchpce.gp.hyperparameters import varying_count
-from torchpce.gp.rough_gram import RoughGram
-from torchpce.gp.rough_kernel import RoughKernel
+from torchpce.gp.kernels.hyperparameters import varying_count
+from torchpce.gp.kernels.rough import RoughKernel
+from torchpce.gp.kernels.rough_gram import RoughGram
+from torchpce.gp.likelihood import Evidence
 from torchpce.gp.search import best_start
 from torchpce.inputs import Inputs
+from torchpce.models.mixture import Mixture, Score
 from torchpce.solvers.truncations import NOTHING_FOUND
 
 POLYNOMIAL = "PCEGPR"

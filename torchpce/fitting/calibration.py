@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchpce.checks.summary import warn_of_chains
 from torchpce.core.arrays import Result, as_tensor, as_vector, to_numpy
 from torchpce.core.errors import FitWarning, about, check_count, check_level, listing, suggest, warn
 from torchpce.core.estimate import Estimate, format_estimates
@@ -19,7 +20,6 @@ from torchpce.core.memory import check_memory
 from torchpce.core.modes import lasting_tensors
 from torchpce.core.outputs import Outputs
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.summary import warn_of_chains
 from torchpce.inputs import Inputs
 from torchpce.inputs.domain import check_points
 

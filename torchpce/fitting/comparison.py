@@ -13,8 +13,8 @@ from torchpce.core.errors import TooLargeError
 from torchpce.core.progress import progress
 from torchpce.core.text import format_table
 from torchpce.fitting.jobs import JobMap
-from torchpce.fitting.mixture import Score
 from torchpce.fitting.runs import Runs
+from torchpce.models.mixture import Score
 from torchpce.solvers.cross_validation import Fold
 
 if TYPE_CHECKING:

@@ -16,18 +16,18 @@ import torch
 from torch import Tensor
 
 from torchpce.expansion import Basis
+from torchpce.expansion.unit_field import UnitField
 from torchpce.fitting.blend import rough_mode
 from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.members import Candidate, ProcessLatent, process_candidate, thinned
-from torchpce.fitting.mixture import MIXTURE_DRAWS, Field, Member
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.transform_choice import Mode
-from torchpce.gp.adaptive_kernel import identifiable_degrees, resolvable_degree
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
+from torchpce.gp.kernels.adaptive import identifiable_degrees, resolvable_degree
 from torchpce.gp.pce_mean import PCEMean
-from torchpce.gp.unit_field import UnitField
 from torchpce.inputs import Inputs, Normal
+from torchpce.models.mixture import MIXTURE_DRAWS, Field, Member
 
 DIFFERENCE = "Cheap fit, plus PCEGPR"
 LINE = "Scaled cheap fit, plus PCEGPR"

@@ -12,8 +12,8 @@ from torchpce.designs.sequential import Belief, least_variance, spread_points
 from torchpce.fitting.fidelity_members import CheapOutput, OverCheapLatent
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.members import correlation_of
-from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.proposals import are_new
+from torchpce.models.mixture import Mixture
 
 _FEWEST_CANDIDATES = 512
 _MOST_COLUMNS = 4

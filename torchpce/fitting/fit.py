@@ -11,10 +11,10 @@ from torchpce.core.arrays import safe_sqrt
 from torchpce.core.linalg import eye_like
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis, Posterior
-from torchpce.fitting.mixture import Mixture
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
-from torchpce.solvers.linear_model import LinearModel
+from torchpce.models.linear import LinearModel
+from torchpce.models.mixture import Mixture
 
 
 class Model(Protocol):

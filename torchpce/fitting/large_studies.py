@@ -12,8 +12,8 @@ from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.sparse_member import expected_sparse_error
 from torchpce.fitting.transform_choice import Mode
-from torchpce.gp.process import MOST_ROWS_FOR_DRAWS, Process
-from torchpce.gp.truncated import TruncatedProcess
+from torchpce.models.process import MOST_ROWS_FOR_DRAWS, Process
+from torchpce.models.truncated import TruncatedProcess
 from torchpce.solvers.cross_validation import Fold
 from torchpce.solvers.truncations import NOTHING_FOUND
 

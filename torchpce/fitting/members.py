@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.fitting.mixture import MIXTURE_DRAWS, Field, Member
-from torchpce.fitting.transforms import Transform
+from torchpce.expansion.unit_field import UnitField
 from torchpce.gp.ensemble import Ensemble
-from torchpce.gp.evidence import Evidence, State
 from torchpce.gp.hmc import Chain, draw_hyperparameters
-from torchpce.gp.process import MOST_ROWS_FOR_DRAWS
-from torchpce.gp.unit_field import UnitField
+from torchpce.gp.likelihood import Evidence, State
+from torchpce.gp.transforms import Transform
+from torchpce.models.mixture import MIXTURE_DRAWS, Field, Member
+from torchpce.models.process import MOST_ROWS_FOR_DRAWS
 
 T = TypeVar("T")
 

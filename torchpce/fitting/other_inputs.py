@@ -10,9 +10,9 @@ from torch import Tensor
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis, Posterior
 from torchpce.fitting.fit import ConstantModel, Fit, Model, Part
-from torchpce.fitting.mixture import MIXTURE_DRAWS, Mixture
 from torchpce.inputs import Inputs
-from torchpce.solvers.function_projection import project_draws
+from torchpce.models.mixture import MIXTURE_DRAWS, Mixture
+from torchpce.statistics.projection import project_draws
 
 _SEED = 0
 

@@ -14,10 +14,10 @@ from torchpce.core.outputs import as_columns
 from torchpce.expansion import Expansion
 from torchpce.fitting.fit import ConstantModel, Fit
 from torchpce.fitting.runs import relative_error
-from torchpce.gp.components import Components
-from torchpce.gp.truncated import TruncatedProcess
 from torchpce.inputs import Inputs, Marginal
-from torchpce.solvers.linear_model import LinearModel
+from torchpce.models.components import Components
+from torchpce.models.linear import LinearModel
+from torchpce.models.truncated import TruncatedProcess
 from torchpce.statistics.quasi_monte_carlo import quasi_points
 
 _ERROR_POINTS = 2**12

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.checks.collect import design_findings
+from torchpce.checks.design import Design
 from torchpce.core.arrays import to_numpy
 from torchpce.core.linalg import eye_like
 from torchpce.core.memory import check_memory
 from torchpce.designs.sequential import Belief, least_variance, points_near, spread_points
-from torchpce.fitting.checks.collect import design_findings
-from torchpce.fitting.checks.design import Design
 from torchpce.fitting.fit import ConstantModel, Fit, Model
 from torchpce.fitting.runs import Runs
 from torchpce.inputs.near_copies import probability_levels

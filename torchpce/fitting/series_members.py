@@ -12,16 +12,16 @@ from torchpce.core.random import normal
 from torchpce.expansion import Basis
 from torchpce.expansion.leave_groups_out import leave_out_of_regression
 from torchpce.fitting.fit import Part
-from torchpce.fitting.fixed_transforms import Held
 from torchpce.fitting.members import Candidate
-from torchpce.fitting.mixture import MIXTURE_DRAWS, Field, Member
+from torchpce.fitting.output import Output
 from torchpce.fitting.term_selection import Searched
-from torchpce.fitting.transformed_output import Output
-from torchpce.fitting.transforms import Transform
-from torchpce.gp.truncated import TruncatedProcess
+from torchpce.gp.fixed_transforms import Held
+from torchpce.gp.transforms import Transform
 from torchpce.gp.warp import Warped
+from torchpce.models.linear import LinearModel
+from torchpce.models.mixture import MIXTURE_DRAWS, Field, Member
+from torchpce.models.truncated import TruncatedProcess
 from torchpce.solvers.least_squares import LinearFit
-from torchpce.solvers.linear_model import LinearModel
 
 _TOLERANCE = 1e-2
 # The least mean square of residuals on the transformed scale that is more than rounding.

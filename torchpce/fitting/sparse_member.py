@@ -13,14 +13,14 @@ from torchpce.core.random import normal
 from torchpce.expansion import Basis
 from torchpce.fitting.jobs import in_order
 from torchpce.fitting.members import Candidate, correlation_of
-from torchpce.fitting.mixture import MIXTURE_DRAWS, Field, Member
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.term_selection import search_outputs
 from torchpce.fitting.transform_choice import Mode
-from torchpce.gp.evidence import Evidence, State
+from torchpce.gp.likelihood import Evidence, State
 from torchpce.gp.noise import NoiseFeatures
+from torchpce.models.linear import LinearModel
+from torchpce.models.mixture import MIXTURE_DRAWS, Field, Member
 from torchpce.solvers.candidates import Space
-from torchpce.solvers.linear_model import LinearModel
 from torchpce.solvers.methods import AUTO_SOLVERS, make_method, scout_of
 from torchpce.solvers.omp import OMP
 from torchpce.solvers.regression import Regression

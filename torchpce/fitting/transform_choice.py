@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchpce.expansion.derivatives import Derivatives
-from torchpce.fitting.transforms import Arcsinh, MirroredPower, Power, ShiftedPower, Transform
-from torchpce.gp.evidence import Evidence
+from torchpce.gp.likelihood import Evidence
 from torchpce.gp.search import best_hyperparameters, descend
+from torchpce.gp.transforms import Arcsinh, MirroredPower, Power, ShiftedPower, Transform
 
 # Standardising has rounded away values that are nearer to 0 than this, over the outputs' size.
 _NEAREST_TO_ORIGIN = 1e-12

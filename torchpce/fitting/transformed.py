@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchpce.expansion import Posterior
 from torchpce.fitting.fit import Part
-from torchpce.fitting.fixed_transforms import Held, Linear
 from torchpce.fitting.members import (
     Candidate,
     ProcessLatent,
@@ -19,16 +18,17 @@ from torchpce.fitting.members import (
     states_candidate,
     weighted,
 )
-from torchpce.fitting.mixture import Mixture
+from torchpce.fitting.output import Output, spans_many_decades
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.series_members import SeriesLatent, series_candidate
-from torchpce.fitting.transformed_output import Output, spans_many_decades
-from torchpce.fitting.transforms import Transform
-from torchpce.gp.evidence import Evidence
-from torchpce.gp.process import Process
+from torchpce.gp.fixed_transforms import Held, Linear
+from torchpce.gp.kernels.series_gram import SeriesGram
+from torchpce.gp.likelihood import Evidence
 from torchpce.gp.search import best_hyperparameters
-from torchpce.gp.series_gram import SeriesGram
+from torchpce.gp.transforms import Transform
 from torchpce.inputs import Inputs
+from torchpce.models.mixture import Mixture
+from torchpce.models.process import Process
 
 # A fit whose relative error is below this has only rounding left to gain.
 _EXACT = 1e-24

@@ -1,10 +1,10 @@
 """Gaussian processes: GPyTorch kernels and means, the one path that fits them, and their posteriors."""
 
-from torchpce.gp.adaptive_kernel import AdaptivePCEKernel
-from torchpce.gp.kernels import HermiteKernel, LegendreKernel, PCEKernel
-from torchpce.gp.kriging_kernel import KrigingKernel
+from torchpce.gp.kernels.adaptive import AdaptivePCEKernel
+from torchpce.gp.kernels.kriging import KrigingKernel
+from torchpce.gp.kernels.pce import HermiteKernel, LegendreKernel, PCEKernel
+from torchpce.gp.kernels.rough import RoughKernel
 from torchpce.gp.pce_mean import PCEMean
-from torchpce.gp.rough_kernel import RoughKernel
 
 __all__ = [
     "AdaptivePCEKernel",

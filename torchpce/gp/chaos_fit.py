@@ -11,17 +11,17 @@ from torch import Tensor
 from torchpce.core.errors import TooLargeError
 from torchpce.core.memory import check_memory
 from torchpce.expansion.derivatives import Derivatives
-from torchpce.gp.adaptive_kernel import AdaptivePCEKernel, identifiable_degrees, resolvable_degree
-from torchpce.gp.chaos_process import ChaosProcess
-from torchpce.gp.evidence import Evidence, Settings
-from torchpce.gp.gram import Gram
-from torchpce.gp.kernels import PCEKernel
-from torchpce.gp.module_gram import ModuleGram
-from torchpce.gp.process import Process
+from torchpce.gp.kernels.adaptive import AdaptivePCEKernel, identifiable_degrees, resolvable_degree
+from torchpce.gp.kernels.gram import Gram
+from torchpce.gp.kernels.module_gram import ModuleGram
+from torchpce.gp.kernels.pce import PCEKernel
+from torchpce.gp.kernels.series_gram import SeriesGram
+from torchpce.gp.likelihood import Evidence, Settings
 from torchpce.gp.search import best_hyperparameters, best_noise
-from torchpce.gp.series_gram import SeriesGram
-from torchpce.gp.truncated import TruncatedProcess
 from torchpce.inputs import Inputs
+from torchpce.models.chaos_process import ChaosProcess
+from torchpce.models.process import Process
+from torchpce.models.truncated import TruncatedProcess
 
 # With many runs, this many set the hyperparameters, or ten for each input.
 _PILOT_RUNS = 500

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpce.core.chunked import in_chunks
 from torchpce.core.modes import cached_property
 from torchpce.gp.conditioning import Conditioned
-from torchpce.gp.evidence import Evidence, State
+from torchpce.gp.likelihood import Evidence, State
 
 
 class Prepared(NamedTuple):

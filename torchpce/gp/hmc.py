@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpce.core.optimize import Objective
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
-from torchpce.gp.evidence import Evidence
+from torchpce.gp.likelihood import Evidence
 
 _ACCEPTANCE = 0.7
 # No direction is given a step as if its posterior standard deviation were above this.

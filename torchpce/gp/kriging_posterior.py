@@ -19,11 +19,11 @@ from torchpce.core.memory import chunks
 from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Posterior
 from torchpce.expansion.posterior import DRAWS, in_batches
-from torchpce.gp.germ_kernel import GermGram
-from torchpce.gp.hyperparameters import varying_count
-from torchpce.gp.process import Process
+from torchpce.gp.kernels.germ import GermGram
+from torchpce.gp.kernels.hyperparameters import varying_count
 from torchpce.gp.spectrum import SCALE_FREEDOM, Spectrum
 from torchpce.inputs import Inputs
+from torchpce.models.process import Process
 from torchpce.polynomials import Family, gauss_rule
 from torchpce.polynomials.indices import unique_indices
 from torchpce.solvers.least_squares import triangular_inverse

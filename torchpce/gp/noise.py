@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpce.gp.pooled_prior import PooledPrior, Sparse
+from torchpce.gp.kernels.pooled_prior import PooledPrior, Sparse
 
 # The normal prior of a log nugget, which is relative to the kernel's level.
 _CENTRE = -12.0

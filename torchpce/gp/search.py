@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpce.core.optimize import Minimum, minimize
-from torchpce.gp.evidence import Evidence, State
-from torchpce.gp.gram import GramValue
-from torchpce.gp.series_gram import SeriesGram
+from torchpce.gp.kernels.gram import GramValue
+from torchpce.gp.kernels.series_gram import SeriesGram
+from torchpce.gp.likelihood import Evidence, State
 
 _LOG_NUGGET_START = -9.0
 _LOG_NUGGET_STARTS = (-12.0, -4.0)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis
 from torchpce.gp.conditioning import Conditioned
-from torchpce.gp.evidence import Evidence, State
+from torchpce.gp.likelihood import Evidence, State
 from torchpce.gp.pce_mean import PCEMean
 from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.spectrum import SCALE_FREEDOM

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from torchpce.checks.verdict import Verdict
 from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import check_level, check_number
 from torchpce.core.estimate import FIELDS, Estimate
@@ -16,7 +17,6 @@ from torchpce.core.progress import progress
 from torchpce.core.text import format_interval
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.estimators.surrogate import Surrogate
-from torchpce.fitting.verdict import Verdict
 from torchpce.statistics import Moments, SobolIndices
 from torchpce.study.answers.validation import Validation
 

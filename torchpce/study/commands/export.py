@@ -14,7 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     """Write the file, and print how closely it matches the model."""
     from torchpce.estimators import load
-    from torchpce.fitting.export.files import check_suffix
+    from torchpce.storage.export.files import check_suffix
     from torchpce.study.targets import EXPORT, check_targets
 
     check_suffix(options.out)

@@ -1,0 +1,1 @@
+"""The bridge to GPyTorch: our processes as its models, and its trained models as ours."""

@@ -1,0 +1,178 @@
+"""``TrainedProcess``: an output of a trained GPyTorch model, conditioned on its runs as our own processes are."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchpce.expansion import Basis, Draws, Posterior
+from torchpce.gp.conditioning import jitter
+from torchpce.gp.kernels.module_gram import ModuleGram, dense
+from torchpce.gp.likelihood import Evidence, Settings
+from torchpce.gp.spectrum import Spectrum
+from torchpce.inputs import Inputs
+from torchpce.models.chaos_process import ChaosProcess
+from torchpce.models.gpytorch.trained_model import Prior, TrainedOutput
+from torchpce.models.gpytorch.trained_series import Series, find_series
+from torchpce.models.process import Process
+from torchpce.polynomials.indices import unique_indices
+from torchpce.statistics.projection import JointFunction, project_draws
+
+# The prior is compared with a series, and our prediction with the model's, at this many points.
+_CHECKS = 64
+# Predictions agree if they differ by less than this share of their range. Rounding stays far below it.
+_AGREEMENT = 1e-3
+
+
+class TrainedProcess:
+    """The prior mean, plus a ``Process`` of what it leaves, with the model's own scale and noise and nothing free.
+
+    Args:
+        output: The model's output.
+        inputs: The distributions that the statistics are for.
+        shift, scale: This models ``(y - shift) / scale``, for the physical output ``y``.
+        seed: Seeds the posterior draws.
+
+    Attributes:
+        series: The prior as a polynomial chaos expansion, if it is one. The statistics then come from coefficients.
+        noise: ``(1,)`` the variance of a new run about the model.
+    """
+
+    def __init__(self, output: TrainedOutput, inputs: Inputs, shift: Tensor, scale: Tensor, seed: int) -> None:
+        self._output = output
+        self._inputs = inputs
+        # From the model's units to those of this object.
+        self._offset = (output.shift - shift) / scale
+        self._factor = output.scale / scale
+        self.noise = (self._factor**2 * output.new_noise).reshape(1)
+
+        points = inputs.sample(_CHECKS, random_state=0).to(output.x)
+        trend = None if output.bands is None else output.bands.process.evidence.mean
+        self.series: Series | None = find_series(output.prior, inputs, points) if trend is None else None
+        evidence = self._evidence()
+        if trend is not None:  # The coefficients of PC-Kriging's trend stay uncertain.
+            evidence = evidence.with_trend(trend)
+        kind = Process if self.series is None else ChaosProcess
+        self._process = kind(
+            evidence, torch.zeros(0, dtype=torch.float64, device="cpu"), evidence.y, seed, integrate=False
+        )
+        self._check_prediction(points, (output.own_prediction(points) - shift) / scale)
+
+    @property
+    def loo_residuals(self) -> Tensor:
+        """``(n, 1)`` residuals of runs left out, at the trained parameters."""
+        return self._process.loo_residuals
+
+    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
+        """``(k, 1)`` posterior mean at ``(k, d)`` points and, on request, its variance."""
+        bands = self._output.bands
+        mean, variances = self._process.predict(x, variance and bands is None)
+        if variance and bands is not None:
+            variances = self._factor**2 * bands.forward(x, x, diag=True)[:, None]
+        return mean + self._prior_mean(x)[:, None], variances
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """``(k, k, 1)`` posterior covariance between ``(k, d)`` points."""
+        if self._output.bands is None:
+            return self._process.covariance(x)
+        return self._factor**2 * self._output.bands.forward(x, x)[..., None]
+
+    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The covariance at ``(k, d)`` points, and a run's noise."""
+        return self._process.beliefs(x)
+
+    def posterior(self) -> Posterior:
+        """The coefficients: exactly for a series, and otherwise from joint draws of the function."""
+        if self.series is not None and isinstance(self._process, ChaosProcess):
+            return self._series_posterior(self._process, self.series)
+        function = _WithMean(self._process.function(), self._prior_mean)
+        return project_draws(function, self._inputs, self._output.x.device, self._process.seed)
+
+    def _prior_mean(self, x: Tensor) -> Tensor:
+        return self._offset + self._factor * self._output.prior.mean(x)
+
+    def _evidence(self) -> Evidence:
+        """A known noise and a given nugget together fix the factor on the kernel."""
+        output = self._output
+        gram = _PriorGram(output.prior, self._inputs, output.x, self.series)
+        matrix = dense(output.prior, output.x, output.x)
+        # Conditioning adds the jitter itself, and the model has none beyond its noise.
+        rounding = jitter(matrix)
+        run_noise = (output.run_noise - rounding).clamp_min(1e-6 * rounding + 1e-200)
+        noise = run_noise.mean()
+        settings = Settings(nugget=float(noise / matrix.diagonal().mean()), noise=float(self._factor**2 * noise))
+        residuals = self._factor * (output.targets - output.prior.mean(output.x))
+        return Evidence(gram, residuals[:, None], noise / run_noise, settings)
+
+    def _series_posterior(self, process: ChaosProcess, series: Series) -> Posterior:
+        """That of the process, on a basis that holds the mean's terms too, moved by the mean's coefficients."""
+        mean_indices = series.indices.cpu()
+        indices = unique_indices(torch.cat([process.basis.indices.cpu(), mean_indices]))[0]
+        basis = Basis(self._inputs, indices=indices).to(process.y.device)
+        place_of = {tuple(index): place for place, index in enumerate(basis.indices.tolist())}
+        places = [place_of[tuple(index)] for index in mean_indices.tolist()]
+        offsets = self._offset * basis.is_constant[:, None]
+        offsets[places, 0] += self._factor * series.coefficients
+
+        posterior = process.posterior(basis)
+        assert posterior.draws is not None
+        draws = partial(_moved_draws, posterior.draws, offsets)
+        return dataclasses.replace(posterior, mean=posterior.mean + offsets, draws=draws)
+
+    def _check_prediction(self, points: Tensor, expected: Tensor) -> None:
+        """A model may predict in a way of its own, which its prior and its runs don't show."""
+        gap = (self.predict(points, False)[0][:, 0] - expected).abs().max()
+        if not gap <= _AGREEMENT * (expected.max() - expected.min()).clamp_min(1):
+            raise ValueError(
+                f"This {type(self._output.prior.model).__name__} does not predict by conditioning its forward on its "
+                f"runs: the two differ by {float(gap):.2g} standard deviations of the output. It may approximate, "
+                "or have too little noise to be solved accurately. project_module gives the statistics of its mean."
+            )
+
+
+class _ScaledPrior(Prior):
+    """A prior's covariance over a variance."""
+
+    def __init__(self, prior: Prior, variance: float) -> None:
+        super().__init__(prior.model, prior.column)
+        self.variance = variance
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
+        return super().forward(x1, x2, diag) / self.variance
+
+
+class _PriorGram(ModuleGram):
+    """The ``Gram`` of a prior. That of a series is divided by its variance, as a spectrum is."""
+
+    def __init__(self, prior: Prior, inputs: Inputs, x: Tensor, series: Series | None) -> None:
+        super().__init__(prior if series is None else _ScaledPrior(prior, series.variance), inputs, x)
+        self._series = series
+
+    def spectrum(self, free: Tensor) -> Spectrum | None:
+        return None if self._series is None else self._series.spectrum
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithMean:
+    """A ``JointFunction``: another, plus a known function."""
+
+    function: JointFunction
+    known: Callable[[Tensor], Tensor]
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.function.mean(x) + self.known(x)
+
+    def draws(self, x: Tensor, count: int) -> Tensor:
+        return self.function.draws(x, count) + self.known(x)[:, None]
+
+    def mean_and_draws(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, draws = self.function.mean_and_draws(x)
+        known = self.known(x)
+        return mean + known, draws + known.detach()[:, None]
+
+
+def _moved_draws(draws: Callable[[], Iterator[Draws]], offsets: Tensor) -> Iterator[Draws]:
+    for batch in draws():
+        yield Draws(batch.coefficients + offsets, batch.remainder)

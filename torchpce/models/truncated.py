@@ -1,0 +1,235 @@
+"""``TruncatedProcess``: PCE-GPR for many runs, as Bayesian regression on its terms of largest prior variance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpce.core.linalg import eye_like
+from torchpce.core.memory import chunks
+from torchpce.core.modes import cached_property
+from torchpce.core.progress import progress
+from torchpce.core.random import normal
+from torchpce.expansion import Basis, Posterior
+from torchpce.expansion.derivatives import Derivatives, design_matrix
+from torchpce.expansion.expansion import linear_prediction
+from torchpce.expansion.leave_groups_out import CopyGroups
+from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
+from torchpce.models.chaos_process import ChaosProcess
+from torchpce.polynomials.indices import unique_indices
+from torchpce.statistics.shared_covariance import SharedCovariance
+
+# The normal equations resolve no smaller share of the outputs' variance.
+_LEAST_SCATTER = 1e-15
+# The terms left out have high degrees, so they err about this much more in a derivative than in a value.
+_DERIVATIVE_SPREAD = 3.0
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The ``(terms, m)`` mean, a root of the covariance over ``scatter``, and ``(n, m)`` leave-one-out residuals."""
+
+    mean: Tensor
+    root: Tensor
+    scatter: Tensor
+    left_out: Tensor
+
+
+class TruncatedProcess:
+    """Time is linear in the runs, and memory beyond the runs themselves is constant. Nothing is done until asked.
+
+    Args:
+        pilot: The process on some of the runs, which gives the prior.
+        x, y, weights: All runs, as for ``Evidence``; ``y`` with its autograd history.
+        terms: The number of terms.
+        derivatives: As for ``Evidence``.
+    """
+
+    def __init__(
+        self,
+        pilot: ChaosProcess,
+        x: Tensor,
+        y: Tensor,
+        weights: Tensor,
+        terms: int,
+        derivatives: Derivatives | None = None,
+    ) -> None:
+        self.pilot = pilot
+        self.x = x
+        self.y = y
+        self.weights = weights
+        self.terms = terms
+        self.derivatives = derivatives
+        self.spectrum = pilot.spectrum
+        self.total_variance = pilot.total_variance
+        self._weight = weights[: len(x)].mean()
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The terms, the constant first."""
+        return self.spectrum.leading_basis(self.pilot.evidence.inputs, self.terms)
+
+    @property
+    def loo_residuals(self) -> Tensor:
+        """``(n, m)`` residuals of runs left out."""
+        return self.solved.left_out
+
+    @property
+    def noise(self) -> Tensor:
+        """``(m,)`` noise variance of a run of weight 1."""
+        return self.solved.scatter - self._unresolved * self._weight
+
+    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
+        """``(k, m)`` posterior mean at ``(k, d)`` points and, on request, its variance."""
+        solved = self.solved
+        mean, relative = linear_prediction(self.basis, solved.mean, solved.root if variance else None, x)
+        return mean, None if relative is None else relative * solved.scatter + self._unresolved
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """``(k, k, m)`` posterior covariance between ``(k, d)`` points. The terms left out count as independent."""
+        root = self.basis(x) @ self.solved.root
+        return (root @ root.T)[..., None] * self.solved.scatter + eye_like(len(x), x)[..., None] * self._unresolved
+
+    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The ``(k, k)`` posterior covariance at ``(k, d)`` points, summed over the outputs, and a run's noise."""
+        root, scatter = self.basis(x) @ self.solved.root, self.solved.scatter.sum()
+        return [(root @ root.T * scatter, scatter)]
+
+    def coefficients(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
+        """``(terms, m)`` mean, and parts of the covariance. A term beyond those fitted keeps its prior."""
+        mean, root, prior = self._on(basis)
+        fitted = SharedCovariance(torch.zeros_like(prior), root, 1, self.solved.scatter)
+        if not prior.any():
+            return mean, [fitted]
+        return mean, [fitted, SharedCovariance(prior, root[:, :0], 1, self._left_scale)]
+
+    def posterior(self, basis: Basis | None = None, width: int | None = None) -> Posterior:
+        """The posterior of the coefficients of ``basis``, as for ``ChaosProcess``."""
+        if basis is None:
+            basis = self.basis
+        scatter = self.solved.scatter
+        mean, root, _ = self._on(basis)
+        rng = np.random.default_rng([self.pilot.seed, 2])
+        deviations = normal(rng, DRAWS, root.shape[1], like=root) @ root.T
+        # Any share of the scatter may be terms left out, and not noise.
+        shares = torch.from_numpy(rng.random((DRAWS, 1))).to(root)
+        hidden = torch.minimum(2 * self._unresolved, scatter / self._weight) * shares / self._beyond
+        variances, mixing = scatter.expand(DRAWS, -1), output_mixing(self.loo_residuals)
+        remainder = self.spectrum.remainder(self.basis)
+        draws = partial(in_batches, mean.detach(), deviations, variances, remainder, mixing, width, hidden)
+        spread = root.square().sum(dim=1, keepdim=True) * scatter
+        return Posterior(basis, mean, draws, spread, partial(remainder, self._left_scale))
+
+    def _on(self, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and the root for other terms, and the relative prior variance of those that were not fitted."""
+        size = len(self.basis)
+        places = unique_indices(torch.cat([self.basis.indices, basis.indices]))[1][size:].clamp(max=size)
+        mean, root = (torch.nn.functional.pad(v, (0, 0, 0, 1))[places] for v in (self.solved.mean, self.solved.root))
+        return mean, root, self.spectrum.of(basis) * (places == size)
+
+    @cached_property
+    def _beyond(self) -> Tensor:
+        return (self.spectrum.variance() - self.spectrum.of(self.basis)[1:].sum()).clamp_min(1e-14)
+
+    @cached_property
+    def _unresolved(self) -> Tensor:
+        """``(m,)`` variance of the terms left out: the scatter's share that the pilot does not put down to noise."""
+        share = self._beyond / (self._beyond + self.pilot.state.nugget / self._weight)
+        return share * self.solved.scatter / self._weight
+
+    @property
+    def _left_scale(self) -> Tensor:
+        return self._unresolved / self._beyond
+
+    @cached_property
+    def _row_weights(self) -> Tensor:
+        """The weights, with those of derivatives scaled by how exact the pilot found them beside the values."""
+        if self.derivatives is None:
+            return self.weights
+        nuggets, left = self.pilot.state.noise.nuggets.tolist(), self._beyond * self._weight
+        trust = (nuggets[0] + left) / (nuggets[-1] + _DERIVATIVE_SPREAD * left)
+        return torch.cat([self.weights[: len(self.x)], trust * self.weights[len(self.x) :]])
+
+    def _blocks(self, label: str) -> Iterator[tuple[Tensor, Tensor, slice, Derivatives | None]]:
+        """Transposed design matrices and outputs with weighted rows, which runs those are, and their derivatives."""
+        n = len(self.x)
+        for part in progress(list(chunks(n, len(self.basis) * len(self.y) // n, budget=2**22)), label):
+            rows, derivatives = torch.arange(part.start, part.stop, device=self.x.device), None
+            if self.derivatives is not None:
+                derivatives, rows = self.derivatives.select(rows, n)
+            roots, design = self._row_weights[rows].sqrt(), design_matrix(self.basis, self.x[part], derivatives)
+            yield design.T.mul_(roots), self.y[rows] * roots[:, None], part, derivatives
+
+    @cached_property
+    def solved(self) -> Solved:
+        """The regression on all runs."""
+        size, n = len(self.basis), len(self.x)
+        gram, moments = self.x.new_zeros(size, size), self.x.new_zeros(size, self.y.shape[1])
+        for design, y, _, _ in self._blocks("Summing the runs"):
+            gram, moments = gram.addmm_(design, design.T), moments + design @ y
+        factor, penalties = self._regularise(gram, moments.detach())
+        mean = torch.cholesky_solve(moments, factor)
+        # Writing into one result keeps small survivors from fragmenting the heap between the blocks.
+        left_out, squares = torch.empty_like(self.y.detach()[:n]), penalties @ mean.detach().square()
+        residuals = torch.empty_like(left_out)
+        for design, y, part, derivatives in self._blocks("Leaving out each run"):
+            rest, white = (y - design.T @ mean).detach(), torch.linalg.solve_triangular(factor, design, upper=False)
+            squares += rest.square().sum(dim=0)
+            residuals[part] = rest[: part.stop - part.start]
+            if derivatives is None:
+                slack = 1 - white.square_().sum(dim=0)
+            else:
+                rest, slack = derivatives.leave_out_of_regression(white.T, white.T, rest)
+            left_out[part] = rest / (self.weights[part].sqrt() * slack.clamp_min(1e-8))[:, None]
+        root = torch.linalg.solve_triangular(factor.T, eye_like(size, gram), upper=True)
+        copies = CopyGroups.of(self.basis.inputs, self.x, None)
+        if copies is not None and self.derivatives is None:
+            rest, slack = copies.leave_out(partial(self._residual_blocks, root), residuals, size)
+            left_out = rest / (self.weights.sqrt() * slack.clamp_min(1e-300))[:, None]
+        return Solved(mean, root, (squares / len(self.y)).clamp_min(1e-300), left_out)
+
+    def group_residuals(self, groups: CopyGroups) -> Tensor:
+        """``(n, m)`` the residuals of runs that leave in groups, at the fitted prior. Not for derivatives."""
+        roots = self.weights.sqrt()[:, None]
+        residuals = (self.y - self.predict(self.x, False)[0]).detach() * roots
+        rest, slack = groups.leave_out(partial(self._residual_blocks, self.solved.root), residuals, len(self.basis))
+        return rest / (roots * slack.clamp_min(1e-300)[:, None])
+
+    def _residual_blocks(self, root: Tensor, rows: Tensor) -> Tensor:
+        """``(groups, size, size)`` one minus the hat matrix, at ``(groups, size)`` runs."""
+        runs = rows.flatten()
+        design = self.basis(self.x[runs]) * self.weights[runs, None].sqrt()
+        white = (design @ root).reshape(*rows.shape, -1)
+        return eye_like(rows.shape[1], white) - white @ white.mT
+
+    def _regularise(self, gram: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
+        """The factor of the ridged normal equations and the ridge on each term, by MacKay's (1992) iteration."""
+        prior, squares = self.spectrum.of(self.basis), float((self._row_weights @ self.y.detach().square()).sum())
+        ridge = self.pilot.state.nugget + float(self._beyond * self._weight)
+        for _ in range(8):
+            factor, penalties = _ridged_factor(gram, ridge / prior)
+            mean = torch.cholesky_solve(moments, factor)
+            freedom = float((1 - torch.cholesky_inverse(factor).diagonal() * penalties).sum())
+            rest = max(squares - float((mean * (2 * moments - gram @ mean)).sum()), _LEAST_SCATTER * squares)
+            signal = float((mean.square().sum(dim=1) / prior).sum()) / freedom
+            previous, ridge = ridge, rest / max(len(self.y) - freedom, 1) / max(signal, 1e-300)
+            if 0.7 < ridge / previous < 1.4:
+                break
+        return factor, penalties
+
+
+def _ridged_factor(gram: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of a Gram matrix with ridges on its diagonal, and the ridges that it took.
+
+    On a grid some terms are sums of others, and rounding then asks for more than the ridges given.
+    """
+    for floor in (1e-14, 1e-12, 1e-10):
+        penalties = ridges + floor * gram.diagonal()
+        factor, failed = torch.linalg.cholesky_ex(gram + penalties.diag())
+        if not failed:
+            return factor, penalties
+    penalties = ridges + 1e-8 * gram.diagonal()
+    return torch.linalg.cholesky(gram + penalties.diag()), penalties
