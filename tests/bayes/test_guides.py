@@ -83,8 +83,8 @@ def test_the_elbo_of_a_default_fit_is_just_below_the_exact_evidence():
     fit = fitted("default")
     sites = fit.guide_()
     collapsed = tp.bayes.LaplaceModel(noise=fit.model_.noise, collapsed=True)
-    evidence = float(poutine.trace(poutine.condition(collapsed, sites)).get_trace(*fit.model_args_).log_prob_sum())
-    assert -0.05 < evidence + loss(fit.model_, fit.guide_, fit.model_args_, particles=2000) < 0.5
+    likelihood = float(poutine.trace(poutine.condition(collapsed, sites)).get_trace(*fit.model_args_).log_prob_sum())
+    assert -0.05 < likelihood + loss(fit.model_, fit.guide_, fit.model_args_, particles=2000) < 0.5
 
 
 @pytest.mark.parametrize("file", ["bayesian-1.pt", "models-0.1.0/bayesian.pt"])

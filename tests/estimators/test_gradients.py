@@ -68,25 +68,25 @@ def test_process_is_the_regression_on_its_whole_series():
     X, y, gradients = data(inputs, 4, lambda x: x[:, 0].exp() * x[:, 1].sin())
     rows, slopes, weights = Derivatives.of(inputs, X, gradients[..., None])
     weights = torch.cat([torch.ones(4), weights])
-    evidence = ChaosOptions().evidence(inputs, Rows(X, torch.cat([y[:, None], slopes]), weights, rows))
-    free = torch.cat([evidence.gram.start(0.3), torch.tensor([-6.0, -3.0])])
-    state, basis = evidence.state(free), tp.Basis(inputs, indices=tp.polynomials.tensor_indices([30, 30]))
+    likelihood = ChaosOptions().likelihood(inputs, Rows(X, torch.cat([y[:, None], slopes]), weights, rows))
+    free = torch.cat([likelihood.gram.start(0.3), torch.tensor([-6.0, -3.0])])
+    state, basis = likelihood.factorize(free), tp.Basis(inputs, indices=tp.polynomials.tensor_indices([30, 30]))
     by_autograd = (
         torch.func.vmap(torch.func.jacfwd(basis))(X).mT * torch.tensor([0.6826894921370859, 1]).double()[:, None]
     )
     design = torch.cat([basis(X), by_autograd.flatten(0, 1)])
     noise = state.noise.nuggets.repeat_interleave(torch.tensor([4, 8])) / weights
     torch.testing.assert_close(
-        state.matrix, design * evidence.gram.spectrum(free[:-2]).of(basis) @ design.T + noise.diag()
+        state.matrix, design * likelihood.gram.spectrum(free[:-2]).of(basis) @ design.T + noise.diag()
     )
 
     steps = 1e-5 * torch.eye(len(free)).double()
-    differences = [(evidence.loss(free + step)[0] - evidence.loss(free - step)[0]) / 2e-5 for step in steps]
-    assert evidence.loss(free)[1].tolist() == pytest.approx(differences, rel=1e-4, abs=1e-6)
+    differences = [(likelihood.loss(free + step)[0] - likelihood.loss(free - step)[0]) / 2e-5 for step in steps]
+    assert likelihood.loss(free)[1].tolist() == pytest.approx(differences, rel=1e-4, abs=1e-6)
 
     kept = [1, 2, 3, 6, 7, 8, 9, 10, 11]
-    left_out = y[0] - state.matrix[0, kept] @ torch.linalg.solve(state.matrix[kept][:, kept], evidence.y[kept, 0])
-    assert float(evidence.leave_one_out(state.conditioned)[0][0]) == pytest.approx(float(left_out))
+    left_out = y[0] - state.matrix[0, kept] @ torch.linalg.solve(state.matrix[kept][:, kept], likelihood.y[kept, 0])
+    assert float(likelihood.leave_one_out(state.conditioned)[0][0]) == pytest.approx(float(left_out))
 
 
 def test_a_run_leaves_with_its_gradient():

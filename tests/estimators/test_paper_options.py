@@ -104,11 +104,11 @@ def test_objectives_on_folds(objective, tmp_path):
 @pytest.mark.parametrize("objective", ["kfold", "holdout"])
 def test_the_gradient_of_a_loss_on_folds(objective):
     rows = Rows(RUNS, RUNS.new_tensor(np.c_[Y, Y**2]), RUNS.new_ones(18), None)
-    evidence = ChaosOptions(folds=4).evidence(INPUTS, rows)
-    free = evidence.start(evidence.gram.starts()[0], -5.0)
+    likelihood = ChaosOptions(folds=4).likelihood(INPUTS, rows)
+    free = likelihood.start(likelihood.gram.starts()[0], -5.0)
     step = free.new_tensor(np.random.default_rng(0).standard_normal(len(free))) * 1e-5
-    difference = evidence.loss(free + step, objective)[0] - evidence.loss(free - step, objective)[0]
-    assert float(2 * step @ evidence.loss(free, objective)[1]) == pytest.approx(difference, rel=1e-4)
+    difference = likelihood.loss(free + step, objective)[0] - likelihood.loss(free - step, objective)[0]
+    assert float(2 * step @ likelihood.loss(free, objective)[1]) == pytest.approx(difference, rel=1e-4)
 
 
 def test_the_tensor_product_truncation():

@@ -28,11 +28,13 @@ WEIGHTS = torch.tensor(RNG.uniform(0.5, 2, 15))
     list(itertools.product(["adaptive", "geometric"], ["ml", "loo"], [False, True], [None, 0.0, 0.1])),
 )
 def test_hand_gradient_matches_finite_differences(prior, objective, isotropic, noise):
-    evidence = ChaosOptions(prior, objective, isotropic, noise).evidence(INPUTS, Rows(X, Y, WEIGHTS, None))
-    free = torch.tensor(np.random.default_rng(1).normal(-0.3, 0.3, evidence.gram.size + (noise != 0)))
+    likelihood = ChaosOptions(prior, objective, isotropic, noise).likelihood(INPUTS, Rows(X, Y, WEIGHTS, None))
+    free = torch.tensor(np.random.default_rng(1).normal(-0.3, 0.3, likelihood.gram.size + (noise != 0)))
     steps = 1e-5 * torch.eye(len(free), dtype=torch.float64)
-    numeric = [(evidence.loss(free + s, objective)[0] - evidence.loss(free - s, objective)[0]) / 2e-5 for s in steps]
-    np.testing.assert_allclose(evidence.loss(free, objective)[1], numeric, rtol=1e-5, atol=1e-5)
+    numeric = [
+        (likelihood.loss(free + s, objective)[0] - likelihood.loss(free - s, objective)[0]) / 2e-5 for s in steps
+    ]
+    np.testing.assert_allclose(likelihood.loss(free, objective)[1], numeric, rtol=1e-5, atol=1e-5)
 
 
 def test_gradient_survives_a_factor_that_is_exactly_zero():

@@ -12,7 +12,7 @@ import torchpce as tp
 from torchpce.gp.kernels.germ import GermGram
 from torchpce.gp.kernels.module_gram import ModuleGram
 from torchpce.gp.kernels.series_gram import SeriesGram
-from torchpce.gp.likelihood import Evidence, Settings
+from torchpce.gp.likelihood import MarginalLikelihood, Settings
 from torchpce.gp.spectrum import Spectrum
 
 INPUTS = tp.Inputs({"a": tp.Uniform(0, 2e5), "b": tp.Normal(0, 1e-3)})
@@ -72,12 +72,14 @@ def test_a_fast_path_is_its_kernels_matrix_prior_and_gradients(gram):
 def test_the_gradient_through_any_kernel_matches_finite_differences(settings):
     prior = gpytorch.priors.GammaPrior(2.0, 1e-4)
     kernel = ScaleKernel(RBFKernel(active_dims=[0], lengthscale_prior=prior)) + tp.PCEKernel(INPUTS)
-    evidence = Evidence(ModuleGram(kernel, INPUTS, X), simulator(X)[:, None], torch.ones(24).double(), settings)
-    free = evidence.start(evidence.gram.starts()[0], -4.0)
+    likelihood = MarginalLikelihood(
+        ModuleGram(kernel, INPUTS, X), simulator(X)[:, None], torch.ones(24).double(), settings
+    )
+    free = likelihood.start(likelihood.gram.starts()[0], -4.0)
     steps = 1e-5 * torch.eye(len(free)).double()
-    losses = [[evidence.loss(free + sign * step, settings.objective)[0] for sign in (1, -1)] for step in steps]
+    losses = [[likelihood.loss(free + sign * step, settings.objective)[0] for sign in (1, -1)] for step in steps]
     slopes = [(up - down) / 2e-5 for up, down in losses]
-    np.testing.assert_allclose(evidence.loss(free, settings.objective)[1], slopes, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(likelihood.loss(free, settings.objective)[1], slopes, rtol=1e-4, atol=1e-5)
 
 
 def test_a_subclass_with_another_spectrum_changes_the_fit_and_keeps_its_coefficients():

@@ -102,17 +102,17 @@ def test_moments_of_the_log_are_lognormal():
 @pytest.mark.parametrize("extra", ["nothing", "noise features", "trend"])
 def test_gradient_of_the_loss(kind, values, extra):
     rows = Rows(X, Y, torch.ones_like(Y[:, 0]), None)
-    evidence = ChaosOptions().evidence(INPUTS, rows).with_warp(kind(Y))
+    likelihood = ChaosOptions().likelihood(INPUTS, rows).with_warp(kind(Y))
     if extra == "noise features":
-        evidence = evidence.with_noise_features(NoiseFeatures(X.mean(dim=0), X.std(dim=0)))
+        likelihood = likelihood.with_noise_features(NoiseFeatures(X.mean(dim=0), X.std(dim=0)))
     if extra == "trend":
-        evidence = evidence.with_trend(tp.PCEMean(INPUTS, 2))
+        likelihood = likelihood.with_trend(tp.PCEMean(INPUTS, 2))
     rng = np.random.default_rng(0)
-    free = evidence.start(evidence.gram.starts()[0], -4.0)
+    free = likelihood.start(likelihood.gram.starts()[0], -4.0)
     free = free + 0.1 * torch.from_numpy(rng.standard_normal(len(free)))
     free[len(free) - len(values) :] = vector(values)
-    gradient = evidence.loss(free)[1]
-    last_axes = torch.eye(len(free), dtype=torch.float64)[evidence.gram.size :]
+    gradient = likelihood.loss(free)[1]
+    last_axes = torch.eye(len(free), dtype=torch.float64)[likelihood.gram.size :]
     for direction in [*last_axes, torch.from_numpy(rng.standard_normal(len(free)))]:
-        difference = evidence.loss(free + 1e-4 * direction)[0] - evidence.loss(free - 1e-4 * direction)[0]
+        difference = likelihood.loss(free + 1e-4 * direction)[0] - likelihood.loss(free - 1e-4 * direction)[0]
         assert float(gradient @ direction) == pytest.approx(difference / 2e-4, rel=1e-4, abs=1e-4)

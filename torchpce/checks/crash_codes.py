@@ -28,7 +28,7 @@ _MOST_SUSPECTS = 4
 def suspect_values(runs: Runs, residuals: FloatArray | None) -> np.ndarray:
     """``(n, m)`` which values are no results. Left-out ``residuals``, if there are any, find those among the rest."""
     y = to_numpy(runs.y)
-    suspect = np.zeros(y.shape, dtype=bool) if runs.wild is None else to_numpy(runs.wild).copy()
+    suspect = np.zeros(y.shape, dtype=bool) if runs.outliers is None else to_numpy(runs.outliers).copy()
     for column in np.flatnonzero(~to_numpy(runs.constant)):
         values = y[:, column]
         suspect[:, column] |= _far_values(values)
@@ -48,7 +48,7 @@ def crash_findings(runs: Runs, suspect: np.ndarray) -> Iterator[Finding]:
     values, counts = np.unique(to_numpy(runs.y)[suspect], return_counts=True)
     codes = [repr(value).removesuffix(".0") for value in values[np.argsort(-counts)].tolist()]
     is_code = counts.max() > 1 or bool((values == values.round()).any())
-    is_left_out = runs.wild is not None and bool(to_numpy(runs.wild)[suspect].all())
+    is_left_out = runs.outliers is not None and bool(to_numpy(runs.outliers)[suspect].all())
 
     effect = "Such runs are in the fit, and distort every statistic."
     if is_left_out:

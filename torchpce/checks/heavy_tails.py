@@ -122,8 +122,8 @@ def missing_moment_findings(runs: Runs, limits: MomentLimits) -> Iterator[Findin
 def unseen_variance_findings(runs: Runs, stds: FloatArray) -> Iterator[Finding]:
     """One finding for the outputs whose ``(m,)`` standard deviation is far above that of their runs."""
     y = to_numpy(runs.y)
-    if runs.wild is not None:
-        y = np.where(to_numpy(runs.wild), np.nan, y)
+    if runs.outliers is not None:
+        y = np.where(to_numpy(runs.outliers), np.nan, y)
     scales = np.repeat(np.where((stds > 0) & np.isfinite(stds), stds, np.nan), 1 + runs.outputs.complex)
     scores = (y - np.nanmean(y, axis=0)) / scales
     shares = runs.outputs.add(torch.from_numpy(np.nansum(scores**2, axis=0) / (len(y) - 1))).numpy()

@@ -13,7 +13,7 @@ from torchpce.inputs import Inputs
 from torchpce.inputs.sampling import unit_sample
 
 #: The ``(k, k)`` posterior covariance at some points, and the variance of a new run's noise.
-Belief = tuple[Tensor, Tensor]
+DesignCovariance = tuple[Tensor, Tensor]
 # Points near a threshold come from a pool of this size, of which three quarters have normal scores this much wider.
 _POOL = 2**15
 _WIDENING = 1.7
@@ -58,19 +58,24 @@ def points_near(
 
 
 def least_variance(
-    beliefs: Sequence[Belief], weights: Tensor, allowed: Tensor, n: int, given: int = 0, costs: Tensor | float = 1.0
+    design_covariances: Sequence[DesignCovariance],
+    weights: Tensor,
+    allowed: Tensor,
+    n: int,
+    given: int = 0,
+    costs: Tensor | float = 1.0,
 ) -> list[int]:
     """The places of ``n`` points, each the one that leaves the least integrated variance.
 
     Args:
-        beliefs: The models' beliefs at ``k`` points.
+        design_covariances: The models' beliefs at ``k`` points.
         weights: ``(k,)`` the points' weights in the integral.
         allowed: ``(k,)`` which of them may be chosen.
         n: How many to choose.
         given: This many of the last points are taken first, and not returned.
         costs: ``(k,)`` what a run at each point costs. Its gain is divided by that.
     """
-    posteriors = [_ShrinkingCovariance(covariance, noise) for covariance, noise in beliefs]
+    posteriors = [_ShrinkingCovariance(covariance, noise) for covariance, noise in design_covariances]
     allowed = allowed.clone()
     chosen = []
     for step in progress(range(given + n), "Choosing points"):

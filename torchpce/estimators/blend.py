@@ -49,17 +49,17 @@ class Blend(Surrogate):
 
     def _train(self, runs: Runs, seed: int, named: bool) -> Tensor:
         fit = self._fit(runs, seed)
-        if fit.runs.wild is not None:  # Folds leave out the same runs, which they might miss among fewer others.
-            runs = dataclasses.replace(runs, wild=fit.runs.wild[_sorting(runs).argsort()])
+        if fit.runs.outliers is not None:  # Folds leave out the same runs, which they might miss among fewer others.
+            runs = dataclasses.replace(runs, outliers=fit.runs.outliers[_sorting(runs).argsort()])
         return self._adopt(fit, runs, seed, named)
 
     def _fit(self, runs: Runs, seed: int) -> Fit:
         runs = _with_unit_weight(runs.rows(_sorting(runs)))
         columns = (~runs.constant).nonzero()
         blends = self._map(partial(blend_output, runs, seed, guests=self._guests()), list(columns), runs)
-        for part, is_wild in blends:
-            if is_wild.any():
-                runs = _with_wild_values(runs, part.columns, is_wild)
+        for part, is_outlier in blends:
+            if is_outlier.any():
+                runs = _with_wild_values(runs, part.columns, is_outlier)
         return Fit(runs, [blend.part for blend in blends])
 
     def _guests(self) -> Guests | None:
@@ -93,16 +93,16 @@ def _with_unit_weight(runs: Runs) -> Runs:
     return dataclasses.replace(runs, weights=runs.weights / nearest)
 
 
-def _with_wild_values(runs: Runs, column: Tensor, is_wild: Tensor) -> Runs:
+def _with_wild_values(runs: Runs, column: Tensor, is_outlier: Tensor) -> Runs:
     """Mark the ``(n,)`` wild runs of a ``(1,)`` column, with a warning."""
     name = runs.outputs.of_column(int(column))
-    wild_values = runs.y.detach().cpu()[is_wild.cpu(), int(column)].tolist()
+    wild_values = runs.y.detach().cpu()[is_outlier.cpu(), int(column)].tolist()
     values = listing(list(dict.fromkeys(f"{value:.6g}" for value in wild_values)))
     message = (
-        f"The fit of {name} leaves out {len(wild_values)} of {len(is_wild)} runs, where it is {values}: all the others "
+        f"The fit of {name} leaves out {len(wild_values)} of {len(is_outlier)} runs, where it is {values}: all the others "
         "predict something far from that. Check that those runs converged. If they are right, the output has a narrow "
         "peak or a jump there, which its statistics and errors miss: add runs near them."
     )
     warn(message, FitWarning)
-    wild = is_wild[:, None] & (torch.arange(runs.y.shape[1], device=column.device) == column)
-    return dataclasses.replace(runs, wild=wild if runs.wild is None else wild | runs.wild)
+    outliers = is_outlier[:, None] & (torch.arange(runs.y.shape[1], device=column.device) == column)
+    return dataclasses.replace(runs, outliers=outliers if runs.outliers is None else outliers | runs.outliers)

@@ -26,7 +26,7 @@ from torchpce.gp.kernels.germ import GermGram
 from torchpce.gp.kernels.gram import Gram
 from torchpce.gp.kernels.kriging import CORRELATIONS, KrigingKernel
 from torchpce.gp.kernels.module_gram import ModuleGram
-from torchpce.gp.likelihood import Evidence, Settings
+from torchpce.gp.likelihood import MarginalLikelihood, Settings
 from torchpce.gp.pce_mean import PCEMean
 from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.trend_selection import choose_trend
@@ -208,9 +208,9 @@ class PCKriging(Transformable):
         runs, outputs = search_outputs(runs, space, [make_method("lars")], None, self.folds, seed, self._map)
 
         def krige(each: Searched) -> Part:
-            evidences = [Evidence(gram, each.y, runs.weights, settings) for gram in self._grams(runs)]
-            trend = choose_trend(evidences, each.search, each.found, optimal, bool(self.validate))
-            return each.part(self._kriging(trend.evidence, trend.free, each.y, seed, trend.variance))
+            likelihoods = [MarginalLikelihood(gram, each.y, runs.weights, settings) for gram in self._grams(runs)]
+            trend = choose_trend(likelihoods, each.search, each.found, optimal, bool(self.validate))
+            return each.part(self._kriging(trend.likelihood, trend.raw_parameters, each.y, seed, trend.variance))
 
         return Fit(runs, self._map(krige, outputs, runs))
 
@@ -222,8 +222,8 @@ class PCKriging(Transformable):
             y, shift, scale = standardised(runs, column, centre=bool(mean.basis.is_constant.any()))
             models = []
             for gram in self._grams(runs):
-                evidence = Evidence(gram, y, runs.weights, settings).with_trend(mean)
-                models.append(self._kriging(evidence, best_hyperparameters(evidence).x, y, seed))
+                likelihood = MarginalLikelihood(gram, y, runs.weights, settings).with_trend(mean)
+                models.append(self._kriging(likelihood, best_hyperparameters(likelihood).x, y, seed))
             return Part(min(models, key=lambda model: float(model.loo_residuals.norm())), column, shift, scale)
 
         return Fit(runs, self._map(krige, (~runs.constant).nonzero()[:, 0].tolist(), runs))
@@ -242,10 +242,15 @@ class PCKriging(Transformable):
         return mean
 
     def _kriging(
-        self, evidence: Evidence, free: Tensor, y: Tensor, seed: int, variance: Tensor | None = None
+        self,
+        likelihood: MarginalLikelihood,
+        raw_parameters: Tensor,
+        y: Tensor,
+        seed: int,
+        variance: Tensor | None = None,
     ) -> Kriging:
-        banded = bool(self.integrate) and evidence.settings.objective == "ml"
-        return Kriging(evidence, free, y, seed, bool(self.integrate), banded, variance)
+        banded = bool(self.integrate) and likelihood.settings.objective == "ml"
+        return Kriging(likelihood, raw_parameters, y, seed, bool(self.integrate), banded, variance)
 
     @property
     def correlation_(self) -> str | list[str | None] | None:
@@ -307,7 +312,7 @@ def _hyperparameters(model: Kriging, scale: float, inputs: Inputs) -> dict[str, 
         "process variance": f"{scale**2 * float(model.total_variance):.3g}",
         "nugget": f"{model.state.nugget:.3g}",
     }
-    if isinstance(model.evidence.gram, GermGram):
+    if isinstance(model.likelihood.gram, GermGram):
         lengths = kernel.lengthscale.detach().flatten().expand(len(inputs)).tolist()
         described |= {f"length of {name}": f"{length:.3g}" for name, length in zip(inputs.names, lengths, strict=True)}
     return described

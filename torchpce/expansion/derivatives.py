@@ -47,7 +47,7 @@ class LeftOut(NamedTuple):
     """``(n, m)`` residuals and ``(n,)`` slacks, whose ratio is the error when a run leaves with its derivatives."""
 
     residuals: Tensor
-    slack: Tensor
+    one_minus_leverage: Tensor
 
 
 @dataclass(frozen=True)
@@ -147,9 +147,9 @@ class Derivatives:
         # Only the value's error is wanted, so the first column of each inverse is enough.
         first_column, _ = torch.linalg.solve_ex(blocks, identity[:, :1].expand(n, -1, -1))
         first_column = first_column.nan_to_num(nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
-        slack = first_column[:, 0, 0].reciprocal()
+        one_minus_leverage = first_column[:, 0, 0].reciprocal()
         errors = (first_column * residuals[rows]).sum(dim=1)
-        return LeftOut(errors * slack[:, None], slack)
+        return LeftOut(errors * one_minus_leverage[:, None], one_minus_leverage)
 
     def leave_out_of_regression(self, left: Tensor, right: Tensor, residuals: Tensor) -> LeftOut:
         """The same for the hat matrix ``left rightᵀ``, whose factors are ``(n + k, terms)``."""

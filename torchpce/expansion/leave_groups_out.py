@@ -63,8 +63,8 @@ class CopyGroups:
                 inverses = torch.linalg.inv_ex(blocks_at(rows)).inverse
                 errors[rows] = inverses @ residuals[rows]
                 variances[rows] = inverses.diagonal(dim1=1, dim2=2).abs()
-        slack = variances[: self._run_count].reciprocal().nan_to_num(0.0)
-        return LeftOut(errors[: self._run_count].nan_to_num(0.0) * slack[:, None], slack)
+        one_minus_leverage = variances[: self._run_count].reciprocal().nan_to_num(0.0)
+        return LeftOut(errors[: self._run_count].nan_to_num(0.0) * one_minus_leverage[:, None], one_minus_leverage)
 
 
 def leave_out_of_regression(

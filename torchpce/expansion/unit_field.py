@@ -43,7 +43,7 @@ class UnitField:
     ) -> None:
         self._process = process
         self._anchor_count = min(max(_ANCHORS_PER_RUN * len(process.y), _FEWEST_ANCHORS), _MOST_ANCHORS)
-        anchors = widened_sample(inputs or process.evidence.inputs, self._anchor_count, rng)[0].to(process.y.device)
+        anchors = widened_sample(inputs or process.likelihood.inputs, self._anchor_count, rng)[0].to(process.y.device)
         self._anchors = process.prepare(anchors if extend is None else extend(anchors))
         covariance = process.relative_covariance(self._anchors, self._anchors)[0]
         variances = covariance.diagonal().abs()

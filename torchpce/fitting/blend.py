@@ -16,16 +16,16 @@ from torchpce.fitting.censored import censored_candidate, within
 from torchpce.fitting.fit import Part
 from torchpce.fitting.members import Candidate, member_weights, process_candidate, states_candidate, thinned, weighted
 from torchpce.fitting.noise_choice import with_varying_noise
-from torchpce.fitting.outliers import Plain, tame_runs
+from torchpce.fitting.outliers import Plain, find_inliers
 from torchpce.fitting.runs import ROUNDING, Runs, is_constant
 from torchpce.fitting.sparse_member import expected_sparse_error, sparse_candidate
 from torchpce.fitting.standardisation import observations, standardised
-from torchpce.fitting.transform_choice import Mode, best_transform, has_plateau
+from torchpce.fitting.transform_choice import MAPEstimate, best_transform, has_plateau
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.kernels.hyperparameters import varying_count
 from torchpce.gp.kernels.rough import RoughKernel
 from torchpce.gp.kernels.rough_gram import RoughGram
-from torchpce.gp.likelihood import Evidence
+from torchpce.gp.likelihood import MarginalLikelihood
 from torchpce.gp.search import best_start
 from torchpce.inputs import Inputs
 from torchpce.models.mixture import Mixture, Score
@@ -66,7 +66,7 @@ class Blended(NamedTuple):
     """The blend of a column, and the ``(n,)`` mask of the wild runs that it leaves out."""
 
     part: Part
-    is_wild: Tensor
+    is_outlier: Tensor
 
 
 class _Output:
@@ -82,21 +82,21 @@ class _Output:
     def of_runs(self, mask: Tensor) -> "_Output":
         return _Output(self.runs.rows(mask.nonzero()[:, 0].to(self.column.device)), self.column)
 
-    def tame(self) -> Tensor:
+    def is_inlier(self) -> Tensor:
         """``(n,)`` a mask on the host, false for the wild runs: those that are known, or else those that are found."""
         y = self.runs.y.detach()[:, self.column]
-        if self.runs.wild is None:
-            return tame_runs(y[:, 0], self.plain(), lambda mask: self.of_runs(mask).plain())
-        known = ~self.runs.wild[:, self.column].cpu()[:, 0]
+        if self.runs.outliers is None:
+            return find_inliers(y[:, 0], self.plain(), lambda mask: self.of_runs(mask).plain())
+        known = ~self.runs.outliers[:, self.column].cpu()[:, 0]
         return known if known.any() and not is_constant(y.cpu()[known], ROUNDING) else torch.ones_like(known)
 
     def plain(self) -> Plain:
         return Plain(self.polynomial_modes[0], float(self.shift), float(self.scale))
 
     @cached_property
-    def polynomial_modes(self) -> list[Mode]:
+    def polynomial_modes(self) -> list[MAPEstimate]:
         """PCE-GPR with each choice of polynomials, the best first."""
-        modes = [Mode.of(ChaosOptions().evidence(inputs, self.rows)) for inputs in self.runs.germ_choices()]
+        modes = [MAPEstimate.of(ChaosOptions().likelihood(inputs, self.rows)) for inputs in self.runs.germ_choices()]
         return sorted(modes, key=lambda mode: mode.loss)
 
 
@@ -104,8 +104,8 @@ def blend_output(runs: Runs, seed: int, column: Tensor, guests: Guests | None = 
     """The blend for a ``(1,)`` column that varies, with any further candidates that ``guests`` gives."""
     y = runs.y.detach()[:, column]
     whole = _Output(runs, column)
-    tame = whole.tame()
-    output = whole if tame.all() else whole.of_runs(tame)
+    is_inlier = whole.is_inlier()
+    output = whole if is_inlier.all() else whole.of_runs(is_inlier)
 
     seed += int(column)
     plain = with_varying_noise(output.polynomial_modes[0])
@@ -115,32 +115,32 @@ def blend_output(runs: Runs, seed: int, column: Tensor, guests: Guests | None = 
     candidates = _within_bounds(output, candidates, seed)
     weights = member_weights(candidates)
     members, residuals = weighted(candidates, weights)
-    loo_residuals = y.new_zeros(len(y)).index_copy(0, tame.nonzero()[:, 0].to(y.device), residuals)
+    loo_residuals = y.new_zeros(len(y)).index_copy(0, is_inlier.nonzero()[:, 0].to(y.device), residuals)
     scores = [
         Score(each.name, each.error, each.folds, weight) for each, weight in zip(candidates, weights, strict=True)
     ]
     mixture = Mixture(list(map(thinned, members)), runs.inputs, runs.x, loo_residuals[:, None], seed, scores)
-    return Blended(Part(mixture, column, output.shift, output.scale), ~tame.to(y.device))
+    return Blended(Part(mixture, column, output.shift, output.scale), ~is_inlier.to(y.device))
 
 
 class _Process(NamedTuple):
     """A member that is a process, before its hyperparameters are drawn. ``optimism`` is as in ``Candidate``."""
 
     name: str
-    mode: Mode
+    mode: MAPEstimate
     optimism: float = 1.0
 
     def candidate(self, y: Tensor, seed: int | None = None) -> Candidate:
         """At the mode or, with a seed, over draws."""
-        evidence, free, _ = self.mode
+        likelihood, raw_parameters, _ = self.mode
         if seed is None:
-            candidate = states_candidate(self.name, evidence, evidence.state(free), [], y)
+            candidate = states_candidate(self.name, likelihood, likelihood.factorize(raw_parameters), [], y)
         else:
-            candidate = process_candidate(self.name, evidence, free, y, seed)
+            candidate = process_candidate(self.name, likelihood, raw_parameters, y, seed)
         return dataclasses.replace(candidate, optimism=self.optimism)
 
 
-def _own_candidates(output: _Output, plain: Mode, seed: int) -> list[Candidate]:
+def _own_candidates(output: _Output, plain: MAPEstimate, seed: int) -> list[Candidate]:
     candidates = _process_candidates(output, plain, seed)
     if not _sparse_may_win(output, candidates):
         return candidates
@@ -148,7 +148,7 @@ def _own_candidates(output: _Output, plain: Mode, seed: int) -> list[Candidate]:
     return candidates if sparse is None else [*candidates, sparse]
 
 
-def _are_unbeatable(guests: list[Candidate], plain: Mode, output: _Output) -> bool:
+def _are_unbeatable(guests: list[Candidate], plain: MAPEstimate, output: _Output) -> bool:
     error = min(guest.error * guest.optimism for guest in guests)
     n, d = output.rows.x.shape
     if error < _GOOD_GUEST and n < _RUNS_TO_RIVAL_GUESTS * d:
@@ -156,7 +156,7 @@ def _are_unbeatable(guests: list[Candidate], plain: Mode, output: _Output) -> bo
     return error < _UNBEATABLE * _Process(POLYNOMIAL, plain).candidate(output.rows.y).error
 
 
-def _process_candidates(output: _Output, plain: Mode, seed: int, transforms: bool = True) -> list[Candidate]:
+def _process_candidates(output: _Output, plain: MAPEstimate, seed: int, transforms: bool = True) -> list[Candidate]:
     y = output.rows.y
     processes = [_Process(POLYNOMIAL, plain)]
     candidates = [processes[0].candidate(y)]
@@ -181,11 +181,11 @@ def _is_bent_into_plane(output: _Output, candidates: list[Candidate]) -> bool:
     return 0 < spare_rows <= _ROWS_BENT_INTO_PLANE and min(errors, default=math.inf) < _TOO_GOOD * candidates[0].error
 
 
-def _flexible_processes(output: _Output, plain: Mode, transforms: bool) -> Iterator[_Process]:
+def _flexible_processes(output: _Output, plain: MAPEstimate, transforms: bool) -> Iterator[_Process]:
     """The members with a transform or a rough kernel."""
     modes = output.polynomial_modes
     transformed = plain
-    if transforms and not has_plateau(plain.evidence):
+    if transforms and not has_plateau(plain.likelihood):
         transformed = best_transform(modes, output.origin)
         is_refuted = transformed.loss > modes[0].loss + _REFUTED
         transformed = with_varying_noise(transformed)
@@ -210,28 +210,30 @@ def _within_bounds(output: _Output, candidates: list[Candidate], seed: int) -> l
     candidates = [within(candidate, rows, bounds) for candidate in candidates]
     if rows.derivatives is not None:
         return candidates
-    censored = censored_candidate(CENSORED, output.polynomial_modes[0].evidence.inputs, rows, bounds, seed)
+    censored = censored_candidate(CENSORED, output.polynomial_modes[0].likelihood.inputs, rows, bounds, seed)
     return candidates if censored is None else [*candidates, censored]
 
 
-def rough_mode(inputs: Inputs, like: Mode, direction: bool) -> Mode:
+def rough_mode(inputs: Inputs, like: MAPEstimate, direction: bool) -> MAPEstimate:
     """A Matérn process with the transform, trend and form of noise of another mode, and started from that transform."""
-    source = like.evidence
+    source = like.likelihood
     gram = RoughGram(RoughKernel(inputs, bend=not direction, direction=direction), source.x)
-    evidence = Evidence(gram, source.y, source.weights, source.settings, None, source.warp, source.noise_features)
+    likelihood = MarginalLikelihood(
+        gram, source.y, source.weights, source.settings, None, source.warp, source.noise_features
+    )
     if source.mean is not None:
-        evidence = evidence.with_trend(source.mean)
+        likelihood = likelihood.with_trend(source.mean)
     kernel_starts = gram.starts()
     if direction:
-        z = source.targets(like.free, source.y)[:, 0]
+        z = source.targets(like.raw_parameters, source.y)[:, 0]
         kernel_starts = [gram.kernel.along_slope(start, gram.points, z) for start in kernel_starts]
-    warp = source.split(like.free).warp
+    warp = source.split(like.raw_parameters).warp
     starts = [
-        torch.cat([kernel, evidence.noise.start(log_nugget, log_nugget), warp])
+        torch.cat([kernel, likelihood.noise.start(log_nugget, log_nugget), warp])
         for kernel in kernel_starts
         for log_nugget in _LOG_NUGGET_STARTS
     ]
-    return Mode.near(evidence, best_start(evidence, starts))
+    return MAPEstimate.near(likelihood, best_start(likelihood, starts))
 
 
 def _sparse_may_win(output: _Output, rivals: list[Candidate]) -> bool:

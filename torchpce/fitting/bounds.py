@@ -27,8 +27,8 @@ def output_bounds(runs: Runs) -> FloatArray:
     bounds = np.repeat(np.array(UNBOUNDED)[:, None], y.shape[1], axis=1)
     if runs.outputs.complex:
         return bounds
-    if runs.wild is not None:
-        y = np.where(to_numpy(runs.wild), np.nan, y)
+    if runs.outliers is not None:
+        y = np.where(to_numpy(runs.outliers), np.nan, y)
     ties = np.maximum((y == np.nanmin(y, axis=0)).sum(axis=0), (y == np.nanmax(y, axis=0)).sum(axis=0))
     for column in np.flatnonzero((ties >= _FEWEST_TIES) & ~to_numpy(runs.constant)):
         bounds[:, column] = column_bounds(runs, y[:, column])

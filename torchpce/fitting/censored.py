@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpce.fitting.members import Candidate, process_candidate, process_member
-from torchpce.fitting.transform_choice import Mode
+from torchpce.fitting.transform_choice import MAPEstimate
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.inputs import Inputs
 
@@ -34,10 +34,10 @@ def censored_candidate(
     if fitted.sum() < min(_FEWEST_FREE_RUNS, len(inputs) + _SPARE_RUNS):
         return None
 
-    def fit(start: Tensor | None) -> Mode:
+    def fit(start: Tensor | None) -> MAPEstimate:
         targets = rows.y + (latent - y)[:, None]
         subset = Rows(rows.x[fitted], targets[fitted], rows.weights[fitted], None)
-        return Mode.of(ChaosOptions().evidence(inputs, subset), start)
+        return MAPEstimate.of(ChaosOptions().likelihood(inputs, subset), start)
 
     latent = y
     mode = fit(None)
@@ -50,10 +50,10 @@ def censored_candidate(
         joining = torch.zeros_like(fitted).index_fill(0, scores.topk(count, largest=False).indices, True)
         latent = torch.where(joining, means + outwards * stds * _hazard(-scores), latent)
         fitted = fitted | joining
-        mode = fit(mode.free)
+        mode = fit(mode.raw_parameters)
 
     targets = (rows.y + (latent - y)[:, None])[fitted]
-    candidate = process_candidate(name, mode.evidence, mode.free, targets, seed)
+    candidate = process_candidate(name, mode.likelihood, mode.raw_parameters, targets, seed)
     left_out = latent[fitted] - candidate.loo_residuals
     predictions = _predictions(mode, rows.x)[0].masked_scatter(fitted, left_out)
     return within(dataclasses.replace(candidate, loo_residuals=y - predictions, folds=len(y)), rows, bounds, True)
@@ -71,9 +71,11 @@ def within(candidate: Candidate, rows: Rows, bounds: tuple[float, float], passes
     return dataclasses.replace(candidate, member=member, loo_residuals=residuals, error=error)
 
 
-def _predictions(mode: Mode, x: Tensor) -> tuple[Tensor, Tensor]:
+def _predictions(mode: MAPEstimate, x: Tensor) -> tuple[Tensor, Tensor]:
     """``(k,)`` the mean and the standard deviation of a new run."""
-    normals = process_member(mode.evidence, [mode.evidence.state(mode.free)], mode.evidence.y).normals(x)
+    normals = process_member(
+        mode.likelihood, [mode.likelihood.factorize(mode.raw_parameters)], mode.likelihood.y
+    ).normals(x)
     return normals.means[:, 0], (normals.variances + normals.noises)[:, 0].clamp_min(1e-30).sqrt()
 
 

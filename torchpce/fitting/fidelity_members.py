@@ -22,7 +22,7 @@ from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.members import Candidate, ProcessLatent, process_candidate, thinned
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
-from torchpce.fitting.transform_choice import Mode
+from torchpce.fitting.transform_choice import MAPEstimate
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.kernels.adaptive import identifiable_degrees, resolvable_degree
 from torchpce.gp.pce_mean import PCEMean
@@ -168,14 +168,14 @@ class _Builder:
         inputs = self.inputs.extended({_NAME: Normal(0, 1)})
         # With no degree in m, the polynomials leave it to the trend.
         degrees = identifiable_degrees(self.rows.x, resolvable_degree(inputs, len(x)))
-        evidence = ChaosOptions(last_degrees=(*degrees, 0)).evidence(inputs, rows)
+        likelihood = ChaosOptions(last_degrees=(*degrees, 0)).likelihood(inputs, rows)
         trend = None if name == DIFFERENCE else PCEMean(_line_in_last(inputs).to(x.device))
         if trend is not None:
-            evidence = evidence.with_trend(trend)
-        mode = Mode.of(evidence)
+            likelihood = likelihood.with_trend(trend)
+        mode = MAPEstimate.of(likelihood)
         if name == INPUT:
             mode = rough_mode(inputs, mode, direction=False)
-        inner = process_candidate(name, mode.evidence, mode.free, rows.y, self.seed)
+        inner = process_candidate(name, mode.likelihood, mode.raw_parameters, rows.y, self.seed)
 
         member = thinned(dataclasses.replace(inner.member, weight=0.5))
         assert isinstance(member.latent, ProcessLatent)

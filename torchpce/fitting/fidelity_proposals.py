@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
 from torchpce.core.memory import check_memory
-from torchpce.designs.sequential import Belief, least_variance, spread_points
+from torchpce.designs.sequential import DesignCovariance, least_variance, spread_points
 from torchpce.fitting.fidelity_members import CheapOutput, OverCheapLatent
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.members import correlation_of
@@ -46,8 +46,8 @@ def propose_levels(
     k = len(candidates)
     places = torch.arange(len(fits) * len(x), device=x.device).view(len(fits), -1)
     order = torch.cat([places[:, :k].flatten(), places[:, k:].flatten()])
-    beliefs = [
-        (covariance[order][:, order], noise) for covariance, noise in (_joint_belief(fits, j, x) for j in columns)
+    design_covariances = [
+        (covariance[order][:, order], noise) for covariance, noise in (_joint_covariance(fits, j, x) for j in columns)
     ]
     padding = (0, len(fits) * len(pending))
     is_new = np.concatenate([are_new(candidates, torch.cat([fit.runs.x, pending])) for fit in fits])
@@ -56,11 +56,11 @@ def propose_levels(
     allowed = torch.from_numpy(np.pad(is_new, padding)).to(x.device)
     of_top = torch.nn.functional.pad(weights, ((len(fits) - 1) * k, padding[1]))
     prices = x.new_tensor(np.pad(np.repeat(costs, k), padding, constant_values=1))
-    chosen = least_variance(beliefs, of_top, allowed, n, padding[1], prices)
+    chosen = least_variance(design_covariances, of_top, allowed, n, padding[1], prices)
     return candidates[[place % k for place in chosen]], [place // k for place in chosen]
 
 
-def _joint_belief(fits: Sequence[Fit], column: int, x: Tensor) -> Belief:
+def _joint_covariance(fits: Sequence[Fit], column: int, x: Tensor) -> DesignCovariance:
     """The covariance of one output at ``(k, d)`` points on all levels, each scaled to its part in the highest.
 
     A level is the one below it plus an independent part, so two levels share the covariance of the lower.

@@ -37,7 +37,7 @@ class Model(Protocol):
     def posterior(self) -> Posterior:
         """The coefficients."""
 
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each independent process: its covariance at ``(k, d)`` points, summed over outputs, and its noise."""
 
 
@@ -90,7 +90,7 @@ class ConstantModel:
     def covariance(self, x: Tensor) -> Tensor:
         return self.y.new_zeros(len(x), len(x), self.y.shape[1])
 
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         return []
 
     def posterior(self) -> Posterior:

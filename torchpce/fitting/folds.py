@@ -15,11 +15,11 @@ from torchpce.fitting.fit import Part
 from torchpce.fitting.members import ProcessLatent, process_member
 from torchpce.fitting.runs import ROUNDING, Runs, is_constant
 from torchpce.fitting.sparse_member import LinearLatent
-from torchpce.fitting.transform_choice import Mode
+from torchpce.fitting.transform_choice import MAPEstimate
 from torchpce.gp.kernels.gram import Gram
 from torchpce.gp.kernels.rough_gram import RoughGram
 from torchpce.gp.kernels.series_gram import SeriesGram
-from torchpce.gp.likelihood import Evidence
+from torchpce.gp.likelihood import MarginalLikelihood
 from torchpce.models.mixture import Member, Mixture
 from torchpce.solvers.cross_validation import Fold
 
@@ -32,8 +32,8 @@ def can_start_folds(runs: Runs, part: Part, folds: Sequence[Fold]) -> bool:
     if not isinstance(part.model, Mixture):
         return True
     y = runs.y.detach()[:, part.columns]
-    is_tame = _tame(runs, part)
-    subsets = (kept[is_tame[kept]] for kept, _ in folds)
+    is_inlier = _tame(runs, part)
+    subsets = (kept[is_inlier[kept]] for kept, _ in folds)
     return not part.model.is_bounded and all(len(kept) > 1 and not is_constant(y[kept], ROUNDING) for kept in subsets)
 
 
@@ -43,19 +43,19 @@ def fold_predictions(runs: Runs, folds: Sequence[Fold], part: Part) -> Tensor:
     mixture = part.model
     if not isinstance(mixture, Mixture):
         return part.shift + part.scale * mixture.predict(runs.x, False)[0]
-    is_tame = _tame(runs, part)
+    is_inlier = _tame(runs, part)
     y = (runs.y[:, part.columns] - part.shift)[:, 0] / part.scale
     predictions = torch.zeros_like(y)
     for member in mixture.members:
         if isinstance(member.latent, LinearLatent):
             at_runs = member.normals(runs.x).means[:, 0]
-            predictions += member.weight * at_runs.masked_scatter(is_tame, y[is_tame] - member.latent.held_out)
+            predictions += member.weight * at_runs.masked_scatter(is_inlier, y[is_inlier] - member.latent.held_out)
 
     processes = [member for member in mixture.members if isinstance(member.latent, ProcessLatent)]
     weight = sum(member.weight for member in processes)
-    places = is_tame.cumsum(dim=0) - 1
+    places = is_inlier.cumsum(dim=0) - 1
     for kept, held in progress(folds if processes else [], "Folds"):
-        members = [_refitted(member, places[kept[is_tame[kept]]]) for member in processes]
+        members = [_refitted(member, places[kept[is_inlier[kept]]]) for member in processes]
         fold = Mixture(members, mixture.inputs, runs.x[kept], mixture.loo_residuals[kept], mixture.seed)
         predictions[held] += weight * fold.predict(runs.x[held], False)[0][:, 0]
     return part.shift + part.scale * predictions[:, None]
@@ -63,15 +63,15 @@ def fold_predictions(runs: Runs, folds: Sequence[Fold], part: Part) -> Tensor:
 
 def _tame(runs: Runs, part: Part) -> Tensor:
     """``(n,)`` a mask of the runs that the members were fitted to."""
-    if runs.wild is None:
+    if runs.outliers is None:
         return torch.ones_like(runs.weights, dtype=torch.bool)
-    return ~runs.wild[:, part.columns][:, 0]
+    return ~runs.outliers[:, part.columns][:, 0]
 
 
 def _refitted(member: Member, kept: Tensor) -> Member:
     """A process at its best hyperparameters on some of its runs."""
     assert isinstance(member.latent, ProcessLatent)
-    source = member.latent.evidence
+    source = member.latent.likelihood
     derivatives, rows = (None, kept) if source.derivatives is None else source.derivatives.select(kept, len(source.x))
     gram: Gram
     if isinstance(source.gram, RoughGram):
@@ -81,6 +81,10 @@ def _refitted(member: Member, kept: Tensor) -> Member:
         gram = SeriesGram(source.gram.kernel, source.x[kept], derivatives)
     y = source.y[rows]
     warp = None if member.transform is None else member.transform.on(y, derivatives)
-    evidence = Evidence(gram, y, source.weights[rows], source.settings, derivatives, warp, source.noise_features)
-    mode = Mode.near(evidence, member.latent.frees[0], max_steps=_MOST_STEPS)
-    return dataclasses.replace(process_member(evidence, [evidence.state(mode.free)], y), weight=member.weight)
+    likelihood = MarginalLikelihood(
+        gram, y, source.weights[rows], source.settings, derivatives, warp, source.noise_features
+    )
+    mode = MAPEstimate.near(likelihood, member.latent.raw_states[0], max_steps=_MOST_STEPS)
+    return dataclasses.replace(
+        process_member(likelihood, [likelihood.factorize(mode.raw_parameters)], y), weight=member.weight
+    )

@@ -11,7 +11,7 @@ from torchpce.expansion.leave_groups_out import CopyGroups
 from torchpce.fitting.fit import Fit, Part
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.sparse_member import expected_sparse_error
-from torchpce.fitting.transform_choice import Mode
+from torchpce.fitting.transform_choice import MAPEstimate
 from torchpce.models.process import MOST_ROWS_FOR_DRAWS, Process
 from torchpce.models.truncated import TruncatedProcess
 from torchpce.solvers.cross_validation import Fold
@@ -33,7 +33,7 @@ def sparse_may_win(fit: Fit) -> bool:
         if not isinstance(pilot, Process):
             continue
         errors = pilot.loo_residuals.square().mean(dim=0).tolist()
-        mode = Mode(pilot.evidence, pilot.free, 0.0)
+        mode = MAPEstimate(pilot.likelihood, pilot.raw_parameters, 0.0)
         if any(error > NOTHING_FOUND or expected_sparse_error(mode, j) < error for j, error in enumerate(errors)):
             return True
     return False

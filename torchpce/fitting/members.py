@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpce.expansion.unit_field import UnitField
 from torchpce.gp.ensemble import Ensemble
 from torchpce.gp.hmc import Chain, draw_hyperparameters
-from torchpce.gp.likelihood import Evidence, State
+from torchpce.gp.likelihood import Factorization, MarginalLikelihood
 from torchpce.gp.transforms import Transform
 from torchpce.models.mixture import MIXTURE_DRAWS, Field, Member
 from torchpce.models.process import MOST_ROWS_FOR_DRAWS
@@ -69,29 +69,34 @@ class ProcessLatent(Ensemble):
         return UnitField(self.first, rng, MIXTURE_DRAWS)
 
 
-def process_member(evidence: Evidence, states: Sequence[State], y: Tensor) -> Member:
+def process_member(likelihood: MarginalLikelihood, states: Sequence[Factorization], y: Tensor) -> Member:
     """A process of ``(rows, 1)`` outputs in some states, with any transform that its evidence has."""
-    variances = torch.stack([evidence.total_variance(state) for state in states])
-    latent = ProcessLatent(evidence, states, y, variances)
-    assert evidence.warp is None or isinstance(evidence.warp, Transform)
-    return Member(latent, evidence.warp, evidence.split(latent.frees).warp)
+    variances = torch.stack([likelihood.total_variance(state) for state in states])
+    latent = ProcessLatent(likelihood, states, y, variances)
+    assert likelihood.warp is None or isinstance(likelihood.warp, Transform)
+    return Member(latent, likelihood.warp, likelihood.split(latent.raw_states).warp)
 
 
-def process_candidate(name: str, evidence: Evidence, mode: Tensor, y: Tensor, seed: int) -> Candidate:
+def process_candidate(name: str, likelihood: MarginalLikelihood, mode: Tensor, y: Tensor, seed: int) -> Candidate:
     """A process, averaged over draws of its hyperparameters about their ``mode``."""
     drawn = []
     if len(mode) and len(y) <= MOST_ROWS_FOR_DRAWS:
-        drawn = [evidence.state(free) for free in draw_hyperparameters(evidence, mode, _CHAIN, seed)]
+        drawn = [
+            likelihood.factorize(raw_parameters)
+            for raw_parameters in draw_hyperparameters(likelihood, mode, _CHAIN, seed)
+        ]
         drawn = [state for state in drawn if not state.conditioned.failed]
-    return states_candidate(name, evidence, evidence.state(mode), drawn, y)
+    return states_candidate(name, likelihood, likelihood.factorize(mode), drawn, y)
 
 
-def states_candidate(name: str, evidence: Evidence, best: State, drawn: Sequence[State], y: Tensor) -> Candidate:
+def states_candidate(
+    name: str, likelihood: MarginalLikelihood, best: Factorization, drawn: Sequence[Factorization], y: Tensor
+) -> Candidate:
     """A process at its best hyperparameters, and at any draws of them."""
-    residuals = left_out_residuals(evidence, drawn or [best])
-    weights = evidence.weights[: len(residuals)]
+    residuals = left_out_residuals(likelihood, drawn or [best])
+    weights = likelihood.weights[: len(residuals)]
     error = float(weights @ residuals.square() / weights.sum())
-    member = process_member(evidence, [best, *_spread(drawn, _MOST_STATES - 1)], y)
+    member = process_member(likelihood, [best, *_spread(drawn, _MOST_STATES - 1)], y)
     member = dataclasses.replace(member, lead=1.0 if error < _NEARLY_EXACT else _LEAD)
     return Candidate(name, member, residuals, error, len(residuals))
 
@@ -102,8 +107,10 @@ def thinned(member: Member) -> Member:
     count = max(1, round(_STATES_IN_ALL * member.weight))
     if not isinstance(latent, ProcessLatent) or count + 1 >= len(latent):
         return member
-    frees = [latent.frees[0], *_spread(list(latent.frees[1:]), count)]
-    fewer = process_member(latent.evidence, [latent.evidence.state(free) for free in frees], latent.y)
+    raw_states = [latent.raw_states[0], *_spread(list(latent.raw_states[1:]), count)]
+    fewer = process_member(
+        latent.likelihood, [latent.likelihood.factorize(raw_parameters) for raw_parameters in raw_states], latent.y
+    )
     return dataclasses.replace(member, latent=fewer.latent, parameters=fewer.parameters)
 
 
@@ -113,22 +120,22 @@ def _spread(chain: Sequence[T], count: int) -> list[T]:
     return [chain[-1 - k * len(chain) // count] for k in range(count)]
 
 
-def left_out_residuals(evidence: Evidence, states: Sequence[State]) -> Tensor:
+def left_out_residuals(likelihood: MarginalLikelihood, states: Sequence[Factorization]) -> Tensor:
     """``(n,)`` the residual of each run when it is left out, in the units of the output.
 
     A run leaves the draws of the hyperparameters too: each draw is weighted by one over the density that it gives
     that run (Gelfand, Dey and Chang 1992).
     """
-    y = evidence.y[: len(evidence.x)]
-    left_out = [evidence.leave_one_out(state.conditioned) for state in states]
+    y = likelihood.y[: len(likelihood.x)]
+    left_out = [likelihood.leave_one_out(state.conditioned) for state in states]
     residuals = torch.cat([residual for residual, _ in left_out], dim=1)
     precisions = torch.stack([precision for _, precision in left_out], dim=1)
-    variances = torch.cat([evidence.total_variance(state) for state in states]) / precisions.clamp_min(1e-300)
+    variances = torch.cat([likelihood.total_variance(state) for state in states]) / precisions.clamp_min(1e-300)
     log_densities = -(residuals.square() / variances + variances.log()) / 2
-    if isinstance(evidence.warp, Transform):
-        parameters = evidence.split(torch.stack([state.free for state in states])).warp
-        z, slopes = evidence.warp.forward(parameters, y)
-        residuals = y - evidence.warp.moments(parameters, z - residuals, variances)[0]
+    if isinstance(likelihood.warp, Transform):
+        parameters = likelihood.split(torch.stack([state.raw_parameters for state in states])).warp
+        z, slopes = likelihood.warp.forward(parameters, y)
+        residuals = y - likelihood.warp.moments(parameters, z - residuals, variances)[0]
         log_densities = log_densities + slopes.log()
     return ((-log_densities).softmax(dim=1) * residuals).sum(dim=1)
 

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchpce.fitting.transform_choice import Mode, has_plateau
+from torchpce.fitting.transform_choice import MAPEstimate, has_plateau
 from torchpce.gp.noise import NoiseFeatures
 from torchpce.gp.search import noise_share
 
@@ -13,14 +13,14 @@ _RUNS_PER_INPUT = 3
 _LEAST_SHARE = 1e-10
 
 
-def with_varying_noise(mode: Mode) -> Mode:
+def with_varying_noise(mode: MAPEstimate) -> MAPEstimate:
     """The process with a slope and a bowl of its log noise in each input. Their prior keeps most of them near 0."""
-    evidence = mode.evidence
-    run_count, input_count = evidence.x.shape
+    likelihood = mode.likelihood
+    run_count, input_count = likelihood.x.shape
     has_enough_runs = run_count >= max(_FEWEST_RUNS, _RUNS_PER_INPUT * input_count)
-    if not has_enough_runs or has_plateau(evidence) or noise_share(evidence, mode.free) < _LEAST_SHARE:
+    if not has_enough_runs or has_plateau(likelihood) or noise_share(likelihood, mode.raw_parameters) < _LEAST_SHARE:
         return mode
-    features = NoiseFeatures.of(evidence.x)
-    parts = evidence.split(mode.free)
+    features = NoiseFeatures.of(likelihood.x)
+    parts = likelihood.split(mode.raw_parameters)
     start = torch.cat([parts.kernel, parts.noise, parts.noise.new_zeros(2 * input_count), parts.warp])
-    return Mode.near(evidence.with_noise_features(features), start)
+    return MAPEstimate.near(likelihood.with_noise_features(features), start)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import observations, standardised
-from torchpce.fitting.transform_choice import Mode, best_transform, has_plateau
+from torchpce.fitting.transform_choice import MAPEstimate, best_transform, has_plateau
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.fixed_transforms import Held
 from torchpce.gp.transforms import Log, Transform
@@ -47,13 +47,13 @@ class Output:
     def likeliest_transform(self, seed: int) -> Held | None:
         """The transform of most evidence under PCE-GPR on some of the runs, or ``None`` if they can't tell."""
         pilot = self._pilot_rows(seed)
-        evidences = [ChaosOptions().evidence(inputs, pilot) for inputs in self.runs.germ_choices()]
-        if has_plateau(evidences[0]):
+        likelihoods = [ChaosOptions().likelihood(inputs, pilot) for inputs in self.runs.germ_choices()]
+        if has_plateau(likelihoods[0]):
             return None
-        best = best_transform([Mode.of(evidence) for evidence in evidences], self.origin)
-        family = best.evidence.warp
+        best = best_transform([MAPEstimate.of(likelihood) for likelihood in likelihoods], self.origin)
+        family = best.likelihood.warp
         assert isinstance(family, Transform)
-        return Held(family.on(self.rows.y, self.rows.derivatives), best.evidence.split(best.free).warp)
+        return Held(family.on(self.rows.y, self.rows.derivatives), best.likelihood.split(best.raw_parameters).warp)
 
     def transformed_runs(self, transform: Held) -> Runs:
         """The runs with this output alone, transformed, and any gradients by the chain rule."""

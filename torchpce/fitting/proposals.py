@@ -11,7 +11,7 @@ from torchpce.checks.design import Design
 from torchpce.core.arrays import to_numpy
 from torchpce.core.linalg import eye_like
 from torchpce.core.memory import check_memory
-from torchpce.designs.sequential import Belief, least_variance, points_near, spread_points
+from torchpce.designs.sequential import DesignCovariance, least_variance, points_near, spread_points
 from torchpce.fitting.fit import ConstantModel, Fit, Model
 from torchpce.fitting.runs import Runs
 from torchpce.inputs.near_copies import probability_levels
@@ -58,10 +58,12 @@ def propose(
     points = torch.cat([candidates, pending])
     weights = torch.nn.functional.pad(weights, (0, len(pending)))
     allowed = torch.from_numpy(np.pad(is_new, (0, len(pending)))).to(runs.x.device)
-    beliefs = [belief for model in models for belief in model.beliefs(points)]
-    if not beliefs or (threshold is None and design_findings(Design.of(runs))):
-        beliefs = [_space_filling_belief(runs, points)]
-    chosen = least_variance(beliefs[:_MOST_MODELS], weights, allowed, n, len(pending))
+    design_covariances = [
+        design_covariance for model in models for design_covariance in model.design_covariances(points)
+    ]
+    if not design_covariances or (threshold is None and design_findings(Design.of(runs))):
+        design_covariances = [_space_filling_covariance(runs, points)]
+    chosen = least_variance(design_covariances[:_MOST_MODELS], weights, allowed, n, len(pending))
     return points[chosen]
 
 
@@ -90,7 +92,7 @@ def _log_density_at_threshold(fit: Fit, column: int, threshold: float, x: Tensor
     return -3 * (distance.square() / 5).log1p() - std.log()  # Student's t with 5 degrees of freedom.
 
 
-def _space_filling_belief(runs: Runs, x: Tensor) -> Belief:
+def _space_filling_covariance(runs: Runs, x: Tensor) -> DesignCovariance:
     """A rough process of every input, given the runs, whose points go where none lies.
 
     It stands in where every output was constant so far, or where the design has a finding: a fit can be sure of what

@@ -33,7 +33,7 @@ class Runs:
         constant: ``(m,)`` which columns never vary.
         notes: What was inferred, merged or dropped, in sentences.
         gradients: ``(n, d, m)`` derivatives of the columns in the inputs, NaN where unknown, if any were given.
-        wild: ``(n, m)`` which values a fit has left out, if any. They count in no error.
+        outliers: ``(n, m)`` which values a fit has left out, if any. They count in no error.
         run_of_row: For each row that was given to ``fit``, its run, or -1 if it was left out. A subset has none.
     """
 
@@ -45,7 +45,7 @@ class Runs:
     constant: Tensor
     notes: tuple[str, ...]
     gradients: Tensor | None = None
-    wild: Tensor | None = None
+    outliers: Tensor | None = None
     run_of_row: Tensor | None = None
 
     @property
@@ -58,9 +58,9 @@ class Runs:
         y = self.y[rows]
         constant = self.constant | is_constant(y.detach(), ROUNDING)
         gradients = None if self.gradients is None else self.gradients[rows]
-        wild = None if self.wild is None else self.wild[rows]
+        outliers = None if self.outliers is None else self.outliers[rows]
         subset = dataclasses.replace(self, x=self.x[rows], y=y, weights=self.weights[rows], constant=constant)
-        return dataclasses.replace(subset, gradients=gradients, wild=wild, run_of_row=None)
+        return dataclasses.replace(subset, gradients=gradients, outliers=outliers, run_of_row=None)
 
     def detached(self) -> "Runs":
         """The runs without autograd history."""
@@ -148,10 +148,10 @@ class Runs:
         """Each output's weighted mean square of ``(n, m)`` residuals over its variance; 0 for a constant one."""
         residuals = residuals.detach()
         y = self.y.detach()
-        if self.wild is not None:  # At the mean of the others, a value adds nothing to the variance.
-            tame_weights = self.weights[:, None] * ~self.wild
-            y = torch.where(self.wild, (tame_weights / tame_weights.sum(dim=0) * y).sum(dim=0), y)
-            residuals = torch.where(self.wild, 0.0, residuals)
+        if self.outliers is not None:  # At the mean of the others, a value adds nothing to the variance.
+            inlier_weights = self.weights[:, None] * ~self.outliers
+            y = torch.where(self.outliers, (inlier_weights / inlier_weights.sum(dim=0) * y).sum(dim=0), y)
+            residuals = torch.where(self.outliers, 0.0, residuals)
         error = relative_error(residuals, y, self.weights, self.outputs)
         return torch.where(self.constant_outputs, 0.0, error)
 

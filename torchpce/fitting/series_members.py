@@ -92,16 +92,16 @@ def refined_candidate(searched: Searched, model: LinearModel, output: Output, tr
     if not transform.family.size or regression.freedom < _LEAST_FREEDOM:
         return series_candidate(searched.part(model), output, transform)
     optimism = _optimism(model, output)
-    best = minimize(regression.loss, transform.free, tolerance=_TOLERANCE, curvature=regression.curvature).x
-    frees = best + _sigma_points(regression.curvature(best, max(optimism, 1.0)))
+    best = minimize(regression.loss, transform.raw_parameters, tolerance=_TOLERANCE, curvature=regression.curvature).x
+    raw_states = best + _sigma_points(regression.curvature(best, max(optimism, 1.0)))
 
-    z = transform.family.rows(frees, output.rows.y)[0]
+    z = transform.family.rows(raw_states, output.rows.y)[0]
     coefficients = regression.coefficients(z)
     changes = regression.squares(z.detach()) / regression.squares(regression.searched_z)
     latent = SeriesLatent(model, coefficients, searched.scale**2 * changes)
     best_z = transform.family.rows(best, transform.y)[0]
     residuals = searched.scale * model.loo_residuals + regression.left_out(best_z - regression.searched_z)
-    return _scored(Member(latent, transform.family, frees), output, residuals, optimism)
+    return _scored(Member(latent, transform.family, raw_states), output, residuals, optimism)
 
 
 class _Regression:
@@ -137,29 +137,31 @@ class _Regression:
         residuals = self._fit.residual(z * self._roots)
         designs = self._designs
         q = self._fit.q
-        residuals, slack = leave_out_of_regression(designs.inputs, designs.x, designs.derivatives, q, q, residuals)
-        return residuals / slack.clamp_min(1e-8)[:, None] / self._roots[: len(slack)]
+        residuals, one_minus_leverage = leave_out_of_regression(
+            designs.inputs, designs.x, designs.derivatives, q, q, residuals
+        )
+        return residuals / one_minus_leverage.clamp_min(1e-8)[:, None] / self._roots[: len(one_minus_leverage)]
 
-    def loss(self, free: Tensor) -> tuple[float, Tensor]:
+    def loss(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
         """The negative log posterior density of the transform (Box and Cox 1964, eq. 22), and its gradient."""
-        warped = Warped.of(self._family, free, self._family.y)
+        warped = Warped.of(self._family, raw_parameters, self._family.y)
         residuals = self.residuals(warped.z)[:, 0]
         squares = self.squares(warped.z)[0]
         misfit = self.freedom * (squares.log() / 2 - warped.log_jacobian / len(residuals))
         in_squares = residuals @ self._fit.residual(warped.z_slopes * self._roots) / squares
         gradient = self.freedom * (in_squares - warped.jacobian_slopes) / len(residuals)
-        penalty, slopes = self._family.penalty(free)
+        penalty, slopes = self._family.penalty(raw_parameters)
         loss = float(misfit) + penalty
         return math.inf if math.isnan(loss) else loss, gradient.cpu() + slopes
 
-    def curvature(self, free: Tensor, optimism: float = 1.0) -> Tensor:
+    def curvature(self, raw_parameters: Tensor, optimism: float = 1.0) -> Tensor:
         """Its Gauss-Newton curvature, if the true error is ``optimism`` times what the residuals show."""
-        warped = Warped.of(self._family, free, self._family.y)
+        warped = Warped.of(self._family, raw_parameters, self._family.y)
         n = len(warped.z)
         to_same_jacobian = self.residuals(warped.z) * warped.jacobian_slopes / n
         changes = self._fit.residual(warped.z_slopes * self._roots) - to_same_jacobian
         variance = optimism * self.squares(warped.z) * n / self.freedom
-        return (changes.T @ changes / variance).cpu() + self._family.precision(free)
+        return (changes.T @ changes / variance).cpu() + self._family.precision(raw_parameters)
 
 
 def _sigma_points(precision: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ from torchpce.fitting.jobs import in_order
 from torchpce.fitting.members import Candidate, correlation_of
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.term_selection import search_outputs
-from torchpce.fitting.transform_choice import Mode
-from torchpce.gp.likelihood import Evidence, State
+from torchpce.fitting.transform_choice import MAPEstimate
+from torchpce.gp.likelihood import Factorization, MarginalLikelihood
 from torchpce.gp.noise import NoiseFeatures
 from torchpce.models.linear import LinearModel
 from torchpce.models.mixture import MIXTURE_DRAWS, Field, Member
@@ -41,12 +41,12 @@ class NoiseProfile(NamedTuple):
     offset: Tensor
 
     @classmethod
-    def of(cls, evidence: Evidence, state: State) -> "NoiseProfile | None":
+    def of(cls, likelihood: MarginalLikelihood, state: Factorization) -> "NoiseProfile | None":
         """That of a process, if its noise varies."""
-        if evidence.noise_features is None:
+        if likelihood.noise_features is None:
             return None
-        logs = evidence.noise_features(evidence.x) @ state.noise.slopes
-        return cls(evidence.noise_features, state.noise.slopes, -logs.exp().mean().log())
+        logs = likelihood.noise_features(likelihood.x) @ state.noise.slopes
+        return cls(likelihood.noise_features, state.noise.slopes, -logs.exp().mean().log())
 
     def at(self, x: Tensor) -> Tensor:
         """``(k,)`` the factor at ``(k, d)`` points."""
@@ -113,17 +113,19 @@ class LinearLatent:
         return partial(_polynomial_field, basis, root, normal(rng, root.shape[1], MIXTURE_DRAWS, like=root))
 
 
-def expected_sparse_error(polynomial: Mode, column: int = 0) -> float:
+def expected_sparse_error(polynomial: MAPEstimate, column: int = 0) -> float:
     """About a sparse expansion's relative error: that of OMP on the terms that a PCE-GPR finds largest."""
-    evidence = polynomial.evidence
-    spectrum = evidence.gram.spectrum(evidence.split(polynomial.free).kernel)
+    likelihood = polynomial.likelihood
+    spectrum = likelihood.gram.spectrum(likelihood.split(polynomial.raw_parameters).kernel)
     assert spectrum is not None
-    spectrum = spectrum.to(evidence.y.device)
-    basis = spectrum.leading_basis(evidence.inputs, _RANKED_TERMS)
-    design = evidence.design(basis)
-    sizes = (spectrum.of(basis) * (evidence.state(polynomial.free).conditioned.weights[:, column] @ design)).abs()
+    spectrum = spectrum.to(likelihood.y.device)
+    basis = spectrum.leading_basis(likelihood.inputs, _RANKED_TERMS)
+    design = likelihood.design(basis)
+    sizes = (
+        spectrum.of(basis) * (likelihood.factorize(polynomial.raw_parameters).conditioned.weights[:, column] @ design)
+    ).abs()
     largest = sizes.masked_fill(basis.is_constant, torch.inf).topk(min(len(basis), _TERMS_PER_ROW * len(design)))
-    problem = Regression.of(design[:, largest.indices], evidence.y[:, column], evidence.weights)
+    problem = Regression.of(design[:, largest.indices], likelihood.y[:, column], likelihood.weights)
 
     def cost(error: float, terms: list[int]) -> float:
         return error * optimism(len(basis), len(terms), len(design))
@@ -132,7 +134,7 @@ def expected_sparse_error(polynomial: Mode, column: int = 0) -> float:
 
 
 def sparse_candidate(
-    name: str, runs: Runs, column: Tensor, shift: Tensor, scale: Tensor, plain: Mode, seed: int
+    name: str, runs: Runs, column: Tensor, shift: Tensor, scale: Tensor, plain: MAPEstimate, seed: int
 ) -> Candidate | None:
     """The default sparse expansion, unless it is too large. Its error is that of folds which chose no terms.
 
@@ -153,11 +155,11 @@ def sparse_candidate(
     model = LinearModel(found.search, found.found, found.y)
     factor = found.scale / scale
     n = len(runs.x)
-    state = plain.evidence.state(plain.free)
-    noise = state.noise.rows[:n].mean() * plain.evidence.total_variance(state)
+    state = plain.likelihood.factorize(plain.raw_parameters)
+    noise = state.noise.rows[:n].mean() * plain.likelihood.total_variance(state)
     noise_share = float((noise / (factor**2 * model.noise).clamp_min(1e-300)).clamp(max=1))
     held_out = factor * (found.search.held_out(found.found) / found.search.designs.roots)[:n]
-    profile = NoiseProfile.of(plain.evidence, state)
+    profile = NoiseProfile.of(plain.likelihood, state)
     latent = LinearLatent(model, noise_share, (found.shift - shift) / scale, factor, held_out, profile)
     error = float(model.error * factor**2)
     return Candidate(name, latent.as_member(), factor * model.loo_residuals[:, 0], error, len(found.search.folds))

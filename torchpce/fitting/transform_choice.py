@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpce.expansion.derivatives import Derivatives
-from torchpce.gp.likelihood import Evidence
+from torchpce.gp.likelihood import MarginalLikelihood
 from torchpce.gp.search import best_hyperparameters, descend
 from torchpce.gp.transforms import Arcsinh, MirroredPower, Power, ShiftedPower, Transform
 
@@ -23,33 +23,35 @@ _ROUGH_TOLERANCE = 0.5
 _NEAR_THE_LEAD = 1.5
 
 
-class Mode(NamedTuple):
-    """An evidence, its best free vector, and the loss by which it is compared with others."""
+class MAPEstimate(NamedTuple):
+    """A marginal likelihood, its best raw vector, and the loss by which it is compared with others."""
 
-    evidence: Evidence
-    free: Tensor
+    likelihood: MarginalLikelihood
+    raw_parameters: Tensor
     loss: float
 
     @classmethod
-    def of(cls, evidence: Evidence, start: Tensor | None = None) -> "Mode":
+    def of(cls, likelihood: MarginalLikelihood, start: Tensor | None = None) -> "MAPEstimate":
         """Search for it."""
-        best = best_hyperparameters(evidence, start, _TOLERANCE)
-        return cls(evidence, best.x, best.loss)
+        best = best_hyperparameters(likelihood, start, _TOLERANCE)
+        return cls(likelihood, best.x, best.loss)
 
     @classmethod
-    def near(cls, evidence: Evidence, start: Tensor, tolerance: float = _TOLERANCE, max_steps: int = 300) -> "Mode":
+    def near(
+        cls, likelihood: MarginalLikelihood, start: Tensor, tolerance: float = _TOLERANCE, max_steps: int = 300
+    ) -> "MAPEstimate":
         """The same, with no look for other optima."""
-        best = descend(evidence, start, tolerance, max_steps)
-        return cls(evidence, best.x, best.loss)
+        best = descend(likelihood, start, tolerance, max_steps)
+        return cls(likelihood, best.x, best.loss)
 
 
-def has_plateau(evidence: Evidence) -> bool:
+def has_plateau(likelihood: MarginalLikelihood) -> bool:
     """Whether many runs have exactly the same output, as with a floor or an output of two values.
 
     A density can grow without bound there, so the likelihood can choose neither a transform nor a noise that varies.
     """
-    run_count = len(evidence.x)
-    _, counts = evidence.y[:run_count, 0].cpu().unique(return_counts=True)
+    run_count = len(likelihood.x)
+    _, counts = likelihood.y[:run_count, 0].cpu().unique(return_counts=True)
     return int(counts.max()) >= max(_FEWEST_TIES, _LEAST_TIED_SHARE * run_count)
 
 
@@ -63,32 +65,39 @@ def families(y: Tensor, derivatives: Derivatives | None, origin: float) -> list[
     return found
 
 
-def best_transform(plains: Sequence[Mode], origin: float) -> Mode:
+def best_transform(plains: Sequence[MAPEstimate], origin: float) -> MAPEstimate:
     """The best family for the best of some processes. Its parameters are fitted with the kernel and the noise.
 
     Each pair is fitted roughly, from the values without a transform, and only those near the lead go on.
     """
     starts = [
-        Mode.near(plain.evidence.with_warp(transform), torch.cat([plain.free, transform.start()]), _ROUGH_TOLERANCE)
+        MAPEstimate.near(
+            plain.likelihood.with_warp(transform),
+            torch.cat([plain.raw_parameters, transform.start()]),
+            _ROUGH_TOLERANCE,
+        )
         for plain in plains
-        for transform in families(plain.evidence.y, plain.evidence.derivatives, origin)
+        for transform in families(plain.likelihood.y, plain.likelihood.derivatives, origin)
     ]
     starts = sorted(map(_integrated, starts), key=lambda mode: mode.loss)
     finalists = [mode for mode in starts if mode.loss <= starts[0].loss + _NEAR_THE_LEAD] or starts[:1]
-    return min((_integrated(Mode.of(mode.evidence, mode.free)) for mode in finalists), key=lambda mode: mode.loss)
+    return min(
+        (_integrated(MAPEstimate.of(mode.likelihood, mode.raw_parameters)) for mode in finalists),
+        key=lambda mode: mode.loss,
+    )
 
 
-def _integrated(mode: Mode) -> Mode:
+def _integrated(mode: MAPEstimate) -> MAPEstimate:
     return mode._replace(loss=mode.loss + _occam_term(mode))
 
 
-def _occam_term(mode: Mode) -> float:
+def _occam_term(mode: MAPEstimate) -> float:
     """What Laplace's approximation adds to the loss for the transform's parameters."""
-    state = mode.evidence.state(mode.free)
-    transform = mode.evidence.warp
+    state = mode.likelihood.factorize(mode.raw_parameters)
+    transform = mode.likelihood.warp
     if state.conditioned.failed or state.warped is None or transform is None:
         return torch.inf
-    free = mode.evidence.split(mode.free).warp
-    prior = transform.precision(free)
+    raw_parameters = mode.likelihood.split(mode.raw_parameters).warp
+    prior = transform.precision(raw_parameters)
     posterior = prior + state.warped.information(state.conditioned)
     return float((posterior.logdet() - prior.logdet()).nan_to_num(torch.inf, torch.inf)) / 2

@@ -23,7 +23,7 @@ from torchpce.fitting.runs import Runs
 from torchpce.fitting.series_members import SeriesLatent, series_candidate
 from torchpce.gp.fixed_transforms import Held, Linear
 from torchpce.gp.kernels.series_gram import SeriesGram
-from torchpce.gp.likelihood import Evidence
+from torchpce.gp.likelihood import MarginalLikelihood
 from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.transforms import Transform
 from torchpce.inputs import Inputs
@@ -98,7 +98,7 @@ def as_candidate(part: Part, output: Output, transform: Held | None, seed: int) 
     process = part.model
     if not isinstance(process, Process):
         return series_candidate(part, output, transform)
-    source = process.evidence
+    source = process.likelihood
     rows = output.with_inputs(source.inputs).rows
     warp: Transform | None = None
     if transform is not None:
@@ -107,17 +107,19 @@ def as_candidate(part: Part, output: Output, transform: Held | None, seed: int) 
     elif part.shift != output.shift:
         warp = Linear(rows.y, rows.derivatives)
     # Only the unit of the modelled values changes, so the hyperparameters stay.
-    evidence = Evidence(source.gram, rows.y, source.weights, source.settings, source.derivatives, warp)
+    likelihood = MarginalLikelihood(source.gram, rows.y, source.weights, source.settings, source.derivatives, warp)
     if source.mean is not None:
-        evidence = evidence.with_trend(source.mean)
+        likelihood = likelihood.with_trend(source.mean)
 
-    free = process.free
-    if transform is not None and transform.family.size and _maximises_posterior(evidence):
-        evidence = evidence.with_warp(transform.family)
-        free = best_hyperparameters(evidence, torch.cat([free, transform.free])).x
-    candidate = _process_candidate(evidence, free, rows.y, process.banded or _draws_transform(process, free), seed)
+    raw_parameters = process.raw_parameters
+    if transform is not None and transform.family.size and _maximises_posterior(likelihood):
+        likelihood = likelihood.with_warp(transform.family)
+        raw_parameters = best_hyperparameters(likelihood, torch.cat([raw_parameters, transform.raw_parameters])).x
+    candidate = _process_candidate(
+        likelihood, raw_parameters, rows.y, process.banded or _draws_transform(process, raw_parameters), seed
+    )
 
-    # Folds may have set the variance above the evidence's own estimate. Leave-one-out is then that much too small.
+    # Folds may have set the variance above the likelihood's own estimate. Leave-one-out is then that much too small.
     estimate = source.total_variance(process.state)
     latent = candidate.member.latent
     assert isinstance(latent, ProcessLatent)
@@ -146,7 +148,7 @@ def heaviest_model(model: object) -> object:
     if isinstance(latent, SeriesLatent):
         return latent.model
     assert isinstance(latent, ProcessLatent)
-    return Process(latent.evidence, latent.frees[0], latent.y, model.seed, integrate=False)
+    return Process(latent.likelihood, latent.raw_states[0], latent.y, model.seed, integrate=False)
 
 
 def _mixed(output: Output, candidates: list[Candidate], weights: list[float], kind: type[Mixture], seed: int) -> Part:
@@ -155,19 +157,19 @@ def _mixed(output: Output, candidates: list[Candidate], weights: list[float], ki
     return Part(mixture, output.column, output.shift, output.scale)
 
 
-def _maximises_posterior(evidence: Evidence) -> bool:
+def _maximises_posterior(likelihood: MarginalLikelihood) -> bool:
     """Leave-one-out errors don't compare across transforms, and the paper's search would ignore their prior."""
-    is_geometric = isinstance(evidence.gram, SeriesGram) and not evidence.gram.is_adaptive
-    return evidence.settings.objective == "ml" and not is_geometric
+    is_geometric = isinstance(likelihood.gram, SeriesGram) and not likelihood.gram.is_adaptive
+    return likelihood.settings.objective == "ml" and not is_geometric
 
 
-def _draws_transform(process: Process, free: Tensor) -> bool:
+def _draws_transform(process: Process, raw_parameters: Tensor) -> bool:
     """Whether a learned transform is uncertain, even where the kernel was given."""
-    return process.integrate and len(free) > len(process.free)
+    return process.integrate and len(raw_parameters) > len(process.raw_parameters)
 
 
-def _process_candidate(evidence: Evidence, mode: Tensor, y: Tensor, drawn: bool, seed: int) -> Candidate:
+def _process_candidate(likelihood: MarginalLikelihood, mode: Tensor, y: Tensor, drawn: bool, seed: int) -> Candidate:
     """A process over draws of its hyperparameters, or at their mode alone."""
     if drawn:
-        return process_candidate("process", evidence, mode, y, seed)
-    return states_candidate("process", evidence, evidence.state(mode), [], y)
+        return process_candidate("process", likelihood, mode, y, seed)
+    return states_candidate("process", likelihood, likelihood.factorize(mode), [], y)

@@ -16,7 +16,7 @@ from torchpce.gp.kernels.gram import Gram
 from torchpce.gp.kernels.module_gram import ModuleGram
 from torchpce.gp.kernels.pce import PCEKernel
 from torchpce.gp.kernels.series_gram import SeriesGram
-from torchpce.gp.likelihood import Evidence, Settings
+from torchpce.gp.likelihood import MarginalLikelihood, Settings
 from torchpce.gp.search import best_hyperparameters, best_noise
 from torchpce.inputs import Inputs
 from torchpce.models.chaos_process import ChaosProcess
@@ -86,9 +86,9 @@ class ChaosOptions:
             kernel = PCEKernel.pooled(inputs, isotropic=self.isotropic)
         return SeriesGram(kernel, rows.x, rows.derivatives)
 
-    def evidence(self, inputs: Inputs, rows: Rows) -> Evidence:
+    def likelihood(self, inputs: Inputs, rows: Rows) -> MarginalLikelihood:
         """The loss over the hyperparameters."""
-        return Evidence(self.gram(inputs, rows), rows.y, rows.weights, self.settings, rows.derivatives)
+        return MarginalLikelihood(self.gram(inputs, rows), rows.y, rows.weights, self.settings, rows.derivatives)
 
 
 def fit_process(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -> Fitted:
@@ -107,11 +107,11 @@ def fit_process(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) ->
 
 
 def _fit_exact(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -> Fitted:
-    evidence = options.evidence(inputs, rows)
-    best = best_hyperparameters(evidence) if options.rho is None else best_noise(evidence, options.rho)
-    has_spectrum = evidence.gram.spectrum(evidence.split(best.x).kernel) is not None
+    likelihood = options.likelihood(inputs, rows)
+    best = best_hyperparameters(likelihood) if options.rho is None else best_noise(likelihood, options.rho)
+    has_spectrum = likelihood.gram.spectrum(likelihood.split(best.x).kernel) is not None
     kind = ChaosProcess if has_spectrum else Process
-    return Fitted(kind(evidence, best.x, rows.y, seed, options.integrate, options.is_bayesian), best.loss)
+    return Fitted(kind(likelihood, best.x, rows.y, seed, options.integrate, options.is_bayesian), best.loss)
 
 
 def _pilot_rows(rows: Rows, most: int, seed: int) -> Rows:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpce.core.chunked import in_chunks
 from torchpce.core.modes import cached_property
 from torchpce.gp.conditioning import Conditioned
-from torchpce.gp.likelihood import Evidence, State
+from torchpce.gp.likelihood import Factorization, MarginalLikelihood
 
 
 class Prepared(NamedTuple):
@@ -21,45 +21,49 @@ class Prepared(NamedTuple):
 
 
 class Ensemble:
-    """``s`` states of one evidence. Predictions are differentiable in the points and in ``y``.
+    """``s`` states of one marginal likelihood. Predictions are differentiable in the points and in ``y``.
 
     Args:
-        evidence: The runs and the options.
+        likelihood: The runs and the options.
         states: The process at each value of the hyperparameters.
-        y: ``(rows, m)`` the outputs of ``evidence``, with their autograd history.
+        y: ``(rows, m)`` the outputs of ``likelihood``, with their autograd history.
         total_variances: ``(s, m)`` the factors on the kernel.
 
     Attributes:
         coefficients: ``(s, rows + p, m)`` the kernel's coefficients, above those of any trend.
     """
 
-    def __init__(self, evidence: Evidence, states: Sequence[State], y: Tensor, total_variances: Tensor) -> None:
-        self.evidence = evidence
+    def __init__(
+        self, likelihood: MarginalLikelihood, states: Sequence[Factorization], y: Tensor, total_variances: Tensor
+    ) -> None:
+        self.likelihood = likelihood
         self.y = y
         self._first_state = states[0]
         self.total_variances = total_variances
-        self.frees = torch.stack([state.free for state in states])
-        self._kernels = evidence.gram.fixed(evidence.split(self.frees).kernel)
+        self.raw_states = torch.stack([state.raw_parameters for state in states])
+        self._kernels = likelihood.gram.fixed(likelihood.split(self.raw_states).kernel)
         self._nuggets = y.new_tensor([state.nugget for state in states])
         self._slopes = torch.stack([state.noise.slopes for state in states])
         matrices = torch.stack([state.matrix for state in states])
         targets = torch.stack([state.conditioned.y for state in states])
-        self._conditioned = Conditioned(matrices, targets, evidence.trend)
+        self._conditioned = Conditioned(matrices, targets, likelihood.trend)
         self.coefficients = self._solve(targets)
 
     def __len__(self) -> int:
-        return len(self.frees)
+        return len(self.raw_states)
 
     @cached_property
     def first(self) -> "Ensemble":
         """The first state alone."""
-        return Ensemble(self.evidence, [self._first_state], self.y, self.total_variances[:1])
+        return Ensemble(self.likelihood, [self._first_state], self.y, self.total_variances[:1])
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, s, m)`` means (Manfredi 2025, eq. 38) and, on request, variances (eq. 20) at ``(k, d)`` points."""
         coefficients = self.coefficients
         if self.y.requires_grad:
-            coefficients = self._solve(torch.stack([self.evidence.targets(free, self.y) for free in self.frees]))
+            coefficients = self._solve(
+                torch.stack([self.likelihood.targets(raw_parameters, self.y) for raw_parameters in self.raw_states])
+            )
         if not variance:
             return in_chunks(self._means, x, self._kernels.width, coefficients), None
         both = in_chunks(self._means_and_variances, x, self._kernels.width, coefficients)
@@ -70,9 +74,9 @@ class Ensemble:
         typical = self._nuggets[:, None] * self.total_variances
         if x is None:
             return typical
-        if self.evidence.noise_features is None:
+        if self.likelihood.noise_features is None:
             return typical.expand(len(x), -1, -1)
-        return typical * (self.evidence.noise_features(x) @ self._slopes.T).exp()[..., None]
+        return typical * (self.likelihood.noise_features(x) @ self._slopes.T).exp()[..., None]
 
     def prepare(self, x: Tensor) -> Prepared:
         """``(k, d)`` points, for ``relative_covariance``."""
@@ -93,13 +97,13 @@ class Ensemble:
     def _solve(self, targets: Tensor) -> Tensor:
         """``(s, rows + p, m)`` the kernel's coefficients, above those of any trend."""
         weights = self._conditioned.solve(targets)
-        if self.evidence.trend is None:
+        if self.likelihood.trend is None:
             return weights
         return torch.cat([weights, self._conditioned.trend_coefficients(targets)], dim=1)
 
     def _trend(self, x: Tensor) -> Tensor | None:
         """``(p, k)`` the trend's functions."""
-        return None if self.evidence.mean is None else self.evidence.mean.design(x).T
+        return None if self.likelihood.mean is None else self.likelihood.mean.design(x).T
 
     def _means(self, x: Tensor, coefficients: Tensor) -> Tensor:
         rows = len(self.y)

@@ -22,26 +22,28 @@ _DEGREE_STEP = 8
 
 def state_means(x: Value, ensemble: Ensemble) -> list[Value]:
     """``(m,)`` the mean in each state. A user's own kernel raises ``NotImplementedError``."""
-    evidence = ensemble.evidence
-    gram = evidence.gram
+    likelihood = ensemble.likelihood
+    gram = likelihood.gram
     rows = len(ensemble.y)
     means = []
-    for free, coefficients in zip(evidence.split(ensemble.frees).kernel, ensemble.coefficients.detach(), strict=True):
+    for raw_parameters, coefficients in zip(
+        likelihood.split(ensemble.raw_states).kernel, ensemble.coefficients.detach(), strict=True
+    ):
         if isinstance(gram, SeriesGram):
-            mean = _series_mean(x, gram, free, coefficients[:rows])
+            mean = _series_mean(x, gram, raw_parameters, coefficients[:rows])
         elif isinstance(gram, GermGram) and type(gram.kernel) in (RoughKernel, KrigingKernel):
-            mean = _stationary_mean(x, gram, gram.values(free), coefficients[:rows])
+            mean = _stationary_mean(x, gram, gram.values(raw_parameters), coefficients[:rows])
         else:
             raise NotImplementedError
-        if evidence.mean is not None:
-            mean = mean + basis_terms(x, evidence.mean.basis) @ coefficients[rows:]
+        if likelihood.mean is not None:
+            mean = mean + basis_terms(x, likelihood.mean.basis) @ coefficients[rows:]
         means.append(mean)
     return means
 
 
-def _series_mean(x: Value, gram: SeriesGram, free: Tensor, coefficients: Tensor) -> Value:
+def _series_mean(x: Value, gram: SeriesGram, raw_parameters: Tensor, coefficients: Tensor) -> Value:
     """As ``CrossKernel.times``."""
-    spectrum = gram.spectrum(free).to(coefficients.device)
+    spectrum = gram.spectrum(raw_parameters).to(coefficients.device)
     d = len(gram.inputs)
     top = min(math.ceil(spectrum.degree / _DEGREE_STEP) * _DEGREE_STEP, gram.series.degree)
     runs, constants = gram.run_table(top)

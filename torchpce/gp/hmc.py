@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpce.core.optimize import Objective
 from torchpce.core.progress import progress
 from torchpce.core.random import normal
-from torchpce.gp.likelihood import Evidence
+from torchpce.gp.likelihood import MarginalLikelihood
 
 _ACCEPTANCE = 0.7
 # No direction is given a step as if its posterior standard deviation were above this.
@@ -33,11 +33,11 @@ class _Position(NamedTuple):
     gradient: Tensor
 
 
-def draw_hyperparameters(evidence: Evidence, mode: Tensor, chain: Chain, seed: int) -> list[Tensor]:
-    """Free vectors from their posterior."""
+def draw_hyperparameters(likelihood: MarginalLikelihood, mode: Tensor, chain: Chain, seed: int) -> list[Tensor]:
+    """Raw vectors from their posterior."""
     rng = np.random.default_rng([seed, 0])
     with torch.inference_mode(False):
-        return sample_hyperparameters(evidence.loss, mode, evidence.curvature(mode, rng), chain, rng)
+        return sample_hyperparameters(likelihood.loss, mode, likelihood.curvature(mode, rng), chain, rng)
 
 
 def sample_hyperparameters(

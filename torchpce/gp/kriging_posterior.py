@@ -69,9 +69,9 @@ class _Remainder:
 def project_process(model: Process, gram: GermGram, trend: Basis) -> Posterior:
     """The posterior of the coefficients, at the fitted lengths. The variance beyond them is its remainder."""
     conditioned = model.state.conditioned
-    like = model.evidence.y
+    like = model.likelihood.y
     rng = np.random.default_rng(model.seed)
-    correlate = partial(gram.kernel.evaluate, gram.values(model.evidence.split(model.free).kernel))
+    correlate = partial(gram.kernel.evaluate, gram.values(model.likelihood.split(model.raw_parameters).kernel))
     degree = max(min(128, max(24, 2 * len(like) // len(gram.inputs))), int(trend.degrees.max()))
     rules = _rules(gram.inputs, degree)
     spectrum = _product_spectrum(correlate, rules, gram.kernel.spreads, degree)

@@ -1,4 +1,4 @@
-"""``Evidence``: the loss that sets the hyperparameters of every Gaussian process here, with its derivatives."""
+"""``MarginalLikelihood``: the loss that sets the hyperparameters of every Gaussian process here, with its derivatives."""
 
 import copy
 import math
@@ -49,8 +49,8 @@ class Settings:
     folds: int = 5
 
 
-class FreeParts(NamedTuple):
-    """The three parts of a free vector, in their order."""
+class RawParts(NamedTuple):
+    """The three parts of a raw vector, in their order."""
 
     kernel: Tensor
     noise: Tensor
@@ -58,10 +58,10 @@ class FreeParts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class State:
-    """The process at one free vector: its ``(n, n)`` kernel matrix with the noise, and the factorisation of that."""
+class Factorization:
+    """The process at one raw vector: its ``(n, n)`` kernel matrix with the noise, and the factorisation of that."""
 
-    free: Tensor
+    raw_parameters: Tensor
     noise: NoiseLevels
     matrix: Tensor
     conditioned: Conditioned
@@ -73,8 +73,8 @@ class State:
         return float(self.noise.nuggets[0])
 
 
-class Evidence:
-    """The loss over a free vector on the host: the kernel's hyperparameters, then the noise's, then the transform's.
+class MarginalLikelihood:
+    """The loss over a raw vector on the host: the kernel's hyperparameters, then the noise's, then the transform's.
 
     Args:
         gram: The kernel at the runs.
@@ -117,22 +117,22 @@ class Evidence:
 
     def with_trend(self, mean: PCEMean) -> Self:
         """The same for universal kriging, where the likelihood is the restricted one."""
-        evidence = copy.copy(self)
-        evidence.mean = mean
-        evidence.trend = mean.design(self.x)
-        return evidence
+        likelihood = copy.copy(self)
+        likelihood.mean = mean
+        likelihood.trend = mean.design(self.x)
+        return likelihood
 
     def with_warp(self, warp: Warp) -> Self:
         """The same for a transform of the output."""
-        evidence = copy.copy(self)
-        evidence.warp = warp
-        return evidence
+        likelihood = copy.copy(self)
+        likelihood.warp = warp
+        return likelihood
 
     def with_noise_features(self, features: NoiseFeatures) -> Self:
         """The same with noise that varies with the inputs."""
-        evidence = copy.copy(self)
-        evidence._set_noise(features)
-        return evidence
+        likelihood = copy.copy(self)
+        likelihood._set_noise(features)
+        return likelihood
 
     def _set_noise(self, features: NoiseFeatures | None) -> None:
         self.noise_features = features
@@ -141,28 +141,32 @@ class Evidence:
             at_rows = torch.cat([at_rows, at_rows[self.derivatives.runs]])
         self.noise = Noise(self.weights, len(self.x), self.settings.nugget, self.settings.noise is not None, at_rows)
 
-    def split(self, free: Tensor) -> FreeParts:
-        """The parts of ``(..., size)`` free vectors."""
+    def split(self, raw_parameters: Tensor) -> RawParts:
+        """The parts of ``(..., size)`` raw vectors."""
         noise_end = self.gram.size + self.noise.size
-        return FreeParts(free[..., : self.gram.size], free[..., self.gram.size : noise_end], free[..., noise_end:])
+        return RawParts(
+            raw_parameters[..., : self.gram.size],
+            raw_parameters[..., self.gram.size : noise_end],
+            raw_parameters[..., noise_end:],
+        )
 
     def start(self, kernel: Tensor, log_nugget: float) -> Tensor:
-        """A free vector with these values for the kernel. A known noise overrules the log nugget."""
+        """A raw vector with these values for the kernel. A known noise overrules the log nugget."""
         log_first = log_nugget
         if self.settings.noise is not None:
             log_first = math.log(self.settings.noise / float(self.y.square().mean().clamp_min(1e-300)))
         warp = kernel[:0] if self.warp is None else self.warp.start()
         return torch.cat([kernel, self.noise.start(log_first, log_nugget), warp])
 
-    def targets(self, free: Tensor, y: Tensor) -> Tensor:
+    def targets(self, raw_parameters: Tensor, y: Tensor) -> Tensor:
         """What the process models of ``(rows, m)`` outputs: their transform, if there is one."""
-        return y if self.warp is None else self.warp.rows(self.split(free).warp, y)[0]
+        return y if self.warp is None else self.warp.rows(self.split(raw_parameters).warp, y)[0]
 
-    def state(self, free: Tensor) -> State:
-        """The process at a free vector."""
-        return self._evaluate(free, self.y, negligible=0.0)[1]
+    def factorize(self, raw_parameters: Tensor) -> Factorization:
+        """The process at a raw vector."""
+        return self._evaluate(raw_parameters, self.y, negligible=0.0)[1]
 
-    def total_variance(self, state: State) -> Tensor:
+    def total_variance(self, state: Factorization) -> Tensor:
         """``(m,)`` the variance that scales the kernel."""
         if self.settings.noise is not None:
             return self.y.new_full(self.y.shape[1:], self.settings.noise / state.nugget)
@@ -185,36 +189,40 @@ class Evidence:
         A run leaves with its derivatives and its near copies.
         """
         if self._copies is not None:
-            residuals, slack = self._copies.leave_out_of_process(conditioned.precision, conditioned.weights)
-            return residuals / slack[:, None], slack
+            residuals, one_minus_leverage = self._copies.leave_out_of_process(
+                conditioned.precision, conditioned.weights
+            )
+            return residuals / one_minus_leverage[:, None], one_minus_leverage
         if self.derivatives is None:
             return conditioned.loo_residuals, conditioned.precision.diagonal()
         places = self.derivatives.places(len(self.x))[0]
         blocks = conditioned.precision[places[:, :, None], places[:, None]]
-        residuals, slack = self.derivatives.leave_out(len(self.x), blocks, conditioned.weights)
-        return residuals / slack[:, None], slack
+        residuals, one_minus_leverage = self.derivatives.leave_out(len(self.x), blocks, conditioned.weights)
+        return residuals / one_minus_leverage[:, None], one_minus_leverage
 
     @cached_property
     def _copies(self) -> CopyGroups | None:
         return CopyGroups.of(self.inputs, self.x, self.derivatives)
 
-    def loss(self, free: Tensor, objective: str = "ml", penalised: bool = True) -> tuple[float, Tensor]:
+    def loss(self, raw_parameters: Tensor, objective: str = "ml", penalised: bool = True) -> tuple[float, Tensor]:
         """The loss and its gradient. By default it is the negative log posterior density."""
-        return self.loss_at(*self.evaluate(free), objective, penalised)
+        return self.loss_at(*self.evaluate(raw_parameters), objective, penalised)
 
-    def curvature(self, free: Tensor, rng: np.random.Generator) -> Tensor:
+    def curvature(self, raw_parameters: Tensor, rng: np.random.Generator) -> Tensor:
         """The Fisher information, estimated from a few simulated outputs, plus the prior's precision."""
-        return self._curvature(*self.evaluate(free), normal(rng, len(self.y), _PROBES, like=self.x))
+        return self._curvature(*self.evaluate(raw_parameters), normal(rng, len(self.y), _PROBES, like=self.x))
 
-    def evaluate(self, free: Tensor) -> tuple[GramValue, State]:
+    def evaluate(self, raw_parameters: Tensor) -> tuple[GramValue, Factorization]:
         """What the loss and its curvature share: only the outputs that are scored, and no terms that noise drowns."""
-        return self._evaluate(free, self._scored, _DROWNED * self.noise.smallest(self.split(free).noise))
+        return self._evaluate(
+            raw_parameters, self._scored, _DROWNED * self.noise.smallest(self.split(raw_parameters).noise)
+        )
 
-    def loss_at(self, value: GramValue, state: State, objective: str, penalised: bool) -> tuple[float, Tensor]:
+    def loss_at(self, value: GramValue, state: Factorization, objective: str, penalised: bool) -> tuple[float, Tensor]:
         """``loss``, from what ``evaluate`` gives."""
         conditioned = state.conditioned
         if conditioned.failed:
-            return math.inf, torch.zeros_like(state.free)
+            return math.inf, torch.zeros_like(state.raw_parameters)
         known_variance = None
         if self.settings.noise is not None and objective == "ml":
             known_variance = self.total_variance(state)
@@ -235,7 +243,7 @@ class Evidence:
         loss = self.worth * float(misfit)
         gradient = self.worth * torch.cat([value.pull_back(outer, level_slope), noise_gradient])
 
-        parts = self.split(state.free)
+        parts = self.split(state.raw_parameters)
         if state.warped is not None:
             jacobian_loss, warp_gradient = state.warped.loss(conditioned)
             loss += jacobian_loss
@@ -246,28 +254,28 @@ class Evidence:
             gradient = gradient + torch.cat([slopes for _, slopes in penalties])
         return math.inf if math.isnan(loss) else loss, gradient
 
-    def average_information(self, value: GramValue, state: State) -> Tensor:
+    def average_information(self, value: GramValue, state: Factorization) -> Tensor:
         """``curvature``, with the outputs as their own probes (Gilmour, Thompson and Cullis 1995)."""
         outputs = state.conditioned.y
         stride = math.ceil(outputs.shape[1] / _PROBES)
         white = state.conditioned.whiten(outputs[:, ::stride])
         return self._curvature(value, state, white / white.square().mean(dim=0).sqrt().clamp_min(1e-300))
 
-    def _owners(self, parts: FreeParts) -> list[tuple[Gram | Noise | Warp, Tensor]]:
-        """Each part of a free vector, with what holds its prior."""
+    def _owners(self, parts: RawParts) -> list[tuple[Gram | Noise | Warp, Tensor]]:
+        """Each part of a raw vector, with what holds its prior."""
         owners: list[tuple[Gram | Noise | Warp, Tensor]] = [(self.gram, parts.kernel), (self.noise, parts.noise)]
         return owners if self.warp is None else [*owners, (self.warp, parts.warp)]
 
-    def _evaluate(self, free: Tensor, y: Tensor, negligible: float) -> tuple[GramValue, State]:
-        parts = self.split(free)
+    def _evaluate(self, raw_parameters: Tensor, y: Tensor, negligible: float) -> tuple[GramValue, Factorization]:
+        parts = self.split(raw_parameters)
         value = self.gram.at(parts.kernel, negligible)
         noise = self.noise.at(parts.noise, value.level)
         matrix = with_nugget(value.matrix, noise.rows)
         warped = None if self.warp is None else Warped.of(self.warp, parts.warp, y)
         conditioned = Conditioned(matrix, y if warped is None else warped.z, self.trend)
-        return value, State(free, noise, matrix, conditioned, warped)
+        return value, Factorization(raw_parameters, noise, matrix, conditioned, warped)
 
-    def _curvature(self, value: GramValue, state: State, white: Tensor) -> Tensor:
+    def _curvature(self, value: GramValue, state: Factorization, white: Tensor) -> Tensor:
         """From ``(rows, p)`` whitened outputs of unit variance."""
         conditioned = state.conditioned
         white = conditioned.off_trend(white)
@@ -287,7 +295,7 @@ class Evidence:
             rows = rows - unit * (rows * unit).sum(dim=-1, keepdim=True)
         information = (rows.flatten(1) @ rows.flatten(1).T).cpu() * (self.worth / (2 * white.shape[1]))
 
-        parts = self.split(state.free)
+        parts = self.split(state.raw_parameters)
         if state.warped is not None:
             information = torch.block_diag(information, state.warped.information(conditioned))
         return information + torch.block_diag(*(owner.precision(part) for owner, part in self._owners(parts)))

@@ -1,4 +1,4 @@
-"""``Noise``: the nugget of each run, as a function of its own part of the free vector."""
+"""``Noise``: the nugget of each run, as a function of its own part of the raw vector."""
 
 import math
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ class NoiseLevels:
 
 
 class Noise:
-    """The free values are the log nuggets, unless they are given, and then the slopes.
+    """The raw values are the log nuggets, unless they are given, and then the slopes.
 
     Derivatives have a nugget of their own, since an adjoint solver is often less exact than the values, or more.
 
@@ -92,44 +92,50 @@ class Noise:
         self.size = self._nugget_count + self._slope_count
 
     def start(self, log_nugget: float, log_derivative_nugget: float) -> Tensor:
-        """Free values for noise that is the same everywhere."""
+        """Raw values for noise that is the same everywhere."""
         logs = [log_nugget, log_derivative_nugget][: self._nugget_count]
         return torch.tensor(logs + [0.0] * self._slope_count, dtype=torch.float64, device="cpu")
 
-    def smallest(self, free: Tensor) -> float:
+    def smallest(self, raw_parameters: Tensor) -> float:
         """About the least noise variance of a row, over the kernel's level."""
-        return float(self._shares(free).min()) * self._least * math.exp(-float(free[self._nugget_count :].abs().sum()))
+        return (
+            float(self._shares(raw_parameters).min())
+            * self._least
+            * math.exp(-float(raw_parameters[self._nugget_count :].abs().sum()))
+        )
 
-    def at(self, free: Tensor, level: float) -> NoiseLevels:
+    def at(self, raw_parameters: Tensor, level: float) -> NoiseLevels:
         """The variances, beside a kernel of this level."""
-        nuggets = self._shares(free) * level
-        slopes = free[self._nugget_count :].to(self._kinds)
+        nuggets = self._shares(raw_parameters) * level
+        slopes = raw_parameters[self._nugget_count :].to(self._kinds)
         by_kind = nuggets.to(self._kinds)[:, None] * self._kinds
         if self._slope_count:
             by_kind = by_kind * (self._features @ slopes).exp()
         return NoiseLevels(nuggets, slopes, by_kind)
 
     def tangents(self, levels: NoiseLevels) -> Tensor:
-        """``(size, rows)`` derivatives of the rows' variances in the free values."""
+        """``(size, rows)`` derivatives of the rows' variances in the raw values."""
         return torch.cat([levels.by_kind[: self._nugget_count], self._features.T * levels.rows])
 
-    def penalty(self, free: Tensor) -> tuple[float, Tensor]:
+    def penalty(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
         """The negative log prior density, up to a constant, and its gradient."""
-        offsets = free[: self._nugget_count] - _CENTRE
+        offsets = raw_parameters[: self._nugget_count] - _CENTRE
         gradient = self._precisions * offsets
         penalty = float(gradient @ offsets) / 2
         if self._slope_prior is None:
             return penalty, gradient
-        slope_penalty, slope_gradient = self._slope_prior.penalty(free[self._nugget_count :])
+        slope_penalty, slope_gradient = self._slope_prior.penalty(raw_parameters[self._nugget_count :])
         return penalty + slope_penalty, torch.cat([gradient, slope_gradient])
 
-    def precision(self, free: Tensor) -> Tensor:
+    def precision(self, raw_parameters: Tensor) -> Tensor:
         """``(size, size)`` about the curvature of the penalty."""
         if self._slope_prior is None:
             return self._precisions.diag()
-        return torch.block_diag(self._precisions.diag(), self._slope_prior.precision(free[self._nugget_count :]))
+        return torch.block_diag(
+            self._precisions.diag(), self._slope_prior.precision(raw_parameters[self._nugget_count :])
+        )
 
-    def _shares(self, free: Tensor) -> Tensor:
+    def _shares(self, raw_parameters: Tensor) -> Tensor:
         if self._given is None:
-            return free[: self._nugget_count].exp()
-        return free.new_full((len(self._kinds),), self._given)
+            return raw_parameters[: self._nugget_count].exp()
+        return raw_parameters.new_full((len(self._kinds),), self._given)

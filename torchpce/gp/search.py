@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpce.core.optimize import Minimum, minimize
 from torchpce.gp.kernels.gram import GramValue
 from torchpce.gp.kernels.series_gram import SeriesGram
-from torchpce.gp.likelihood import Evidence, State
+from torchpce.gp.likelihood import Factorization, MarginalLikelihood
 
 _LOG_NUGGET_START = -9.0
 _LOG_NUGGET_STARTS = (-12.0, -4.0)
@@ -23,15 +23,17 @@ _PROMISING = 8.0
 _SYMMETRY_ROUNDS = 3
 
 
-def best_hyperparameters(evidence: Evidence, start: Tensor | None = None, tolerance: float = _TOLERANCE) -> Minimum:
-    """The best free vector, from ``start`` or from the kernel's own starts, to within a ``tolerance`` in the loss."""
-    gram = evidence.gram
+def best_hyperparameters(
+    likelihood: MarginalLikelihood, start: Tensor | None = None, tolerance: float = _TOLERANCE
+) -> Minimum:
+    """The best raw vector, from ``start`` or from the kernel's own starts, to within a ``tolerance`` in the loss."""
+    gram = likelihood.gram
     if not isinstance(gram, SeriesGram):
-        best = _search_any_kernel(evidence, start, tolerance)
+        best = _search_any_kernel(likelihood, start, tolerance)
     elif gram.is_adaptive:
-        best = _search_adaptive(evidence, gram, start, tolerance)
+        best = _search_adaptive(likelihood, gram, start, tolerance)
     else:
-        best = _search_geometric(evidence, start)
+        best = _search_geometric(likelihood, start)
     if isinstance(gram, SeriesGram) and not math.isfinite(best.loss):
         raise ValueError(
             "The kernel matrix overflows on these runs. Some lie far out in a tail of their distribution: "
@@ -40,27 +42,29 @@ def best_hyperparameters(evidence: Evidence, start: Tensor | None = None, tolera
     return best
 
 
-def best_noise(evidence: Evidence, rho: Tensor) -> Minimum:
-    """The best free vector of the paper's kernel whose ``(d,)`` ρ is fixed."""
-    gram = evidence.gram
+def best_noise(likelihood: MarginalLikelihood, rho: Tensor) -> Minimum:
+    """The best raw vector of the paper's kernel whose ``(d,)`` ρ is fixed."""
+    gram = likelihood.gram
     assert isinstance(gram, SeriesGram)
-    objective = _Objective(evidence, penalised=False)
+    objective = _Objective(likelihood, penalised=False)
 
-    def loss_over_noise(free: Tensor) -> tuple[float, Tensor]:
-        loss, gradient = objective(free)
+    def loss_over_noise(raw_parameters: Tensor) -> tuple[float, Tensor]:
+        loss, gradient = objective(raw_parameters)
         return loss, torch.cat([torch.zeros_like(gradient[: gram.size]), gradient[gram.size :]])
 
     kernel = gram.kernel.at(gram.prior.centre)
     kernel.rho = rho[: kernel.raw_rho.shape[-1]]
-    starts = [evidence.start(kernel.free_vector().detach(), log) for log in _LOG_NUGGET_STARTS]
-    return minimize(loss_over_noise, best_start(evidence, starts, penalised=False), tolerance=1e-5)
+    starts = [likelihood.start(kernel.free_vector().detach(), log) for log in _LOG_NUGGET_STARTS]
+    return minimize(loss_over_noise, best_start(likelihood, starts, penalised=False), tolerance=1e-5)
 
 
-def descend(evidence: Evidence, start: Tensor, tolerance: float = _TOLERANCE, max_steps: int = 300) -> Minimum:
+def descend(
+    likelihood: MarginalLikelihood, start: Tensor, tolerance: float = _TOLERANCE, max_steps: int = 300
+) -> Minimum:
     """The optimum that is nearest to ``start``."""
-    objective = _Objective(evidence)
-    gram = evidence.gram
-    is_guided = gram.has_tangents and evidence.settings.objective == "ml" and gram.size <= _MOST_GUIDED
+    objective = _Objective(likelihood)
+    gram = likelihood.gram
+    is_guided = gram.has_tangents and likelihood.settings.objective == "ml" and gram.size <= _MOST_GUIDED
     return minimize(
         objective,
         start,
@@ -74,71 +78,73 @@ def descend(evidence: Evidence, start: Tensor, tolerance: float = _TOLERANCE, ma
 class _Objective:
     """The loss, and a curvature that reuses the last evaluation."""
 
-    def __init__(self, evidence: Evidence, penalised: bool = True) -> None:
-        self._evidence = evidence
+    def __init__(self, likelihood: MarginalLikelihood, penalised: bool = True) -> None:
+        self._evidence = likelihood
         self._penalised = penalised
-        self._last: tuple[GramValue, State] | None = None
+        self._last: tuple[GramValue, Factorization] | None = None
 
-    def __call__(self, free: Tensor) -> tuple[float, Tensor]:
-        self._last = self._evidence.evaluate(free)
+    def __call__(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
+        self._last = self._evidence.evaluate(raw_parameters)
         return self._evidence.loss_at(*self._last, self._evidence.settings.objective, self._penalised)
 
-    def curvature(self, free: Tensor) -> Tensor:
-        if self._last is None or self._last[1].free is not free:
-            self._last = self._evidence.evaluate(free)
+    def curvature(self, raw_parameters: Tensor) -> Tensor:
+        if self._last is None or self._last[1].raw_parameters is not raw_parameters:
+            self._last = self._evidence.evaluate(raw_parameters)
         return self._evidence.average_information(*self._last)
 
 
-def best_start(evidence: Evidence, starts: list[Tensor], penalised: bool = True) -> Tensor:
-    """The free vector of least loss."""
-    objective = _Objective(evidence, penalised)
-    return starts[0] if len(starts) == 1 else min(starts, key=lambda free: objective(free)[0])
+def best_start(likelihood: MarginalLikelihood, starts: list[Tensor], penalised: bool = True) -> Tensor:
+    """The raw vector of least loss."""
+    objective = _Objective(likelihood, penalised)
+    return starts[0] if len(starts) == 1 else min(starts, key=lambda raw_parameters: objective(raw_parameters)[0])
 
 
-def _search_any_kernel(evidence: Evidence, start: Tensor | None, tolerance: float) -> Minimum:
+def _search_any_kernel(likelihood: MarginalLikelihood, start: Tensor | None, tolerance: float) -> Minimum:
     if start is None:
-        is_learned = evidence.settings.nugget is None and evidence.settings.noise is None
+        is_learned = likelihood.settings.nugget is None and likelihood.settings.noise is None
         log_nuggets = _LOG_NUGGET_STARTS if is_learned else _LOG_NUGGET_STARTS[:1]
-        starts = [evidence.start(kernel, log) for kernel in evidence.gram.starts() for log in log_nuggets]
-        start = best_start(evidence, starts)
-    return descend(evidence, start, tolerance)
+        starts = [likelihood.start(kernel, log) for kernel in likelihood.gram.starts() for log in log_nuggets]
+        start = best_start(likelihood, starts)
+    return descend(likelihood, start, tolerance)
 
 
-def _search_geometric(evidence: Evidence, start: Tensor | None) -> Minimum:
+def _search_geometric(likelihood: MarginalLikelihood, start: Tensor | None) -> Minimum:
     """The paper's search, which has no prior."""
     if start is None:
-        starts = [evidence.start(kernel, _LOG_NUGGET_START) for kernel in evidence.gram.starts()]
-        start = best_start(evidence, starts, penalised=False)
-    return minimize(_Objective(evidence, penalised=False), start, tolerance=1e-5)
+        starts = [likelihood.start(kernel, _LOG_NUGGET_START) for kernel in likelihood.gram.starts()]
+        start = best_start(likelihood, starts, penalised=False)
+    return minimize(_Objective(likelihood, penalised=False), start, tolerance=1e-5)
 
 
-def _search_adaptive(evidence: Evidence, gram: SeriesGram, start: Tensor | None, tolerance: float) -> Minimum:
+def _search_adaptive(
+    likelihood: MarginalLikelihood, gram: SeriesGram, start: Tensor | None, tolerance: float
+) -> Minimum:
     if start is None:
-        start = evidence.start(gram.starts()[0], _LOG_NUGGET_START)
-    best = descend(evidence, start, tolerance)
-    if math.isfinite(best.loss) and noise_share(evidence, best.x) > _SUSPICIOUS_NOISE:
-        rough = descend(evidence, evidence.start(gram.start(_ROUGH_RHO), _LOG_NUGGET_START), tolerance)
+        start = likelihood.start(gram.starts()[0], _LOG_NUGGET_START)
+    best = descend(likelihood, start, tolerance)
+    if math.isfinite(best.loss) and noise_share(likelihood, best.x) > _SUSPICIOUS_NOISE:
+        rough = descend(likelihood, likelihood.start(gram.start(_ROUGH_RHO), _LOG_NUGGET_START), tolerance)
         if rough.loss < best.loss - 1:
             best = rough
 
-    objective = _Objective(evidence)
+    objective = _Objective(likelihood)
     for _ in range(_SYMMETRY_ROUNDS):
         variants = [torch.cat([each, best.x[gram.size :]]) for each in gram.symmetric_variants(best.x[: gram.size])]
-        losses = [objective(free)[0] for free in variants]
+        losses = [objective(raw_parameters)[0] for raw_parameters in variants]
         if not min(losses, default=math.inf) < best.loss + _PROMISING:
             break
-        symmetric = descend(evidence, variants[losses.index(min(losses))], tolerance)
+        symmetric = descend(likelihood, variants[losses.index(min(losses))], tolerance)
         if not symmetric.loss < best.loss - 0.1:
             break
         best = symmetric
     return best
 
 
-def noise_share(evidence: Evidence, free: Tensor) -> float:
+def noise_share(likelihood: MarginalLikelihood, raw_parameters: Tensor) -> float:
     """The learned noise over the outputs' variance."""
-    if evidence.settings.nugget is not None or evidence.settings.noise is not None:
+    if likelihood.settings.nugget is not None or likelihood.settings.noise is not None:
         return 0.0
-    state = evidence.state(free)
-    run_count = len(evidence.x)
-    noise = state.noise.rows[:run_count].mean() * evidence.total_variance(state).sum()
+    state = likelihood.factorize(raw_parameters)
+    run_count = len(likelihood.x)
+    noise = state.noise.rows[:run_count].mean() * likelihood.total_variance(state).sum()
     return float(noise / state.conditioned.y[:run_count].var(dim=0).sum())

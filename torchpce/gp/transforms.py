@@ -1,6 +1,6 @@
 """Transforms of one output, whose parameters are learned and drawn with the other hyperparameters.
 
-Each maps the output to a scale with mean 0 and variance 1 at the runs. Methods take ``(..., size)`` free values, whose
+Each maps the output to a scale with mean 0 and variance 1 at the runs. Methods take ``(..., size)`` raw values, whose
 leading axes line up with the last axes of the outputs.
 """
 
@@ -29,14 +29,14 @@ _NODES, _NODE_WEIGHTS = gauss_rule(Hermite(), 7)
 
 
 class Normal(NamedTuple):
-    """The prior of a free value."""
+    """The prior of a raw value."""
 
     mean: float
     std: float
 
 
 class Transform(ABC):
-    """A family of rising maps, as the ``Warp`` of an evidence.
+    """A family of rising maps, as the ``Warp`` of a marginal likelihood.
 
     Args:
         y: ``(rows, 1)`` the output at the runs, and then any derivatives of it.
@@ -55,51 +55,51 @@ class Transform(ABC):
         self._precisions = torch.tensor([prior.std**-2 for prior in self.priors], dtype=torch.float64, device="cpu")
 
     @abstractmethod
-    def _map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _map(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The transform before it is standardised, and the log of its slope. Only for values among the runs'."""
 
     @abstractmethod
-    def _unmap(self, free: Tensor, raw: Tensor) -> Tensor:
+    def _unmap(self, raw_parameters: Tensor, raw: Tensor) -> Tensor:
         """The inverse of that, for any value."""
 
     @abstractmethod
-    def _extended_map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _extended_map(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse of ``_unmap``, for any value, and its slope."""
 
     def on(self, y: Tensor, derivatives: Derivatives | None) -> "Transform":
         """The same family for other rows of the same output."""
         return type(self)(y, derivatives)
 
-    def described(self, free: Tensor, shift: float, scale: float) -> dict[str, float]:
-        """The parameters at ``(size,)`` free values, by name, in the units of ``shift + scale * y``."""
+    def described(self, raw_parameters: Tensor, shift: float, scale: float) -> dict[str, float]:
+        """The parameters at ``(size,)`` raw values, by name, in the units of ``shift + scale * y``."""
         return {}
 
-    def forward(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The transformed values of any outputs, and the slopes there."""
-        free = free.to(y)
-        mean, std = self._standardisation(free)
-        raw, slopes = self._extended_map(free, y)
+        raw_parameters = raw_parameters.to(y)
+        mean, std = self._standardisation(raw_parameters)
+        raw, slopes = self._extended_map(raw_parameters, y)
         return (raw - mean) / std, slopes / std
 
-    def inverse(self, free: Tensor, z: Tensor) -> Tensor:
+    def inverse(self, raw_parameters: Tensor, z: Tensor) -> Tensor:
         """The outputs for transformed values."""
-        free = free.to(z)
-        mean, std = self._standardisation(free)
-        return self._unmap(free, mean + std * z)
+        raw_parameters = raw_parameters.to(z)
+        mean, std = self._standardisation(raw_parameters)
+        return self._unmap(raw_parameters, mean + std * z)
 
-    def moments(self, free: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(self, raw_parameters: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the output, for ``(k, s)`` normal variables on the transformed scale."""
         weights = _NODE_WEIGHTS.to(means)[:, None, None]
-        values = self.inverse(free, means + safe_sqrt(variances) * _NODES.to(means)[:, None, None])
+        values = self.inverse(raw_parameters, means + safe_sqrt(variances) * _NODES.to(means)[:, None, None])
         mean = (weights * values).sum(dim=0)
         return mean, (weights * (values - mean).square()).sum(dim=0)
 
-    def rows(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def rows(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The ``(rows, 1)`` values and derivatives, transformed, and the log of the Jacobian. It takes a batch too."""
-        free = free.to(y)
+        raw_parameters = raw_parameters.to(y)
         run_count = len(self.values)
-        raw, log_slopes = self._map(free, y[:run_count])
-        at_runs = self._map(free, self.values[:, None])[0] if y.requires_grad else raw
+        raw, log_slopes = self._map(raw_parameters, y[:run_count])
+        at_runs = self._map(raw_parameters, self.values[:, None])[0] if y.requires_grad else raw
         std, mean = torch.std_mean(at_runs, dim=0)
         z = (raw - mean) / std
         log_slopes = log_slopes - std.log()
@@ -107,21 +107,21 @@ class Transform(ABC):
             of_derivatives = log_slopes[self.derivatives.runs]
             z = torch.cat([z, y[run_count:] * of_derivatives.exp()])
             log_slopes = torch.cat([log_slopes, of_derivatives])
-        return z, log_slopes.sum(dim=0).view(free.shape[:-1])
+        return z, log_slopes.sum(dim=0).view(raw_parameters.shape[:-1])
 
     def start(self) -> Tensor:
         return self._means
 
-    def penalty(self, free: Tensor) -> tuple[float, Tensor]:
-        gradient = self._precisions * (free - self._means)
-        return float(gradient @ (free - self._means)) / 2, gradient
+    def penalty(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
+        gradient = self._precisions * (raw_parameters - self._means)
+        return float(gradient @ (raw_parameters - self._means)) / 2, gradient
 
-    def precision(self, free: Tensor) -> Tensor:
+    def precision(self, raw_parameters: Tensor) -> Tensor:
         return self._precisions.diag()
 
-    def _standardisation(self, free: Tensor) -> tuple[Tensor, Tensor]:
+    def _standardisation(self, raw_parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of ``_map`` at the runs."""
-        raw = self._map(free[..., None, :], self.values)[0]
+        raw = self._map(raw_parameters[..., None, :], self.values)[0]
         return raw.mean(dim=-1), raw.std(dim=-1)
 
 
@@ -131,46 +131,46 @@ class _BoxCox(Transform):
     side = 1.0
 
     @abstractmethod
-    def _distance(self, free: Tensor, y: Tensor) -> Tensor:
+    def _distance(self, raw_parameters: Tensor, y: Tensor) -> Tensor:
         """``w``, in a unit of the runs' size."""
 
     @abstractmethod
-    def _output(self, free: Tensor, distance: Tensor) -> Tensor:
+    def _output(self, raw_parameters: Tensor, distance: Tensor) -> Tensor:
         """The inverse of that."""
 
-    def _power(self, free: Tensor) -> Tensor:
-        return free[..., 0]
+    def _power(self, raw_parameters: Tensor) -> Tensor:
+        return raw_parameters[..., 0]
 
-    def described(self, free: Tensor, shift: float, scale: float) -> dict[str, float]:
-        return {"power": float(free[0])} if self.size else {}
+    def described(self, raw_parameters: Tensor, shift: float, scale: float) -> dict[str, float]:
+        return {"power": float(raw_parameters[0])} if self.size else {}
 
-    def _map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        power = self._power(free)
-        log = self._distance(free, y).log()
-        return self.side * _box_cox(log, power), (power - 1) * log - self._log_unit(free)
+    def _map(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        power = self._power(raw_parameters)
+        log = self._distance(raw_parameters, y).log()
+        return self.side * _box_cox(log, power), (power - 1) * log - self._log_unit(raw_parameters)
 
-    def _unmap(self, free: Tensor, raw: Tensor) -> Tensor:
-        power = self._power(free)
-        low, high = self._joints(free)
+    def _unmap(self, raw_parameters: Tensor, raw: Tensor) -> Tensor:
+        power = self._power(raw_parameters)
+        low, high = self._joints(raw_parameters)
         raw = self.side * raw
         within = raw.clamp(_box_cox(low, power), _box_cox(high, power))
         distance = _inverse_box_cox(within, power).exp()
         slopes = distance / (1 + power * within).clamp_min(1e-15)
-        return self._output(free, torch.addcmul(distance, raw - within, slopes))
+        return self._output(raw_parameters, torch.addcmul(distance, raw - within, slopes))
 
-    def _extended_map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        power = self._power(free)
-        low, high = self._joints(free)
-        distance = self._distance(free, y)
+    def _extended_map(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        power = self._power(raw_parameters)
+        low, high = self._joints(raw_parameters)
+        distance = self._distance(raw_parameters, y)
         within = distance.clamp(low.exp(), high.exp())
         slopes = within ** (power - 1)
         raw = _box_cox(within.log(), power) + (distance - within) * slopes
-        return self.side * raw, slopes / self._log_unit(free).exp()
+        return self.side * raw, slopes / self._log_unit(raw_parameters).exp()
 
-    def _joints(self, free: Tensor) -> tuple[Tensor, Tensor]:
+    def _joints(self, raw_parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The log distances beyond which the transform is linear."""
-        power = self._power(free)
-        logs = self._distance(free[..., None, :], self.values).log()
+        power = self._power(raw_parameters)
+        logs = self._distance(raw_parameters[..., None, :], self.values).log()
         below = _POWER_REACH / power.clamp_min(_POWER_REACH / _MOST_LOG_DECAY)
         above = _POWER_REACH / (-power).clamp_min(_POWER_REACH / self._most_log_growth(logs))
         return logs.amin(dim=-1) - below, logs.amax(dim=-1) + above
@@ -179,10 +179,10 @@ class _BoxCox(Transform):
         """How far the log distance may pass that of the farthest run, given those of all runs."""
         return logs.new_tensor(math.log(_MOST_GROWTH))
 
-    def _log_unit(self, free: Tensor) -> Tensor:
+    def _log_unit(self, raw_parameters: Tensor) -> Tensor:
         """The log of the unit of ``w``."""
-        one = torch.ones_like(self._power(free))
-        return (self._output(free, one) - self._output(free, 0 * one)).abs().log()
+        one = torch.ones_like(self._power(raw_parameters))
+        return (self._output(raw_parameters, one) - self._output(raw_parameters, 0 * one)).abs().log()
 
 
 class Power(_BoxCox):
@@ -201,10 +201,10 @@ class Power(_BoxCox):
     def on(self, y: Tensor, derivatives: Derivatives | None) -> Transform:
         return type(self)(y, derivatives, self.origin)
 
-    def _distance(self, free: Tensor, y: Tensor) -> Tensor:
+    def _distance(self, raw_parameters: Tensor, y: Tensor) -> Tensor:
         return (y - self.origin) / self._unit
 
-    def _output(self, free: Tensor, distance: Tensor) -> Tensor:
+    def _output(self, raw_parameters: Tensor, distance: Tensor) -> Tensor:
         return self.origin + self._unit * distance
 
     def _most_log_growth(self, logs: Tensor) -> Tensor:
@@ -218,14 +218,14 @@ class Log(Power):
     name = "log"
     priors = ()
 
-    def _power(self, free: Tensor) -> Tensor:
-        return free.new_zeros(free.shape[:-1])
+    def _power(self, raw_parameters: Tensor) -> Tensor:
+        return raw_parameters.new_zeros(raw_parameters.shape[:-1])
 
 
 class ShiftedPower(_BoxCox):
     """A learned power of the distance from a learned origin below the runs, for a long upper tail.
 
-    The second free value is the log of the gap to the nearest run, over the runs' range.
+    The second raw value is the log of the gap to the nearest run, over the runs' range.
     """
 
     name = "shifted power"
@@ -236,16 +236,16 @@ class ShiftedPower(_BoxCox):
         self._edge = self.values.min() if self.side > 0 else self.values.max()
         self._range = self.side * (self.values.max() - self.values.min())
 
-    def described(self, free: Tensor, shift: float, scale: float) -> dict[str, float]:
-        origin = self._output(free.to(self.y), self.y.new_zeros(()))
-        return {"power": float(free[0]), "origin": shift + scale * float(origin)}
+    def described(self, raw_parameters: Tensor, shift: float, scale: float) -> dict[str, float]:
+        origin = self._output(raw_parameters.to(self.y), self.y.new_zeros(()))
+        return {"power": float(raw_parameters[0]), "origin": shift + scale * float(origin)}
 
-    def _distance(self, free: Tensor, y: Tensor) -> Tensor:
-        gap = free[..., 1].exp()
+    def _distance(self, raw_parameters: Tensor, y: Tensor) -> Tensor:
+        gap = raw_parameters[..., 1].exp()
         return ((y - self._edge) / self._range + gap) / (0.5 + gap)
 
-    def _output(self, free: Tensor, distance: Tensor) -> Tensor:
-        gap = free[..., 1].exp()
+    def _output(self, raw_parameters: Tensor, distance: Tensor) -> Tensor:
+        gap = raw_parameters[..., 1].exp()
         return self._edge + self._range * (distance * (0.5 + gap) - gap)
 
 
@@ -257,7 +257,7 @@ class MirroredPower(ShiftedPower):
 
 
 class Arcsinh(Transform):
-    """``asinh((y - centre) / width)``, for two long tails. The free values are the centre and the log width."""
+    """``asinh((y - centre) / width)``, for two long tails. The raw values are the centre and the log width."""
 
     name = "arcsinh"
     priors = (Normal(0.0, 1.0), Normal(0.0, 1.5))
@@ -267,34 +267,34 @@ class Arcsinh(Transform):
         self._median = self.values.quantile(0.5)
         self._unit = (self.values - self._median).abs().mean()
 
-    def described(self, free: Tensor, shift: float, scale: float) -> dict[str, float]:
+    def described(self, raw_parameters: Tensor, shift: float, scale: float) -> dict[str, float]:
         unit = scale * float(self._unit)
         median = shift + scale * float(self._median)
-        return {"centre": median + unit * float(free[0]), "width": unit * math.exp(float(free[1]))}
+        return {"centre": median + unit * float(raw_parameters[0]), "width": unit * math.exp(float(raw_parameters[1]))}
 
-    def _scores(self, free: Tensor, y: Tensor) -> Tensor:
-        return ((y - self._median) / self._unit - free[..., 0]) / free[..., 1].exp()
+    def _scores(self, raw_parameters: Tensor, y: Tensor) -> Tensor:
+        return ((y - self._median) / self._unit - raw_parameters[..., 0]) / raw_parameters[..., 1].exp()
 
-    def _map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        scores = self._scores(free, y)
-        return scores.asinh(), -scores.square().log1p() / 2 - free[..., 1] - self._unit.log()
+    def _map(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        scores = self._scores(raw_parameters, y)
+        return scores.asinh(), -scores.square().log1p() / 2 - raw_parameters[..., 1] - self._unit.log()
 
-    def _unmap(self, free: Tensor, raw: Tensor) -> Tensor:
-        limit = self._limit(free)
+    def _unmap(self, raw_parameters: Tensor, raw: Tensor) -> Tensor:
+        limit = self._limit(raw_parameters)
         within = raw.clamp(-limit, limit)
         scores = within.sinh() + (raw - within) * limit.cosh()
-        return self._median + self._unit * (free[..., 0] + free[..., 1].exp() * scores)
+        return self._median + self._unit * (raw_parameters[..., 0] + raw_parameters[..., 1].exp() * scores)
 
-    def _extended_map(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        limit = self._limit(free)
-        scores = self._scores(free, y)
+    def _extended_map(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        limit = self._limit(raw_parameters)
+        scores = self._scores(raw_parameters, y)
         within = scores.clamp(-limit.sinh(), limit.sinh())
         slopes = (1 + within.square()).rsqrt()
-        return within.asinh() + (scores - within) * slopes, slopes / (self._unit * free[..., 1].exp())
+        return within.asinh() + (scores - within) * slopes, slopes / (self._unit * raw_parameters[..., 1].exp())
 
-    def _limit(self, free: Tensor) -> Tensor:
+    def _limit(self, raw_parameters: Tensor) -> Tensor:
         """The transformed value from which the inverse is linear."""
-        farthest = self._scores(free[..., None, :], self.values).abs().amax(dim=-1)
+        farthest = self._scores(raw_parameters[..., None, :], self.values).abs().amax(dim=-1)
         return (_MOST_GROWTH * farthest).asinh()
 
 

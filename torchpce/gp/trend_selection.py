@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis
 from torchpce.gp.conditioning import Conditioned
-from torchpce.gp.likelihood import Evidence, State
+from torchpce.gp.likelihood import Factorization, MarginalLikelihood
 from torchpce.gp.pce_mean import PCEMean
 from torchpce.gp.search import best_hyperparameters
 from torchpce.gp.spectrum import SCALE_FREEDOM
@@ -25,15 +25,15 @@ _MOST_TRIED = 24
 
 @dataclass(frozen=True)
 class Trend:
-    """An evidence with its trend, its best free vector, and what runs left out say of it.
+    """A marginal likelihood with its trend, its best raw vector, and what runs left out say of it.
 
     Attributes:
         squares: ``(n,)`` their squared errors.
         variance: The process variance that the folds call for, if there are folds.
     """
 
-    evidence: Evidence
-    free: Tensor
+    likelihood: MarginalLikelihood
+    raw_parameters: Tensor
     squares: Tensor
     variance: Tensor | None
 
@@ -51,12 +51,14 @@ class _FoldDesign(NamedTuple):
     design: Tensor
 
 
-def choose_trend(evidences: Sequence[Evidence], search: Search, found: Found, optimal: bool, by_folds: bool) -> Trend:
+def choose_trend(
+    likelihoods: Sequence[MarginalLikelihood], search: Search, found: Found, optimal: bool, by_folds: bool
+) -> Trend:
     """The best of the kernels with all of the ranking or, if ``optimal``, with its best leading part.
 
     The same folds chose the ranking's basis, and flatter it. So it must clearly beat a constant trend there.
     """
-    x = evidences[0].x
+    x = likelihoods[0].x
     ranked = _ranked(found.basis, found.solution, len(x))
     folds = _fold_designs(search, found, x) if by_folds else []
     sizes = _trend_sizes(len(ranked)) if optimal else [len(ranked)]
@@ -64,19 +66,19 @@ def choose_trend(evidences: Sequence[Evidence], search: Search, found: Found, op
         sizes = sorted({1, *sizes})
     means = [PCEMean(Basis(ranked.inputs, indices=ranked.indices.cpu()[:size]).to(x.device)) for size in sizes]
     tried = []
-    for plain in evidences:
-        free = None
+    for plain in likelihoods:
+        raw_parameters = None
         for mean in progress(means, "Trends"):
-            evidence = plain.with_trend(mean)
+            likelihood = plain.with_trend(mean)
             # Along a ranking, each fit starts where the last one ended.
-            free = best_hyperparameters(evidence, start=free if optimal else None).x
-            state = evidence.state(free)
+            raw_parameters = best_hyperparameters(likelihood, start=raw_parameters if optimal else None).x
+            state = likelihood.factorize(raw_parameters)
             variance = None
             if folds:
                 squares, variance = _held_out(state, folds, len(mean.basis) / len(ranked))
             else:
-                squares = evidence.leave_one_out(state.conditioned)[0][:, 0].square()
-            tried.append(Trend(evidence, free, squares, variance))
+                squares = likelihood.leave_one_out(state.conditioned)[0][:, 0].square()
+            tried.append(Trend(likelihood, raw_parameters, squares, variance))
     best = min(tried, key=lambda trend: trend.error)
     if not by_folds:
         return best
@@ -109,7 +111,7 @@ def _fold_designs(search: Search, found: Found, x: Tensor) -> list[_FoldDesign]:
     ]
 
 
-def _held_out(state: State, folds: list[_FoldDesign], share: float) -> tuple[Tensor, Tensor]:
+def _held_out(state: Factorization, folds: list[_FoldDesign], share: float) -> tuple[Tensor, Tensor]:
     """The squared errors on the folds, each with this share of its ranking, and the variance that standardises them."""
     matrix = state.matrix
     y = state.conditioned.y

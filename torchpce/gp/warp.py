@@ -13,26 +13,26 @@ _STEP = 1e-5
 
 
 class Warp(Protocol):
-    """A family of transforms of one output, with ``size`` free values."""
+    """A family of transforms of one output, with ``size`` raw values."""
 
     size: int
 
-    def rows(self, free: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """For ``(s, size)`` free values: the ``(rows, s)`` transformed outputs, and the log of each Jacobian."""
+    def rows(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """For ``(s, size)`` raw values: the ``(rows, s)`` transformed outputs, and the log of each Jacobian."""
 
     def start(self) -> Tensor:
-        """Free values to start from."""
+        """Raw values to start from."""
 
-    def penalty(self, free: Tensor) -> tuple[float, Tensor]:
+    def penalty(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
         """The negative log prior density, and its gradient."""
 
-    def precision(self, free: Tensor) -> Tensor:
+    def precision(self, raw_parameters: Tensor) -> Tensor:
         """``(size, size)`` about the curvature of the penalty."""
 
 
 @dataclass(frozen=True)
 class Warped:
-    """The ``(rows, 1)`` transformed outputs and the log of the Jacobian, with their slopes in the free values."""
+    """The ``(rows, 1)`` transformed outputs and the log of the Jacobian, with their slopes in the raw values."""
 
     z: Tensor
     log_jacobian: Tensor
@@ -40,10 +40,12 @@ class Warped:
     jacobian_slopes: Tensor
 
     @classmethod
-    def of(cls, warp: Warp, free: Tensor, y: Tensor) -> "Warped":
-        """At ``(size,)`` free values."""
-        steps = _STEP * torch.eye(warp.size, dtype=free.dtype, device="cpu")
-        z, log_jacobians = warp.rows(torch.cat([free[None], free + steps, free - steps]), y)
+    def of(cls, warp: Warp, raw_parameters: Tensor, y: Tensor) -> "Warped":
+        """At ``(size,)`` raw values."""
+        steps = _STEP * torch.eye(warp.size, dtype=raw_parameters.dtype, device="cpu")
+        z, log_jacobians = warp.rows(
+            torch.cat([raw_parameters[None], raw_parameters + steps, raw_parameters - steps]), y
+        )
         table = torch.cat([z, log_jacobians.view(1, -1)])
         slopes = (table[:, 1 : 1 + warp.size] - table[:, 1 + warp.size :]) / (2 * _STEP)
         return cls(z[:, :1], table[-1, 0], slopes[:-1], slopes[-1])

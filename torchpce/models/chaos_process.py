@@ -13,7 +13,7 @@ from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
 from torchpce.gp.kernels.adaptive import AdaptivePCEKernel
-from torchpce.gp.likelihood import State
+from torchpce.gp.likelihood import Factorization
 from torchpce.gp.spectrum import SCALE_FREEDOM, Spectrum
 from torchpce.models.process import HYPERPARAMETER_DRAWS, Process
 from torchpce.statistics.shared_covariance import SharedCovariance
@@ -35,12 +35,12 @@ class ChaosProcess(Process):
     @cached_property
     def spectrum(self) -> Spectrum:
         """The coefficients' prior variances, relative to the total variance."""
-        return self._spectrum_at(self.free)
+        return self._spectrum_at(self.raw_parameters)
 
     @property
     def is_adaptive(self) -> bool:
         """Whether the kernel is the adaptive one, and not the paper's."""
-        return isinstance(self.evidence.gram.kernel, AdaptivePCEKernel)
+        return isinstance(self.likelihood.gram.kernel, AdaptivePCEKernel)
 
     @property
     def weights(self) -> Tensor:
@@ -51,14 +51,14 @@ class ChaosProcess(Process):
     def coefficients(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
         """``(terms, m)`` mean (eq. 42) and the covariance (eq. 49)."""
         prior = self.spectrum.of(basis)
-        cross = self.evidence.design(basis) * prior
+        cross = self.likelihood.design(basis) * prior
         explained = self.state.conditioned.whiten(cross).T
         return cross.T @ self.weights, [SharedCovariance(prior, explained, -1, self.total_variance)]
 
     @cached_property
     def basis(self) -> Basis:
         """The terms of largest prior variance, the constant first."""
-        inputs = self.evidence.inputs
+        inputs = self.likelihood.inputs
         most = max(4096, 80 * len(inputs), 4 * len(self.y))
         candidates = self.spectrum.leading_basis(inputs, most)
         variances = self.spectrum.of(candidates)[1:]
@@ -74,7 +74,7 @@ class ChaosProcess(Process):
         if basis is None:
             basis = self.basis
         prior = self.spectrum.of(basis)
-        design = self.evidence.design(basis)
+        design = self.likelihood.design(basis)
         cross = design * prior
         relative = self.state.conditioned.variance(prior, cross)
         scale = self.total_variance
@@ -92,8 +92,8 @@ class ChaosProcess(Process):
             draw_count=DRAWS // thinning,
         )
 
-    def _spectrum_at(self, free: Tensor) -> Spectrum:
-        spectrum = self.evidence.gram.spectrum(self.evidence.split(free).kernel)
+    def _spectrum_at(self, raw_parameters: Tensor) -> Spectrum:
+        spectrum = self.likelihood.gram.spectrum(self.likelihood.split(raw_parameters).kernel)
         if spectrum is None:  # A user's kernel failed the test of its series, here but not at the mode.
             return self.spectrum
         return spectrum.to(self.y.device)
@@ -106,13 +106,13 @@ class ChaosProcess(Process):
         accurate fits.
         """
         rng = np.random.default_rng([self.seed, 1])
-        mixing = output_mixing(self.state.conditioned.whiten(self.evidence.y))
+        mixing = output_mixing(self.state.conditioned.whiten(self.likelihood.y))
         previous = None
-        for turn, free in enumerate(progress(self.chain, "Drawing coefficients")):
-            if free is not previous:  # A rejected move repeats the last draw.
-                previous = free
-                state = self.evidence.state(free)
-                spectrum = self._spectrum_at(free)
+        for turn, raw_parameters in enumerate(progress(self.chain, "Drawing coefficients")):
+            if raw_parameters is not previous:  # A rejected move repeats the last draw.
+                previous = raw_parameters
+                state = self.likelihood.factorize(raw_parameters)
+                spectrum = self._spectrum_at(raw_parameters)
                 prior = spectrum.of(basis)
                 cross = design * prior
                 rest = psd_root(state.matrix - cross @ design.T)
@@ -121,12 +121,14 @@ class ChaosProcess(Process):
             sample = prior.sqrt()[:, None] * normal(rng, len(basis), DRAWS_EACH, like=design)
             misfit = design @ sample + rest @ normal(rng, len(design), DRAWS_EACH, like=design)
             deviations = (sample - cross.T @ state.conditioned.solve(misfit)).T
-            variances = self._inflation(state)[turn % thinning :: thinning, None] * self.evidence.total_variance(state)
+            variances = self._inflation(state)[turn % thinning :: thinning, None] * self.likelihood.total_variance(
+                state
+            )
             yield from in_batches(mean, deviations, variances, remainder, mixing, width)
 
-    def _inflation(self, state: State) -> Tensor:
+    def _inflation(self, state: Factorization) -> Tensor:
         """Draws of the total variance over its estimate: an inverse chi-square, stratified."""
-        if not self.integrate or self.evidence.settings.noise is not None:
+        if not self.integrate or self.likelihood.settings.noise is not None:
             return self.y.new_ones(DRAWS_EACH)
         freedom = state.conditioned.freedom
         if self.is_adaptive:

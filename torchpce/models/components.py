@@ -61,9 +61,11 @@ class Components:
         """``(k, k, m)`` posterior covariance between ``(k, d)`` points."""
         return self._mix([process.covariance(x) for process in self.processes], squared=True)
 
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Those of the components. The loadings are orthonormal, so their errors just add."""
-        return [belief for process in self.processes[::-1] for belief in process.beliefs(x)]
+        return [
+            design_covariance for process in self.processes[::-1] for design_covariance in process.design_covariances(x)
+        ]
 
     def coefficients(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
         """``(terms, m)`` mean, and parts of the covariance."""

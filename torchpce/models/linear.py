@@ -18,7 +18,7 @@ from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.neighbours import forward_neighbours
 
 # A run with less slack than this is fitted by a term of its own, and its leverage says nothing.
-_LEAST_SLACK = 1e-8
+_LEAST_ONE_MINUS_LEVERAGE = 1e-8
 # When runs are proposed, this share of the error is taken for noise.
 _NOISE_SHARE = 0.1
 
@@ -91,7 +91,7 @@ class LinearModel:
         root = self.basis(x) @ self.root
         return (root @ root.T)[..., None]
 
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The covariance of the active terms, with the error put on their likeliest neighbours.
 
         The active terms alone would send every run to the same few corners, where no new term can show.
@@ -144,11 +144,11 @@ class LinearModel:
         """
         designs = search.designs
         n = len(designs.x)
-        residuals, slack = leave_out_of_regression(
+        residuals, one_minus_leverage = leave_out_of_regression(
             designs.inputs, designs.x, designs.derivatives, left, right, residuals[:, None]
         )
-        left_out = residuals.flatten() / slack.clamp_min(_LEAST_SLACK)
-        unknown = slack < _LEAST_SLACK
+        left_out = residuals.flatten() / one_minus_leverage.clamp_min(_LEAST_ONE_MINUS_LEVERAGE)
+        unknown = one_minus_leverage < _LEAST_ONE_MINUS_LEVERAGE
         if unknown.any():
             left_out = torch.where(unknown, search.held_out(found)[:n], left_out)
         self.loo_residuals = (left_out / designs.roots[:n])[:, None]
@@ -166,7 +166,7 @@ def _pulls(fit: LinearFit, residuals: Tensor, left_out: Tensor, error: Tensor) -
     """
     n = len(left_out)
     inflation = (error / left_out.square().mean().clamp_min(1e-300)).sqrt()
-    of_derivatives = residuals[n:] / fit.slack[n:].clamp_min(_LEAST_SLACK)
+    of_derivatives = residuals[n:] / fit.one_minus_leverage[n:].clamp_min(_LEAST_ONE_MINUS_LEVERAGE)
     left_out = torch.cat([left_out, of_derivatives])
-    errors = inflation * left_out * fit.slack.clamp_min(0).sqrt()
+    errors = inflation * left_out * fit.one_minus_leverage.clamp_min(0).sqrt()
     return fit.matrix() * errors

@@ -67,7 +67,7 @@ class Member:
     Attributes:
         latent: Its predictions of the transformed output.
         transform: The transform, if there is one.
-        parameters: ``(s, size)`` the transform's free values in each state.
+        parameters: ``(s, size)`` the transform's raw values in each state.
         weight: The share of the mixture that its states have together.
         lead: The part of that share which the prediction gives to the first state alone: the best hyperparameters.
         bounds: A floor and a ceiling, at which its output is cut off.
@@ -230,7 +230,7 @@ class Mixture:
         noise = ((moments.run_variances - moments.variances) @ self.weights).clamp_min(0)
         return mean, covariance[..., None], noise[:, None]
 
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The same as a matrix, and a run's noise."""
         return [(self.covariance(x)[..., 0], self.noise[0])]
 

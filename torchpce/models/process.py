@@ -13,7 +13,7 @@ from torchpce.expansion.posterior import DRAWS
 from torchpce.expansion.unit_field import UnitField
 from torchpce.gp.ensemble import Ensemble
 from torchpce.gp.hmc import Chain, draw_hyperparameters
-from torchpce.gp.likelihood import Evidence
+from torchpce.gp.likelihood import MarginalLikelihood
 from torchpce.gp.spectrum import SCALE_FREEDOM
 from torchpce.statistics.projection import JointFunction, project_draws
 
@@ -34,55 +34,55 @@ class Process:
     from it, over draws of the hyperparameters.
 
     Args:
-        evidence: The runs and the options.
-        free: The best hyperparameters, as ``evidence`` takes them.
-        y: ``(rows, m)`` the outputs of ``evidence``, with their autograd history.
+        likelihood: The runs and the options.
+        raw_parameters: The best hyperparameters, as ``likelihood`` takes them.
+        y: ``(rows, m)`` the outputs of ``likelihood``, with their autograd history.
         seed: Seeds the posterior draws.
         integrate: Whether intervals on statistics include the uncertainty of the hyperparameters.
         banded: Whether the variance of a prediction does.
-        total_variance: ``(m,)`` the factor on the kernel; by default the evidence's own estimate.
+        total_variance: ``(m,)`` the factor on the kernel; by default the likelihood's own estimate.
     """
 
     def __init__(
         self,
-        evidence: Evidence,
-        free: Tensor,
+        likelihood: MarginalLikelihood,
+        raw_parameters: Tensor,
         y: Tensor,
         seed: int,
         integrate: bool,
         banded: bool = False,
         total_variance: Tensor | None = None,
     ) -> None:
-        self.evidence = evidence
-        self.free = free
+        self.likelihood = likelihood
+        self.raw_parameters = raw_parameters
         self.y = y
         self.seed = seed
         self.integrate = integrate
-        self.banded = banded and len(free) > 0 and len(y) <= MOST_ROWS_FOR_DRAWS
-        self.state = evidence.state(free)
+        self.banded = banded and len(raw_parameters) > 0 and len(y) <= MOST_ROWS_FOR_DRAWS
+        self.state = likelihood.factorize(raw_parameters)
         if self.state.conditioned.failed:
             raise ValueError(
                 "The kernel matrix of the runs is singular, or not positive definite. Shorten any fixed lengths, "
                 "allow noise, or check the kernel."
             )
-        self.total_variance = evidence.total_variance(self.state) if total_variance is None else total_variance
-        self.best = Ensemble(evidence, [self.state], y, self.total_variance[None])
+        self.total_variance = likelihood.total_variance(self.state) if total_variance is None else total_variance
+        self.best = Ensemble(likelihood, [self.state], y, self.total_variance[None])
 
     @cached_property
     def kernel(self) -> Kernel:
         """The GPyTorch kernel at the best hyperparameters."""
-        return self.evidence.gram.kernel_at(self.evidence.split(self.free).kernel)
+        return self.likelihood.gram.kernel_at(self.likelihood.split(self.raw_parameters).kernel)
 
     @cached_property
     def loo_residuals(self) -> Tensor:
         """``(n, m)`` residuals of runs left out, at the fitted hyperparameters."""
-        return self.evidence.leave_one_out(self.state.conditioned)[0]
+        return self.likelihood.leave_one_out(self.state.conditioned)[0]
 
     def group_residuals(self, groups: CopyGroups) -> Tensor:
         """The same for runs that leave in groups."""
         conditioned = self.state.conditioned
-        residuals, slack = groups.leave_out_of_process(conditioned.precision, conditioned.weights)
-        return residuals / slack[:, None]
+        residuals, one_minus_leverage = groups.leave_out_of_process(conditioned.precision, conditioned.weights)
+        return residuals / one_minus_leverage[:, None]
 
     @property
     def noise(self) -> Tensor:
@@ -91,12 +91,12 @@ class Process:
 
     @cached_property
     def chain(self) -> list[Tensor]:
-        """``HYPERPARAMETER_DRAWS`` draws of the free vector, some of which may be repeats."""
-        if not self.integrate or not len(self.free):
-            return [self.free] * HYPERPARAMETER_DRAWS
+        """``HYPERPARAMETER_DRAWS`` draws of the raw vector, some of which may be repeats."""
+        if not self.integrate or not len(self.raw_parameters):
+            return [self.raw_parameters] * HYPERPARAMETER_DRAWS
         chain = _SHORT_CHAIN if len(self.y) > _MOST_ROWS_FOR_LONG_CHAIN else Chain(HYPERPARAMETER_DRAWS)
-        draws = draw_hyperparameters(self.evidence, self.free, chain, self.seed)
-        return [free for free in draws for _ in range(HYPERPARAMETER_DRAWS // chain.draws)]
+        draws = draw_hyperparameters(self.likelihood, self.raw_parameters, chain, self.seed)
+        return [raw_parameters for raw_parameters in draws for _ in range(HYPERPARAMETER_DRAWS // chain.draws)]
 
     @cached_property
     def drawn(self) -> Ensemble:
@@ -104,14 +104,17 @@ class Process:
         if not self.banded:
             return self.best
         with torch.inference_mode(False):
-            states = [self.evidence.state(free) for free in self.chain[_BAND_STRIDE - 1 :: _BAND_STRIDE]]
+            states = [
+                self.likelihood.factorize(raw_parameters)
+                for raw_parameters in self.chain[_BAND_STRIDE - 1 :: _BAND_STRIDE]
+            ]
             states = [state for state in states if not state.conditioned.failed] or [self.state]
-            variances = torch.stack([self.evidence.total_variance(state) for state in states])
-            factor = self.total_variance / self.evidence.total_variance(self.state)
-            if self.evidence.settings.noise is None:  # The total variance is itself an estimate.
+            variances = torch.stack([self.likelihood.total_variance(state) for state in states])
+            factor = self.total_variance / self.likelihood.total_variance(self.state)
+            if self.likelihood.settings.noise is None:  # The total variance is itself an estimate.
                 freedom = max(self.state.conditioned.freedom, SCALE_FREEDOM)
                 factor = factor * freedom / (freedom - 2)
-            return Ensemble(self.evidence, states, self.y, variances * factor)
+            return Ensemble(self.likelihood, states, self.y, variances * factor)
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, m)`` posterior mean at ``(k, d)`` points and, on request, its variance."""
@@ -134,7 +137,7 @@ class Process:
         """``(k, s, m)`` how far the mean at each draw of the hyperparameters is from the prediction."""
         return self.drawn.predict(x, False)[0] - self.best.predict(x, False)[0]
 
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """That covariance at the best hyperparameters, summed over the outputs, and a run's noise."""
         prepared = self.best.prepare(x)
         relative = self.best.relative_covariance(prepared, prepared)[0]
@@ -142,7 +145,7 @@ class Process:
 
     def posterior(self) -> Posterior:
         """The coefficients of one output, from joint draws of the function."""
-        return project_draws(self.function(), self.evidence.inputs, self.y.device, self.seed)
+        return project_draws(self.function(), self.likelihood.inputs, self.y.device, self.seed)
 
     def function(self) -> JointFunction:
         """The mean and joint draws of one output."""
@@ -157,7 +160,7 @@ class _ProcessFunction:
         self._process = process
         self._field = UnitField(process.best, rng, DRAWS)
         self._scales = process.y.new_ones(DRAWS)
-        if process.integrate and process.evidence.settings.noise is None:
+        if process.integrate and process.likelihood.settings.noise is None:
             order = torch.from_numpy(rng.permutation(DRAWS)).to(process.y.device)
             self._scales = variance_ratios(SCALE_FREEDOM, DRAWS, process.y)[order].sqrt()
 

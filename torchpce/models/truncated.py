@@ -43,9 +43,9 @@ class TruncatedProcess:
 
     Args:
         pilot: The process on some of the runs, which gives the prior.
-        x, y, weights: All runs, as for ``Evidence``; ``y`` with its autograd history.
+        x, y, weights: All runs, as for ``MarginalLikelihood``; ``y`` with its autograd history.
         terms: The number of terms.
-        derivatives: As for ``Evidence``.
+        derivatives: As for ``MarginalLikelihood``.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class TruncatedProcess:
     @cached_property
     def basis(self) -> Basis:
         """The terms, the constant first."""
-        return self.spectrum.leading_basis(self.pilot.evidence.inputs, self.terms)
+        return self.spectrum.leading_basis(self.pilot.likelihood.inputs, self.terms)
 
     @property
     def loo_residuals(self) -> Tensor:
@@ -93,7 +93,7 @@ class TruncatedProcess:
         root = self.basis(x) @ self.solved.root
         return (root @ root.T)[..., None] * self.solved.scatter + eye_like(len(x), x)[..., None] * self._unresolved
 
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The ``(k, k)`` posterior covariance at ``(k, d)`` points, summed over the outputs, and a run's noise."""
         root, scatter = self.basis(x) @ self.solved.root, self.solved.scatter.sum()
         return [(root @ root.T * scatter, scatter)]
@@ -180,23 +180,25 @@ class TruncatedProcess:
             squares += rest.square().sum(dim=0)
             residuals[part] = rest[: part.stop - part.start]
             if derivatives is None:
-                slack = 1 - white.square_().sum(dim=0)
+                one_minus_leverage = 1 - white.square_().sum(dim=0)
             else:
-                rest, slack = derivatives.leave_out_of_regression(white.T, white.T, rest)
-            left_out[part] = rest / (self.weights[part].sqrt() * slack.clamp_min(1e-8))[:, None]
+                rest, one_minus_leverage = derivatives.leave_out_of_regression(white.T, white.T, rest)
+            left_out[part] = rest / (self.weights[part].sqrt() * one_minus_leverage.clamp_min(1e-8))[:, None]
         root = torch.linalg.solve_triangular(factor.T, eye_like(size, gram), upper=True)
         copies = CopyGroups.of(self.basis.inputs, self.x, None)
         if copies is not None and self.derivatives is None:
-            rest, slack = copies.leave_out(partial(self._residual_blocks, root), residuals, size)
-            left_out = rest / (self.weights.sqrt() * slack.clamp_min(1e-300))[:, None]
+            rest, one_minus_leverage = copies.leave_out(partial(self._residual_blocks, root), residuals, size)
+            left_out = rest / (self.weights.sqrt() * one_minus_leverage.clamp_min(1e-300))[:, None]
         return Solved(mean, root, (squares / len(self.y)).clamp_min(1e-300), left_out)
 
     def group_residuals(self, groups: CopyGroups) -> Tensor:
         """``(n, m)`` the residuals of runs that leave in groups, at the fitted prior. Not for derivatives."""
         roots = self.weights.sqrt()[:, None]
         residuals = (self.y - self.predict(self.x, False)[0]).detach() * roots
-        rest, slack = groups.leave_out(partial(self._residual_blocks, self.solved.root), residuals, len(self.basis))
-        return rest / (roots * slack.clamp_min(1e-300)[:, None])
+        rest, one_minus_leverage = groups.leave_out(
+            partial(self._residual_blocks, self.solved.root), residuals, len(self.basis)
+        )
+        return rest / (roots * one_minus_leverage.clamp_min(1e-300)[:, None])
 
     def _residual_blocks(self, root: Tensor, rows: Tensor) -> Tensor:
         """``(groups, size, size)`` one minus the hat matrix, at ``(groups, size)`` runs."""

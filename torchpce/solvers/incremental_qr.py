@@ -29,13 +29,13 @@ class _Reported:
     Attributes:
         size: Its number of columns.
         residual: ``(n,)``.
-        slack: ``(n,)`` one minus each leverage.
+        one_minus_leverage: ``(n,)`` one minus each leverage.
         trace: That of the inverse of its Gram matrix.
     """
 
     size: int
     residual: Tensor
-    slack: Tensor
+    one_minus_leverage: Tensor
     trace: Tensor
 
 
@@ -148,15 +148,15 @@ class GrowingFactor:
         q = self.q[start:stop]
         explained = q * torch.mv(q, last.residual)[:, None]
         residuals = last.residual - explained.cumsum(dim=0)
-        slacks = last.slack - q.square().cumsum(dim=0)
+        one_minus_leverages = last.one_minus_leverage - q.square().cumsum(dim=0)
         unit_vectors = torch.nn.functional.pad(eye_like(len(q), q), (0, 0, start, 0))
         inverse = torch.linalg.solve_triangular(self.lower[:stop, :stop].T, unit_vectors, upper=True)
         traces = last.trace + inverse.square().sum(dim=0).cumsum(dim=0)
-        self._reported = _Reported(stop, residuals[-1], slacks[-1], traces[-1])
+        self._reported = _Reported(stop, residuals[-1], one_minus_leverages[-1], traces[-1])
 
-        loo_sums = (residuals / slacks).square().sum(dim=1)
+        loo_sums = (residuals / one_minus_leverages).square().sum(dim=1)
         residual_sums = residuals.square().sum(dim=1)
-        on_host = torch.stack([loo_sums, residual_sums, slacks.amin(dim=1), traces], dim=1).tolist()
+        on_host = torch.stack([loo_sums, residual_sums, one_minus_leverages.amin(dim=1), traces], dim=1).tolist()
         n = len(last.residual)
         fits = []
         for size, (loo_sum, residual_sum, least_slack, trace) in enumerate(on_host, start + 1):
@@ -168,4 +168,4 @@ class GrowingFactor:
 
     def _empty_fit(self) -> _Reported:
         y = self.problem.y
-        return _Reported(size=0, residual=y, slack=torch.ones_like(y), trace=y.new_zeros(()))
+        return _Reported(size=0, residual=y, one_minus_leverage=torch.ones_like(y), trace=y.new_zeros(()))

@@ -45,12 +45,12 @@ class LinearFit:
     Attributes:
         root: ``(terms, rank)`` with ``root rootᵀ = (designᵀ design + diag(ridge))⁻¹``.
         q: ``(n, rank)`` with ``q qᵀ`` the hat matrix.
-        slack: ``(n,)`` one minus each row's leverage.
+        one_minus_leverage: ``(n,)`` one minus each row's leverage.
     """
 
     root: Tensor
     q: Tensor
-    slack: Tensor
+    one_minus_leverage: Tensor
 
     def __init__(self, design: Tensor, ridge: Tensor | None = None) -> None:
         stacked = design if ridge is None else torch.cat([design, ridge.sqrt().diag()])
@@ -65,7 +65,7 @@ class LinearFit:
             q = q @ left[:, :rank]
             self.root = right[:rank].T / singular_values[:rank]
         self.q = q[: len(design)]
-        self.slack = 1 - self.q.square().sum(dim=1)
+        self.one_minus_leverage = 1 - self.q.square().sum(dim=1)
 
     def coefficients(self, y: Tensor) -> Tensor:
         """The solution for ``(n, ...)`` outputs."""
@@ -81,15 +81,15 @@ class LinearFit:
 
     def loo_residuals(self, y: Tensor, least_slack: float) -> Tensor:
         """``(n,)`` the residual of each run when the fit leaves it out, with a floor on one minus its leverage."""
-        return self.residual(y) / self.slack.clamp_min(least_slack)
+        return self.residual(y) / self.one_minus_leverage.clamp_min(least_slack)
 
     def loo_error(self, y: Tensor, corrected: bool = True) -> float:
         """The sum of squared leave-one-out residuals. The correction is that of Chapelle, Vapnik and Bengio (2002)."""
         n = len(y)
         terms = len(self.root)
-        if terms >= n or self.slack.min() < NO_SLACK:
+        if terms >= n or self.one_minus_leverage.min() < NO_SLACK:
             return math.inf
-        sum_of_squares = (self.residual(y) / self.slack).square().sum()
+        sum_of_squares = (self.residual(y) / self.one_minus_leverage).square().sum()
         if not corrected:
             return float(sum_of_squares)
         trace = self.root.square().sum()

@@ -30,7 +30,7 @@ _TOLERANCE = 0.05
 # Below this share of the variance, further terms would only fit rounding error.
 _ROUNDING = 1e-22
 _NEWTON_STEPS = 16
-_LEAST_SLACK = 0.02
+_LEAST_ONE_MINUS_LEVERAGE = 0.02
 
 
 class JointFunction(DrawnFunction, Protocol):
@@ -87,7 +87,7 @@ def project_draws(function: JointFunction, inputs: Inputs, device: torch.device,
         missed = (_resampling(rng, residuals) * residuals.square()).mean(dim=0)
         totals = _total_shares(partial(_residuals, function, basis, coefficients), inputs, rng, device)
         # Other points would give other coefficients. The residuals with random signs show by how much.
-        left_out = residuals[:, :1] / fit.slack[:, None].clamp_min(_LEAST_SLACK)
+        left_out = residuals[:, :1] / fit.one_minus_leverage[:, None].clamp_min(_LEAST_ONE_MINUS_LEVERAGE)
         sampling_errors = fit.coefficients(left_out * normal(rng, *sample.draws.shape, like=rows).sign())
     turns = torch.arange(DRAWS, device=device) % sample.draws.shape[1]
     drawn_coefficients = (coefficients[:, 1:] + sampling_errors).T[turns, :, None]

@@ -23,7 +23,7 @@ from torchpce.gp.kernels.pce import PCEKernel
 from torchpce.gp.kernels.rough import RoughKernel
 from torchpce.gp.kernels.rough_gram import RoughGram
 from torchpce.gp.kernels.series_gram import SeriesGram
-from torchpce.gp.likelihood import Evidence, Settings
+from torchpce.gp.likelihood import MarginalLikelihood, Settings
 from torchpce.gp.noise import NoiseFeatures
 from torchpce.gp.pce_mean import PCEMean
 from torchpce.gp.transforms import Arcsinh, Log, MirroredPower, Power, ShiftedPower, Transform
@@ -142,20 +142,20 @@ def _read_linear(record: Record, read: Reader) -> Member:
 
 
 def _write_process(latent: ProcessLatent, transform: Transform | None) -> Record:
-    evidence = latent.evidence
+    likelihood = latent.likelihood
     return {
         "kind": "process",
-        "inputs": input_records.to_record(evidence.inputs),
-        "kernel": _write_kernel(evidence.gram),
-        "x": evidence.x,
-        "y": evidence.y,
-        "weights": evidence.weights,
-        "settings": vars(evidence.settings),
-        "derivatives": None if evidence.derivatives is None else vars(evidence.derivatives),
-        "noise_features": None if evidence.noise_features is None else vars(evidence.noise_features),
+        "inputs": input_records.to_record(likelihood.inputs),
+        "kernel": _write_kernel(likelihood.gram),
+        "x": likelihood.x,
+        "y": likelihood.y,
+        "weights": likelihood.weights,
+        "settings": vars(likelihood.settings),
+        "derivatives": None if likelihood.derivatives is None else vars(likelihood.derivatives),
+        "noise_features": None if likelihood.noise_features is None else vars(likelihood.noise_features),
         "transform": None if transform is None else _write_transform(transform),
-        "frees": latent.frees,
-        "trend": None if evidence.mean is None else evidence.mean.basis.indices,
+        "frees": latent.raw_states,
+        "trend": None if likelihood.mean is None else likelihood.mean.basis.indices,
         "total_variances": latent.total_variances,
     }
 
@@ -167,10 +167,12 @@ def _read_process(record: Record) -> Member:
     transform = record["transform"] and _read_transform(record["transform"], y, derivatives)
     gram = _read_kernel(record["kernel"], input_records.from_record(record["inputs"]), record["x"], derivatives)
     settings = Settings(**record["settings"])
-    evidence = Evidence(gram, y, record["weights"], settings, derivatives, transform, noise_features)
+    likelihood = MarginalLikelihood(gram, y, record["weights"], settings, derivatives, transform, noise_features)
     if record["trend"] is not None:
-        evidence = evidence.with_trend(PCEMean(Basis(gram.inputs, indices=record["trend"].cpu()).to(y.device)))
-    member = process_member(evidence, [evidence.state(free) for free in record["frees"].cpu()], y)
+        likelihood = likelihood.with_trend(PCEMean(Basis(gram.inputs, indices=record["trend"].cpu()).to(y.device)))
+    member = process_member(
+        likelihood, [likelihood.factorize(raw_parameters) for raw_parameters in record["frees"].cpu()], y
+    )
     assert isinstance(member.latent, ProcessLatent)
     member.latent.total_variances = record["total_variances"]
     return member
@@ -209,7 +211,7 @@ def _read_kernel(record: Record, inputs: Inputs, x: torch.Tensor, derivatives: D
 
 def _write_transform(transform: Transform) -> Record:
     if isinstance(transform, Held):
-        return _write_transform(transform.family) | {"held": transform.free}
+        return _write_transform(transform.family) | {"held": transform.raw_parameters}
     return {"name": transform.name, "options": {"origin": transform.origin} if isinstance(transform, Power) else {}}
 
 

@@ -116,7 +116,7 @@ def _runs_to_record(runs: Runs) -> Record:
 
 
 def _runs_from_record(record: Record) -> Runs:
-    fields = dict(record)
+    fields = {"outliers" if name == "wild" else name: value for name, value in record.items()}
     fields["inputs"] = input_records.from_record(record["inputs"])
     fields["outputs"] = Outputs(**record["outputs"])
     return Runs(**fields)

@@ -21,7 +21,7 @@ from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.kernels.germ import GermGram
 from torchpce.gp.kernels.kriging import LONGEST, KrigingKernel
 from torchpce.gp.kernels.series_gram import SeriesGram
-from torchpce.gp.likelihood import Evidence, Settings
+from torchpce.gp.likelihood import MarginalLikelihood, Settings
 from torchpce.gp.pce_mean import PCEMean
 from torchpce.inputs import Inputs
 from torchpce.models.chaos_process import ChaosProcess
@@ -70,31 +70,32 @@ def from_record(record: Record, inputs: Inputs, device: torch.device) -> Model:
 
 @to_record.register
 def _write_process(model: Process) -> Record:
-    evidence = model.evidence
-    if not isinstance(evidence.gram, SeriesGram):
+    likelihood = model.likelihood
+    if not isinstance(likelihood.gram, SeriesGram):
         raise TypeError(OWN_KERNEL)
-    settings = evidence.settings
+    settings = likelihood.settings
     return {
         "kind": "process",
-        **_attributes(evidence, "x", "y", "weights"),
+        **_attributes(likelihood, "x", "y", "weights"),
         "settings": {
-            "prior": "adaptive" if evidence.gram.is_adaptive else "geometric",
-            "isotropic": evidence.gram.prior.isotropic,
-            "last_degrees": tuple(getattr(evidence.gram.kernel, "last_degrees", ())),
+            "prior": "adaptive" if likelihood.gram.is_adaptive else "geometric",
+            "isotropic": likelihood.gram.prior.isotropic,
+            "last_degrees": tuple(getattr(likelihood.gram.kernel, "last_degrees", ())),
             "noise": 0.0 if settings.nugget == 0 else settings.noise,
             **_attributes(settings, "objective", "variance", "folds"),
         },
-        "derivatives": _write_derivatives(evidence.derivatives),
-        **_attributes(model, "free", "seed", "integrate", "banded"),
+        "derivatives": _write_derivatives(likelihood.derivatives),
+        "free": model.raw_parameters,
+        **_attributes(model, "seed", "integrate", "banded"),
     }
 
 
 def _read_process(record: Record, context: _Context) -> ChaosProcess:
     rows = Rows(record["x"], record["y"], record["weights"], _read_derivatives(record))
     uncut = {"last_degrees": (sys.maxsize,) * len(context.inputs)}  # Before version 3, no series ended early.
-    evidence = ChaosOptions(**uncut | record["settings"]).evidence(context.inputs, rows)
+    likelihood = ChaosOptions(**uncut | record["settings"]).likelihood(context.inputs, rows)
     banded = record.get("banded", False)  # Before version 3, bands took the hyperparameters as known.
-    return ChaosProcess(evidence, record["free"].cpu(), rows.y, record["seed"], record["integrate"], banded)
+    return ChaosProcess(likelihood, record["free"].cpu(), rows.y, record["seed"], record["integrate"], banded)
 
 
 @to_record.register
@@ -134,21 +135,21 @@ def _read_components(record: Record, context: _Context) -> Components:
 
 @to_record.register
 def _write_kriging(model: Kriging) -> Record:
-    evidence = model.evidence
-    if not isinstance(evidence.gram, GermGram):
+    likelihood = model.likelihood
+    if not isinstance(likelihood.gram, GermGram):
         raise TypeError(OWN_KERNEL)
-    kernel = evidence.gram.kernel
+    kernel = likelihood.gram.kernel
     return {
         "kind": "kriging",
-        **_attributes(evidence, "x", "y", "weights"),
+        **_attributes(likelihood, "x", "y", "weights"),
         "settings": {
             "isotropic": kernel.pooled_prior.isotropic,
-            "lengths": None if evidence.gram.size else kernel.lengthscale[0],
-            **_attributes(evidence.settings, "objective", "nugget"),
+            "lengths": None if likelihood.gram.size else kernel.lengthscale[0],
+            **_attributes(likelihood.settings, "objective", "nugget"),
         },
         "trend": _indices(model.trend),
         "kernel": _attributes(kernel, "correlation", "separable"),
-        "free": model.free + _length_offsets(evidence),
+        "free": model.raw_parameters + _length_offsets(likelihood),
         "variance": model.total_variance,
         **_attributes(model, "seed", "banded"),
     }
@@ -160,16 +161,16 @@ def _read_kriging(record: Record, context: _Context) -> Kriging:
         context.inputs, **record["kernel"], isotropic=options["isotropic"], lengths=options["lengths"]
     )
     settings = Settings(options["objective"], options["objective"], options["nugget"])
-    evidence = Evidence(GermGram(kernel, record["x"]), record["y"], record["weights"], settings)
-    evidence = evidence.with_trend(PCEMean(context.basis(record["trend"])))
-    free = record["free"].cpu() - _length_offsets(evidence)
+    likelihood = MarginalLikelihood(GermGram(kernel, record["x"]), record["y"], record["weights"], settings)
+    likelihood = likelihood.with_trend(PCEMean(context.basis(record["trend"])))
+    raw_parameters = record["free"].cpu() - _length_offsets(likelihood)
     banded = record.get("banded", False)
-    return Kriging(evidence, free, record["y"], record["seed"], banded, banded, record["variance"])
+    return Kriging(likelihood, raw_parameters, record["y"], record["seed"], banded, banded, record["variance"])
 
 
-def _length_offsets(evidence: Evidence) -> Tensor:
+def _length_offsets(likelihood: MarginalLikelihood) -> Tensor:
     """The file holds about the log of each length, where the kernel's raw value is the logit of its share."""
-    offsets = [math.log(LONGEST)] * evidence.gram.size + [0.0] * evidence.noise.size
+    offsets = [math.log(LONGEST)] * likelihood.gram.size + [0.0] * likelihood.noise.size
     return torch.tensor(offsets, dtype=torch.float64, device="cpu")
 
 

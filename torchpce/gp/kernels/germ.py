@@ -59,7 +59,7 @@ class GermKernel(PooledKernel):
         raise NotImplementedError
 
     def starts(self) -> list[Tensor]:
-        """Free vectors, the best of which a search starts from."""
+        """Raw vectors, the best of which a search starts from."""
         return [self.pooled_prior.centre]
 
     def values(self) -> dict[str, Tensor]:
@@ -97,28 +97,28 @@ class GermGram(Gram):
         own = kernel.values()
         self._given = {name: own[name].detach() for name in own if name not in kernel.pooled_prior.names}
 
-    def values(self, free: Tensor) -> dict[str, Tensor]:
-        """``(..., 1, d)`` hyperparameters by name: those of the free vector, and those that were given."""
-        return self._given | self.kernel.values_at(free, like=self.x)
+    def values(self, raw_parameters: Tensor) -> dict[str, Tensor]:
+        """``(..., 1, d)`` hyperparameters by name: those of the raw vector, and those that were given."""
+        return self._given | self.kernel.values_at(raw_parameters, like=self.x)
 
-    def at(self, free: Tensor, negligible: float = 0.0) -> GramValue:
-        return AutogradValue(self._matrix, free)
+    def at(self, raw_parameters: Tensor, negligible: float = 0.0) -> GramValue:
+        return AutogradValue(self._matrix, raw_parameters)
 
-    def fixed(self, frees: Tensor) -> PairwiseKernels:
-        values = {name: value.expand(len(frees), 1, -1) for name, value in self.values(frees).items()}
-        return PairwiseKernels(self.kernel.standardise, partial(self.kernel.evaluate, values), self.x, len(frees))
+    def fixed(self, raw_states: Tensor) -> PairwiseKernels:
+        values = {name: value.expand(len(raw_states), 1, -1) for name, value in self.values(raw_states).items()}
+        return PairwiseKernels(self.kernel.standardise, partial(self.kernel.evaluate, values), self.x, len(raw_states))
 
-    def kernel_at(self, free: Tensor) -> GermKernel:
-        return self.kernel.at(free)
+    def kernel_at(self, raw_parameters: Tensor) -> GermKernel:
+        return self.kernel.at(raw_parameters)
 
     def starts(self) -> list[Tensor]:
         return self.kernel.starts()
 
-    def penalty(self, free: Tensor) -> tuple[float, Tensor]:
-        return self.kernel.pooled_prior.penalty(free)
+    def penalty(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
+        return self.kernel.pooled_prior.penalty(raw_parameters)
 
-    def precision(self, free: Tensor) -> Tensor:
-        return self.kernel.pooled_prior.precision(free)
+    def precision(self, raw_parameters: Tensor) -> Tensor:
+        return self.kernel.pooled_prior.precision(raw_parameters)
 
-    def _matrix(self, free: Tensor) -> Tensor:
-        return self.kernel.evaluate(self.values(free), self.points, self.points)
+    def _matrix(self, raw_parameters: Tensor) -> Tensor:
+        return self.kernel.evaluate(self.values(raw_parameters), self.points, self.points)

@@ -18,7 +18,7 @@ from torchpce.gp.kernels.series import series_kernel, series_table
 from torchpce.gp.spectrum import Spectrum
 from torchpce.inputs import Inputs
 
-# A normal prior this wide on each free value keeps one that the runs say nothing about from drifting off.
+# A normal prior this wide on each raw value keeps one that the runs say nothing about from drifting off.
 _WEAK_STD = 10.0
 # Lengths to start from, in standard deviations of the runs, times the root of the number of inputs.
 _LENGTH_STARTS = (1.0, 0.3, 3.0)
@@ -30,7 +30,7 @@ _SERIES_CHECKS = 64
 
 @dataclass(frozen=True)
 class _Parameter:
-    """One trainable parameter, and its place in the free vector.
+    """One trainable parameter, and its place in the raw vector.
 
     A positive value is free as its logarithm, and a bounded one as its logit, whatever its constraint's own
     transform: lengths in physical units span too many decades for a softplus.
@@ -41,8 +41,8 @@ class _Parameter:
     places: slice
     constraint: Interval | None
 
-    def raw(self, free: Tensor, like: Tensor) -> Tensor:
-        entries = free[self.places].view(self.shape).to(like)
+    def raw(self, raw_parameters: Tensor, like: Tensor) -> Tensor:
+        entries = raw_parameters[self.places].view(self.shape).to(like)
         if self.constraint is None:
             return entries
         lower = self.constraint.lower_bound
@@ -75,7 +75,7 @@ class _Calls(nn.Module):
 
 
 class ModuleGram(Gram):
-    """The free vector holds the parameters that require a gradient. The kernel is copied, and never changed.
+    """The raw vector holds the parameters that require a gradient. The kernel is copied, and never changed.
 
     Args:
         kernel: A kernel on physical inputs. An outer ``ScaleKernel`` is dropped, since the fit has its own scale.
@@ -97,27 +97,27 @@ class ModuleGram(Gram):
         self._calls = _Calls(self.kernel)
         self._centre = self.starts()[0]
 
-    def at(self, free: Tensor, negligible: float = 0.0) -> AutogradValue:
-        return AutogradValue(partial(self._call, self.x), free)
+    def at(self, raw_parameters: Tensor, negligible: float = 0.0) -> AutogradValue:
+        return AutogradValue(partial(self._call, self.x), raw_parameters)
 
-    def fixed(self, frees: Tensor) -> PairwiseKernels:
-        kernels = [self.kernel_at(free).requires_grad_(False).eval() for free in frees]
-        return PairwiseKernels(nn.Identity(), partial(_stacked, kernels), self.x, len(frees))
+    def fixed(self, raw_states: Tensor) -> PairwiseKernels:
+        kernels = [self.kernel_at(raw_parameters).requires_grad_(False).eval() for raw_parameters in raw_states]
+        return PairwiseKernels(nn.Identity(), partial(_stacked, kernels), self.x, len(raw_states))
 
     @torch.no_grad()
-    def spectrum(self, free: Tensor) -> Spectrum | None:
+    def spectrum(self, raw_parameters: Tensor) -> Spectrum | None:
         """A subclass may have changed the kernel and not its spectrum, so the one is tested against the other."""
         if not isinstance(self.kernel, PCEKernel) or len(self.kernel.inputs) != len(self.inputs):
             return None
-        kernel = self.kernel_at(free)
+        kernel = self.kernel_at(raw_parameters)
         spectrum = kernel.spectrum().trimmed()
         x = self.x[:_SERIES_CHECKS]
         return spectrum if is_series(dense(kernel, x, x), series_matrix(spectrum, self.inputs, x)) else None
 
-    def kernel_at(self, free: Tensor) -> Kernel:
+    def kernel_at(self, raw_parameters: Tensor) -> Kernel:
         kernel = copy.deepcopy(self.kernel)
         for parameter in self._parameters:
-            kernel.get_parameter(parameter.name).data = parameter.raw(free, self.x).detach()
+            kernel.get_parameter(parameter.name).data = parameter.raw(raw_parameters, self.x).detach()
         return kernel
 
     def starts(self) -> list[Tensor]:
@@ -135,25 +135,25 @@ class ModuleGram(Gram):
                     start[parameter.places] = parameter.entries(factor * lengths)
         return [given] if torch.equal(scaled[0], given) else [*scaled, given]
 
-    def penalty(self, free: Tensor) -> tuple[float, Tensor]:
+    def penalty(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
         with torch.enable_grad():
-            free = free.clone().requires_grad_()
-            weak = ((free - self._centre) / _WEAK_STD).square().sum() / 2
+            raw_parameters = raw_parameters.clone().requires_grad_()
+            weak = ((raw_parameters - self._centre) / _WEAK_STD).square().sum() / 2
             try:
-                penalty = weak - torch.as_tensor(self._call(None, free), device="cpu")
+                penalty = weak - torch.as_tensor(self._call(None, raw_parameters), device="cpu")
             except ValueError:  # A prior refuses a value outside its support.
-                return math.inf, torch.zeros_like(free)
-            return float(penalty.detach()), torch.autograd.grad(penalty, free)[0]
+                return math.inf, torch.zeros_like(raw_parameters)
+            return float(penalty.detach()), torch.autograd.grad(penalty, raw_parameters)[0]
 
-    def precision(self, free: Tensor) -> Tensor:
+    def precision(self, raw_parameters: Tensor) -> Tensor:
         """The diagonal alone, by finite differences."""
-        gradient = self.penalty(free)[1]
-        steps = _STEP * torch.eye(self.size, dtype=free.dtype, device="cpu")
-        changes = [float((self.penalty(free + step)[1] - gradient) @ step) for step in steps]
-        return (free.new_tensor(changes) / _STEP**2).clamp_min(_WEAK_STD**-2).diag()
+        gradient = self.penalty(raw_parameters)[1]
+        steps = _STEP * torch.eye(self.size, dtype=raw_parameters.dtype, device="cpu")
+        changes = [float((self.penalty(raw_parameters + step)[1] - gradient) @ step) for step in steps]
+        return (raw_parameters.new_tensor(changes) / _STEP**2).clamp_min(_WEAK_STD**-2).diag()
 
-    def _call(self, x: Tensor | None, free: Tensor) -> Tensor:
-        raw = {f"kernel.{parameter.name}": parameter.raw(free, self.x) for parameter in self._parameters}
+    def _call(self, x: Tensor | None, raw_parameters: Tensor) -> Tensor:
+        raw = {f"kernel.{parameter.name}": parameter.raw(raw_parameters, self.x) for parameter in self._parameters}
         return torch.func.functional_call(self._calls, raw, (x,))
 
     def _natural_lengths(self, parameter: _Parameter) -> Tensor | None:

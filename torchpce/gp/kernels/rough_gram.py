@@ -13,7 +13,7 @@ from torchpce.gp.kernels.rough import RoughKernel, matern_parts
 
 
 class RoughGram(GermGram):
-    """The free vector holds the log lengths, the log weight of the linear term, and any bends or direction."""
+    """The raw vector holds the log lengths, the log weight of the linear term, and any bends or direction."""
 
     kernel: RoughKernel
     has_tangents = True
@@ -33,11 +33,11 @@ class RoughGram(GermGram):
         places = [*map(prior.places_of, self.moving), prior.places_of("linear")[:1]]
         self._places = torch.cat(places).to(x.device)
 
-    def at(self, free: Tensor, negligible: float = 0.0) -> "_RoughValue":
-        return _RoughValue(self, self.values(free))
+    def at(self, raw_parameters: Tensor, negligible: float = 0.0) -> "_RoughValue":
+        return _RoughValue(self, self.values(raw_parameters))
 
     def by_place(self, moving: Tensor, linear: Tensor) -> Tensor:
-        """``(size, ...)`` derivatives in the free vector, from those in each moving value and in the linear weight."""
+        """``(size, ...)`` derivatives in the raw vector, from those in each moving value and in the linear weight."""
         rows = torch.cat([moving, linear[None]])
         return rows.new_zeros(self.size, *rows.shape[1:]).index_add(0, self._places, rows)
 

@@ -24,7 +24,7 @@ _MOST_VARIANTS = 3
 
 
 class SeriesGram(Gram):
-    """The free vector holds logit ρ and, for the adaptive kernel, log amplitude, parity, decay and log additive.
+    """The raw vector holds logit ρ and, for the adaptive kernel, log amplitude, parity, decay and log additive.
 
     Args:
         kernel: From ``PCEKernel.pooled`` or ``AdaptivePCEKernel.pooled``.
@@ -48,60 +48,62 @@ class SeriesGram(Gram):
         self._table = x.new_zeros(len(self.inputs), 0, 0)
         self._constants: Tensor | None = None
 
-    def spectrum(self, free: Tensor, negligible: float = 0.0) -> Spectrum:
+    def spectrum(self, raw_parameters: Tensor, negligible: float = 0.0) -> Spectrum:
         """The spectrum, on the host and without negligible degrees."""
-        raw = free[..., self.prior.places.T]
+        raw = raw_parameters[..., self.prior.places.T]
         log_rho = (MAX_RHO * raw[..., :1].sigmoid()).log()
         return self.series.spectrum(torch.cat([log_rho, raw[..., 1:]], dim=-1)).trimmed(negligible)
 
-    def at(self, free: Tensor, negligible: float = 0.0) -> "_SeriesValue":
-        spectrum = self.spectrum(free, negligible)
+    def at(self, raw_parameters: Tensor, negligible: float = 0.0) -> "_SeriesValue":
+        spectrum = self.spectrum(raw_parameters, negligible)
         table = self._table_to(spectrum.degree)
-        return _SeriesValue(self, free, spectrum, SeriesMatrix(table, spectrum, self._constants, negligible))
+        return _SeriesValue(self, raw_parameters, spectrum, SeriesMatrix(table, spectrum, self._constants, negligible))
 
-    def fixed(self, frees: Tensor) -> "_FixedSeries":
-        spectrum = self.spectrum(frees).to(self.x.device)
+    def fixed(self, raw_states: Tensor) -> "_FixedSeries":
+        spectrum = self.spectrum(raw_states).to(self.x.device)
         table = self._table_to(spectrum.degree)
         polynomials = PolynomialTable(self.inputs, spectrum.degree).to(self.x.device)
         return _FixedSeries(polynomials, spectrum, table, self._constants)
 
-    def kernel_at(self, free: Tensor) -> PCEKernel:
-        return self.kernel.at(free).to(self.x.device)
+    def kernel_at(self, raw_parameters: Tensor) -> PCEKernel:
+        return self.kernel.at(raw_parameters).to(self.x.device)
 
-    def penalty(self, free: Tensor) -> tuple[float, Tensor]:
-        return self.prior.penalty(free)
+    def penalty(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
+        return self.prior.penalty(raw_parameters)
 
-    def precision(self, free: Tensor) -> Tensor:
-        return self.prior.precision(free)
+    def precision(self, raw_parameters: Tensor) -> Tensor:
+        return self.prior.precision(raw_parameters)
 
     def starts(self) -> list[Tensor]:
         return [self.start(rho) for rho in ((_ADAPTIVE_START,) if self.is_adaptive else _GEOMETRIC_STARTS)]
 
     def start(self, rho: float) -> Tensor:
-        """A free vector at the prior's mode, but with the given ρ."""
+        """A raw vector at the prior's mode, but with the given ρ."""
         return self.prior.centre.index_fill(0, self.prior.places_of("rho"), math.log(rho / (MAX_RHO - rho)))
 
-    def symmetric_variants(self, free: Tensor) -> list[Tensor]:
-        """Free vectors in which one input that leans to even or odd is wholly so, for those that lean most.
+    def symmetric_variants(self, raw_parameters: Tensor) -> list[Tensor]:
+        """Raw vectors in which one input that leans to even or odd is wholly so, for those that lean most.
 
         The parity's heavy-tailed prior gives such an input a second optimum, which no descent need find. The
         amplitude moves too, so that the favoured degrees keep their variance.
         """
         parities = self.prior.places_of("parity").tolist()
         amplitude_of = dict(zip(parities, self.prior.places_of("amplitude").tolist(), strict=True))
-        values = free.tolist()
+        values = raw_parameters.tolist()
         leaning = [place for place in amplitude_of if _LEANING_PARITY < abs(values[place]) < _WHOLE_PARITY / 2]
         leaning.sort(key=lambda place: -abs(values[place]))
         variants = []
         for place in leaning[:_MOST_VARIANTS]:
-            variant = free.clone()
+            variant = raw_parameters.clone()
             variant[place] = math.copysign(_WHOLE_PARITY, values[place])
             variant[amplitude_of[place]] -= (_WHOLE_PARITY - abs(values[place])) / 2
             variants.append(variant)
         return variants
 
-    def chain_rule(self, free: Tensor, spectrum: Spectrum, product: Tensor, additive: Tensor | None) -> Tensor:
-        """``(size, ...)`` derivatives in the free vector, from ``(d, degrees, ...)`` ones in λ and in μ."""
+    def chain_rule(
+        self, raw_parameters: Tensor, spectrum: Spectrum, product: Tensor, additive: Tensor | None
+    ) -> Tensor:
+        """``(size, ...)`` derivatives in the raw vector, from ``(d, degrees, ...)`` ones in λ and in μ."""
         device = product.device
         features = self.series.features[..., : spectrum.degree].to(device)
         by_log_product = product.flatten(2) * spectrum.product[..., None]
@@ -113,7 +115,9 @@ class SeriesGram(Gram):
             by_input = torch.cat([through_both, by_log_additive.sum(dim=1, keepdim=True)], dim=1)
         rows = by_input.flatten(0, 1)
         summed = rows.new_zeros(self.size, rows.shape[1]).index_add(0, self.prior.places.T.flatten().to(device), rows)
-        log_slopes = 1 - self.prior.members[0] * free.sigmoid()  # Of log ρ in its logit, and 1 for the others.
+        log_slopes = (
+            1 - self.prior.members[0] * raw_parameters.sigmoid()
+        )  # Of log ρ in its logit, and 1 for the others.
         return (summed * log_slopes.to(device)[:, None]).view(-1, *product.shape[2:])
 
     def run_table(self, degree: int) -> tuple[Tensor, Tensor | None]:
@@ -136,9 +140,9 @@ class SeriesGram(Gram):
 class _SeriesValue:
     """A ``GramValue``, whose level is the kernel's diagonal on average over the inputs' distribution."""
 
-    def __init__(self, gram: SeriesGram, free: Tensor, spectrum: Spectrum, tiles: SeriesMatrix) -> None:
+    def __init__(self, gram: SeriesGram, raw_parameters: Tensor, spectrum: Spectrum, tiles: SeriesMatrix) -> None:
         self._gram = gram
-        self._free = free
+        self._raw_parameters = raw_parameters
         self._spectrum = spectrum
         self._tiles = tiles
         self.matrix = tiles.matrix
@@ -149,12 +153,12 @@ class _SeriesValue:
         return self._gradient(slopes.plus(self._spectrum.variance_gradient(), level_slope / self.level))
 
     def tangents(self, vectors: Tensor) -> Tangents:
-        products = self._gram.chain_rule(self._free, self._tiles.spectrum, *self._tiles.tangents(vectors))
+        products = self._gram.chain_rule(self._raw_parameters, self._tiles.spectrum, *self._tiles.tangents(vectors))
         return Tangents(products, self._gradient(self._spectrum.variance_gradient()) / self.level)
 
     def _gradient(self, slopes: Spectrum) -> Tensor:
         additive = None if slopes.additive is None else slopes.additive[..., None]
-        return self._gram.chain_rule(self._free, self._spectrum, slopes.product[..., None], additive)[:, 0]
+        return self._gram.chain_rule(self._raw_parameters, self._spectrum, slopes.product[..., None], additive)[:, 0]
 
 
 class _FixedSeries:

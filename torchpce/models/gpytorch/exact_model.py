@@ -62,7 +62,7 @@ class ExactModel(gpytorch.models.ExactGP):
         return Bands(self.bands.process, self.bands.column, self.bands.factor.double().sqrt())
 
     def _is_as_fitted(self, bands: "Bands") -> bool:
-        return self.train_inputs is not None and self.train_inputs[0].equal(bands.process.evidence.x)
+        return self.train_inputs is not None and self.train_inputs[0].equal(bands.process.likelihood.x)
 
 
 class Bands(Kernel):
@@ -77,8 +77,8 @@ class Bands(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if x1.ndim > 2:
             return torch.stack([self.forward(left, right, diag) for left, right in zip(x1, x2, strict=True)])
-        left = x1.to(self.process.evidence.x)
-        right = x2.to(self.process.evidence.x)
+        left = x1.to(self.process.likelihood.x)
+        right = x2.to(self.process.likelihood.x)
         covariance = self.process.predict(left, True)[1] if diag else self.process.covariance(left, right)
         assert covariance is not None
         return covariance[..., self.column].to(x1) * self.factor
@@ -106,14 +106,14 @@ class RunNoise(gpytorch.likelihoods.noise_models.Noise):
 
 def process_model(process: Process, column: int, shift: Tensor, scale: Tensor) -> ExactModel:
     """The GPyTorch model of ``shift + scale *`` one output of a process."""
-    evidence = process.evidence
-    kernel = evidence.gram.kernel_at(evidence.split(process.free).kernel)
+    marginal = process.likelihood
+    kernel = marginal.gram.kernel_at(marginal.split(process.raw_parameters).kernel)
     mean = process.physical_mean(shift, scale) if isinstance(process, Kriging) else _constant_mean(shift)
     variance = (process.total_variance[column] * scale**2).clamp_min(1e-280)
     at_runs = process.state.noise.rows + jitter(process.state.matrix)
-    noise = RunNoise(evidence.x, variance * at_runs, process.noise[column] * scale**2)
-    model = _exact_model(evidence.x, shift + scale * evidence.y[:, column], mean, kernel, variance, noise)
-    if process.banded or evidence.mean is not None:
+    noise = RunNoise(marginal.x, variance * at_runs, process.noise[column] * scale**2)
+    model = _exact_model(marginal.x, shift + scale * marginal.y[:, column], mean, kernel, variance, noise)
+    if process.banded or marginal.mean is not None:
         model.bands = Bands(process, column, scale)
     return model
 

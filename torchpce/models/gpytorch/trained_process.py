@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.gp.conditioning import jitter
 from torchpce.gp.kernels.module_gram import ModuleGram, dense
-from torchpce.gp.likelihood import Evidence, Settings
+from torchpce.gp.likelihood import MarginalLikelihood, Settings
 from torchpce.gp.spectrum import Spectrum
 from torchpce.inputs import Inputs
 from torchpce.models.chaos_process import ChaosProcess
@@ -49,14 +49,14 @@ class TrainedProcess:
         self.noise = (self._factor**2 * output.new_noise).reshape(1)
 
         points = inputs.sample(_CHECKS, random_state=0).to(output.x)
-        trend = None if output.bands is None else output.bands.process.evidence.mean
+        trend = None if output.bands is None else output.bands.process.likelihood.mean
         self.series: Series | None = find_series(output.prior, inputs, points) if trend is None else None
-        evidence = self._evidence()
+        likelihood = self._evidence()
         if trend is not None:  # The coefficients of PC-Kriging's trend stay uncertain.
-            evidence = evidence.with_trend(trend)
+            likelihood = likelihood.with_trend(trend)
         kind = Process if self.series is None else ChaosProcess
         self._process = kind(
-            evidence, torch.zeros(0, dtype=torch.float64, device="cpu"), evidence.y, seed, integrate=False
+            likelihood, torch.zeros(0, dtype=torch.float64, device="cpu"), likelihood.y, seed, integrate=False
         )
         self._check_prediction(points, (output.own_prediction(points) - shift) / scale)
 
@@ -79,9 +79,9 @@ class TrainedProcess:
             return self._process.covariance(x)
         return self._factor**2 * self._output.bands.forward(x, x)[..., None]
 
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The covariance at ``(k, d)`` points, and a run's noise."""
-        return self._process.beliefs(x)
+        return self._process.design_covariances(x)
 
     def posterior(self) -> Posterior:
         """The coefficients: exactly for a series, and otherwise from joint draws of the function."""
@@ -93,7 +93,7 @@ class TrainedProcess:
     def _prior_mean(self, x: Tensor) -> Tensor:
         return self._offset + self._factor * self._output.prior.mean(x)
 
-    def _evidence(self) -> Evidence:
+    def _evidence(self) -> MarginalLikelihood:
         """A known noise and a given nugget together fix the factor on the kernel."""
         output = self._output
         gram = _PriorGram(output.prior, self._inputs, output.x, self.series)
@@ -104,7 +104,7 @@ class TrainedProcess:
         noise = run_noise.mean()
         settings = Settings(nugget=float(noise / matrix.diagonal().mean()), noise=float(self._factor**2 * noise))
         residuals = self._factor * (output.targets - output.prior.mean(output.x))
-        return Evidence(gram, residuals[:, None], noise / run_noise, settings)
+        return MarginalLikelihood(gram, residuals[:, None], noise / run_noise, settings)
 
     def _series_posterior(self, process: ChaosProcess, series: Series) -> Posterior:
         """That of the process, on a basis that holds the mean's terms too, moved by the mean's coefficients."""
@@ -150,7 +150,7 @@ class _PriorGram(ModuleGram):
         super().__init__(prior if series is None else _ScaledPrior(prior, series.variance), inputs, x)
         self._series = series
 
-    def spectrum(self, free: Tensor) -> Spectrum | None:
+    def spectrum(self, raw_parameters: Tensor) -> Spectrum | None:
         return None if self._series is None else self._series.spectrum
 
 
