@@ -9,11 +9,10 @@ import torch
 
 import torchpce as tp
 from torchpce.estimators.base import Estimator
-from torchpce.estimators.judged import Judged
 from torchpce.estimators.surrogate import Surrogate
 
 PUBLIC = dict.fromkeys(getattr(module, name) for module in (tp, tp.statistics, tp.solvers) for name in module.__all__)
-OWNERS = [*PUBLIC, Estimator, Judged, Surrogate]
+OWNERS = [*PUBLIC, Estimator, Surrogate]
 EXAMPLES = [test for owner in OWNERS for test in doctest.DocTestFinder().find(owner, globs={}) if test.examples]
 
 

@@ -34,6 +34,7 @@ _NAMES_BY_MODULE = {
         "StochasticPCE",
         "load",
     ],
+    "estimators.given": ["from_function"],
     "estimators.gpytorch_model": ["from_gpytorch"],
     "expansion": ["Basis", "Expansion"],
     "checks.finding": ["Finding"],
@@ -112,6 +113,7 @@ if TYPE_CHECKING:
     from torchpce.estimators import SparsePCE as SparsePCE
     from torchpce.estimators import StochasticPCE as StochasticPCE
     from torchpce.estimators import load as load
+    from torchpce.estimators.given import from_function as from_function
     from torchpce.estimators.gpytorch_model import from_gpytorch as from_gpytorch
     from torchpce.expansion import Basis as Basis
     from torchpce.expansion import Expansion as Expansion

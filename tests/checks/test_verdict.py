@@ -11,7 +11,7 @@ import scipy.stats
 import torch
 
 import torchpce as tp
-from torchpce.fitting.bounds import censored_moments
+from torchpce.models.mapped import censored_moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpce.FitWarning", "ignore::torchpce.InputWarning")
 

@@ -11,8 +11,8 @@ from sklearn.base import clone
 from sklearn.model_selection import cross_val_predict
 
 import torchpce as tp
-from torchpce.estimators import auto
-from torchpce.fitting.large_studies import predictions_at_fixed_hyperparameters
+from torchpce.fitting import default
+from torchpce.fitting.folds import at_fixed_hyperparameters
 
 SQUARE = tp.Inputs([tp.Uniform(-1, 1)] * 2)
 INPUTS = tp.Inputs({"a": tp.Uniform(0, 1), "b": tp.LogNormal(mu=0, sigma=0.2), "fixed": 0.1, "d": tp.Discrete([1, 2])})
@@ -205,7 +205,7 @@ def test_nothing_but_a_constant():
 
 
 def test_many_runs_get_the_better_method(monkeypatch):
-    monkeypatch.setattr(auto, "_MOST_BLENDED_ROWS", 44)
+    monkeypatch.setattr(default, "_MOST_BLENDED_ROWS", 44)
     inputs = tp.Inputs([tp.Uniform(-1, 1)] * 12)
     X = design(45, inputs)
     y = X[:, 0] * X[:, 5] + X[:, 3] * X[:, 9] + X[:, 2] * X[:, 11] + X[:, 7]
@@ -213,7 +213,7 @@ def test_many_runs_get_the_better_method(monkeypatch):
     table = model.comparison_.to_frame()
     assert table["error"].idxmin() == table["weight"].idxmax() == type(model.best_).__name__
     assert model.cv_error_ == pytest.approx(type(model.best_)(inputs).fit(X, y).cv_error(), abs=1e-15)
-    assert table["folds"].min() < 5
+    assert table["result"].tolist() == ["dropped", "best"]
     np.testing.assert_array_equal(model.predict(X), model.best_.predict(X))
     assert "dropped" in model.summary()
 
@@ -224,14 +224,14 @@ def test_folds_of_a_large_study_match_refits_at_its_hyperparameters(exact_runs):
     y = np.sin(3 * X[:, 0]) * X[:, 1] + 0.05 * np.random.default_rng(0).standard_normal(410)
     model = tp.PCEGPR(SQUARE, max_exact_runs=exact_runs, max_terms=40, integrate=False).fit(X, y)
     folds = model._runs.folds(5, np.random.default_rng(0))
-    predicted = predictions_at_fixed_hyperparameters(model._fitted, folds)[:, 0].numpy()
+    predicted = at_fixed_hyperparameters(model._fitted, folds)[:, 0].numpy()
     kept, held = (rows.numpy() for rows in folds[0])
     np.testing.assert_allclose(predicted[held], clone(model).fit(X[kept], y[kept]).predict(X[held]), atol=0.015)
     assert np.mean((predicted - y) ** 2) > np.mean((model.predict(X) - y) ** 2)
 
 
 def test_a_large_study_skips_a_sparse_search_that_cannot_win(monkeypatch):
-    monkeypatch.setattr(auto, "_MOST_BLENDED_ROWS", 400)
+    monkeypatch.setattr(default, "_MOST_BLENDED_ROWS", 400)
     X = design(410)
     y = np.sin(3 * X[:, 0]) * X[:, 1] + 0.05 * np.random.default_rng(0).standard_normal(410)
     model = tp.AutoPCE(SQUARE).fit(X, y)

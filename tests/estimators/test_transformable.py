@@ -95,7 +95,7 @@ def test_auto_finds_the_power_and_the_shift(kind):
 @every_kind
 def test_auto_carries_the_uncertainty_of_the_transform(kind):
     model = noisy_fit(kind)
-    (member,) = [each for each in model._fitted.parts[0].model.members if each.transform is not None]
+    (member,) = [each.model for each in model._fitted.parts[0].model.members if each.model.described_transform(0, 1)]
     assert (member.parameters.std(dim=0) > 1e-3).all()
     low, high = model.predict_quantiles(NEW, [0.005, 0.995]).T
     assert ((low < skewed(NEW) - 5) & (skewed(NEW) - 5 < high)).all()

@@ -8,7 +8,9 @@ import torch
 from sklearn.exceptions import NotFittedError
 
 import torchpce as tp
-from torchpce.fitting.fit import Fit, Part
+from torchpce.expansion.model import Model, Part
+from torchpce.expansion.prediction import Prediction
+from torchpce.fitting.fit import Fit
 
 SQUARE = tp.Inputs({"load": tp.Uniform(1, 2), "gap": tp.Normal(0, 1)})
 X = SQUARE.sample(100, random_state=0).numpy()
@@ -68,20 +70,19 @@ def test_a_stochastic_model_inverts_its_own_distribution(kind):
     np.testing.assert_allclose(model.conditional(X[:4]).cdf(quantiles.T).T, np.tile(LEVELS, (4, 1)), atol=1e-6)
 
 
-class Exponential:
+class ExponentialPrediction(Prediction):
+    def quantiles(self, levels):
+        return -(-levels).log1p()[:, None] * self.mean[:, None]
+
+
+class Exponential(Model):
     """A new run is exponential, with the first input as its mean, and the model is certain of that."""
 
-    def predict(self, x, variance):
-        return x[:, :1], 0 * x[:, :1]
+    def predict(self, x):
+        return ExponentialPrediction(x[:, :1], 0 * x[:, :1], noise=x[:, :1] ** 2)
 
-    def covariance(self, x):
-        return x.new_zeros(len(x), len(x), 1)
-
-    def noise_at(self, x):
-        return x[:, :1] ** 2
-
-    def quantiles(self, x, levels):
-        return -(-levels).log1p()[:, None] * x[:, None, :1]
+    def correlation(self, x):
+        return torch.eye(len(x))
 
 
 def test_a_fit_uses_a_models_own_noise_and_quantiles(sparse):
@@ -89,6 +90,6 @@ def test_a_fit_uses_a_models_own_noise_and_quantiles(sparse):
     fit = Fit(sparse._runs, [part])
     x = torch.tensor(X[:4])
     exact = scipy.stats.expon(loc=5, scale=3 * X[:4, :1])
-    np.testing.assert_allclose(fit.predict(x, variance=True, noise=True)[1], exact.std())
-    np.testing.assert_allclose(fit.covariance(x, noise=True)[..., 0], np.diag(exact.var()[:, 0]))
+    np.testing.assert_allclose(fit.predict(x, noise=True)[1], exact.std())
+    np.testing.assert_allclose(fit.predict_jointly(x)[1][..., 0], np.diag(exact.var()[:, 0]))
     np.testing.assert_allclose(fit.quantiles(x, torch.tensor(LEVELS))[..., 0], exact.ppf(LEVELS))

@@ -14,11 +14,11 @@ from torchpce.checks.structure import clusters, few_levels, hidden_interactions
 from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import listing
 from torchpce.core.wording import remedy
+from torchpce.expansion.model import UNBOUNDED
 from torchpce.fitting.bounds import output_bounds
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import MISALIGNED, Runs
 from torchpce.inputs.near_copies import near_copy_labels
-from torchpce.models.mixture import Mixture
 
 # Near copies are worth a finding if they leave at most this share of the runs, and the error is at least this.
 _FEW_DISTINCT = 0.75
@@ -41,7 +41,7 @@ def design_findings(design: Design) -> list[Finding]:
 def all_findings(
     fit: Fit, runs: Runs, limits: MomentLimits, stds: FloatArray, errors: FloatArray | None
 ) -> list[Finding]:
-    """Those of a fit.
+    """Return the findings of all checks of a fit.
 
     Args:
         fit: The fit.
@@ -50,6 +50,8 @@ def all_findings(
         stds: ``(m,)`` the standard deviations that it gives.
         errors: ``(m,)`` its relative errors, or ``None`` for a random simulator, whose residuals say little.
     """
+    if runs.are_probes:
+        return list(missing_moment_findings(runs, limits))
     design = Design.of(runs)
     of_design = design_findings(design)
     suspect = suspect_values(runs, None if errors is None else _residuals_of(fit, runs))
@@ -90,7 +92,7 @@ def _bound_findings(fit: Fit, runs: Runs, errors: FloatArray, has_codes: np.ndar
     columns = [
         j
         for j in np.flatnonzero(np.isfinite(bounds).any(axis=0) & ~has_codes)
-        if errors[j] > _EXACT and not (isinstance(model := parts[j].model, Mixture) and model.is_bounded)
+        if errors[j] > _EXACT and parts[j].model.bounds == UNBOUNDED
     ]
     if not columns:
         return

@@ -47,7 +47,7 @@ class MomentLimits(NamedTuple):
 
 @torch.no_grad()
 def moment_limits(fit: Fit) -> MomentLimits:
-    """Those of a fit. It predicts nothing unless an input has a power's tail."""
+    """Return which moments a fit's outputs have. This predicts nothing unless an input has a power's tail."""
     runs = fit.runs
     orders = np.full(runs.y.shape[1], math.inf)
     causes = np.zeros(len(orders), dtype=int)
@@ -89,7 +89,7 @@ def _growths(fit: Fit, i: int, side: int) -> FloatArray:
     probed = outward[[len(outward) // 3, min(len(outward) - 2, int(0.85 * len(outward))), -1]]
     points = runs.x[int(distances.argmax())].repeat(3, 1)
     points[:, i] = points.new_tensor(median + side * probed)
-    inner, outer = np.diff(to_numpy(fit.predict(points)[0]), axis=0)
+    inner, outer = np.diff(to_numpy(fit.mean(points)), axis=0)
 
     powers = (probed / probed[-1])[:, None] ** _GROWTHS
     inner_steps, outer_steps = np.diff(powers, axis=0)

@@ -23,7 +23,9 @@ _REMEDY = "Every statistic rests on a guess at the output there. Add runs for th
 
 
 def reach_findings(fit: Fit, x: FloatArray, new: Inputs) -> Iterator[Finding]:
-    """For a fit that has learned from the ``(n, d)`` points ``x``."""
+    """Yield the findings on new inputs, for a fit that has learned from the ``(n, d)`` points ``x``."""
+    if fit.runs.are_probes:
+        return
     old = fit.runs.inputs
     clauses = {}
     for name in changed_names(old, new):
@@ -64,6 +66,5 @@ def _has_other_dependence(old: Inputs, new: Inputs) -> bool:
 @torch.no_grad()
 def _doubt(fit: Fit, inputs: Inputs) -> torch.Tensor:
     """``(m,)`` the mean variance of the predictions."""
-    _, stds = fit.predict(inputs.sample(_POINTS, "sobol", random_state=0).to(fit.runs.x.device), variance=True)
-    assert stds is not None
+    _, stds = fit.predict(inputs.sample(_POINTS, "sobol", random_state=0).to(fit.runs.x.device))
     return stds.square().mean(dim=0).clamp_min(1e-300)

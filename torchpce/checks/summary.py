@@ -2,13 +2,12 @@
 
 import textwrap
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from torchpce.checks.verdict import Verdict
 from torchpce.core.arrays import FloatArray, Result, to_numpy
-from torchpce.core.errors import FitWarning, listing, warn
+from torchpce.core.errors import listing
 from torchpce.core.text import WIDTH, format_table
 from torchpce.core.wording import remedy
 from torchpce.fitting.fit import Fit
@@ -17,7 +16,6 @@ from torchpce.fitting.runs import INFERRED, MISALIGNED, Runs
 # Shares of the variance that are worth a sentence.
 _NOTABLE_NOISE = 0.01
 _NOTABLE_REPEAT_SCATTER = 1e-3
-_MOST_R_HAT = 1.1
 
 
 class Summary(str):
@@ -29,16 +27,6 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def warn_of_chains(diagnostics: Mapping[str, Any], subject: str, advice: str) -> None:
-    """Warn if NUTS ran, and its chains disagree or diverged."""
-    if diagnostics.get("r_hat", 1) > _MOST_R_HAT or diagnostics.get("divergences"):
-        warn(
-            f"NUTS may have missed part of the posterior of {subject}: r_hat is {diagnostics['r_hat']:.2f}, and "
-            f"{diagnostics['divergences']} draws diverged. {advice}",
-            FitWarning,
-        )
 
 
 def summarise(
@@ -62,6 +50,11 @@ def summarise(
         can_refit: Whether the method can be cross-validated.
     """
     runs = fit.runs
+    if runs.are_probes:
+        source = "sampling alone" if fit.parts[0].model.is_certain else "sampling, and the model's own posterior"
+        return report(
+            method, runs, verdict, [f"There are no runs to check it on. Intervals hold the error of {source}."], tables
+        )
     sentences = [_error_sentence("Leave-one-out", runs, _by_output(loo_error))]
     if not can_refit:
         sentences.append("Leave-one-out is optimistic; validation_error(X, y) measures the error on other runs.")
@@ -77,7 +70,7 @@ def summarise(
 def report(method: str, runs: Runs, verdict: Verdict, sentences: list[str], tables: Mapping[str, object]) -> Summary:
     """A heading, the verdict, some sentences, the notes on the runs, and tables by title."""
     sizes = [
-        _counted(len(runs.x), "run"),
+        *([] if runs.are_probes else [_counted(len(runs.x), "run")]),
         _counted(len(runs.inputs), "input"),
         _counted(len(runs.outputs.names), "output"),
     ]

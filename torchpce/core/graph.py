@@ -19,9 +19,9 @@ Operand: TypeAlias = "Value | ArrayLike | Tensor"
 class Step(NamedTuple):
     """An operation on the results of earlier steps, with the place of the ``array`` that it needs, if any.
 
-    Operations: ``input`` and ``constant``; ``add``, ``subtract``, ``multiply``, ``maximum``, ``minimum`` and
-    ``at_least``, which gives 1 or 0; ``log``, ``exp`` and ``sqrt``; ``dot`` with a matrix; ``take`` of some entries;
-    ``lookup`` of each entry in a table; and ``join``.
+    Operations: ``input`` and ``constant``; ``add``, ``subtract``, ``multiply``, ``divide``, ``maximum``,
+    ``minimum`` and ``at_least``, which gives 1 or 0; ``log``, ``exp`` and ``sqrt``; ``dot`` with a matrix;
+    ``take`` of some entries; ``lookup`` of each entry in a table; and ``join``.
     """
 
     operation: str
@@ -96,6 +96,13 @@ class Value:
 
     def __mul__(self, other: Operand) -> "Value":
         return self.elementwise("multiply", other)
+
+    def __truediv__(self, other: Operand) -> "Value":
+        return self.elementwise("divide", other)
+
+    def sum(self) -> "Value":
+        """The sum of the entries."""
+        return self @ np.ones(self.width)
 
     def __matmul__(self, matrix: np.ndarray | Tensor) -> "Value":
         array = to_numpy(matrix).astype(float).reshape(self.width, -1)

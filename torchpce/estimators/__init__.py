@@ -6,6 +6,7 @@ import sys
 import torch
 
 from torchpce.core.modes import lasting_tensors
+from torchpce.estimators import base
 from torchpce.estimators.auto import AutoPCE
 from torchpce.estimators.bayesian import BayesianPCE
 from torchpce.estimators.blend import Blend
@@ -17,9 +18,9 @@ from torchpce.estimators.sparse import SparsePCE
 from torchpce.estimators.stochastic import StochasticPCE
 from torchpce.estimators.stochastic_base import StochasticEstimator, StochasticUnder
 from torchpce.estimators.surrogate import Surrogate, SurrogateUnder
+from torchpce.expansion.model import Record
 from torchpce.fitting import calibration
 from torchpce.storage.model_file import read_model_file
-from torchpce.storage.model_records import Record
 
 __all__ = [
     "PCEGPR",
@@ -33,8 +34,9 @@ __all__ = [
     "StochasticPCE",
 ]
 
-# Release 0.1.0 documents InputPosterior under this path.
+# Release 0.1.0 documents InputPosterior under this path, and 0.2.0 has the verdict in a class of its own.
 sys.modules[f"{__name__}.calibrating"] = calibration
+sys.modules[f"{__name__}.judged"] = base
 
 # A model file names its estimator's class.
 _ESTIMATORS: dict[str, type[Surrogate | StochasticEstimator]] = {name: globals()[name] for name in __all__}

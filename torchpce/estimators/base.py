@@ -1,9 +1,9 @@
-"""``Estimator``: fitting, prediction and cross-validation, as every estimator does them."""
+"""``Estimator``: fitting, prediction, cross-validation and the verdict, as every estimator does them."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterable
 from functools import partial, wraps
-from types import UnionType
 from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec, Self, TypeVar, overload
 
 import numpy as np
@@ -14,6 +14,11 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from torchpce import statistics
+from torchpce.checks.collect import all_findings
+from torchpce.checks.finding import Finding
+from torchpce.checks.heavy_tails import MomentLimits, moment_limits
+from torchpce.checks.verdict import Verdict, judge, relative_widths
 from torchpce.core.arrays import FloatArray, Result, as_numbers, as_tensor, to_numpy
 from torchpce.core.errors import check_count, held_warnings, listing
 from torchpce.core.labels import column_names, is_table
@@ -22,7 +27,10 @@ from torchpce.core.modes import lasting_tensors
 from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
 from torchpce.core.units import units_in
-from torchpce.fitting.fit import Fit, Part
+from torchpce.expansion.model import Part, Record
+from torchpce.fitting.blend import sorted_rows
+from torchpce.fitting.fit import Fit
+from torchpce.fitting.folds import DEFAULT_FOLDS, FoldResults, cross_validate, from_new_fit
 from torchpce.fitting.prediction import (
     NonTensor,
     at_table,
@@ -38,7 +46,6 @@ from torchpce.inputs import Inputs
 from torchpce.inputs.domain import check_points
 from torchpce.solvers.cross_validation import Fold
 from torchpce.storage import model_file
-from torchpce.storage.model_records import Record
 
 if TYPE_CHECKING:
     from torchpce.storage.export.files import Exported
@@ -47,9 +54,6 @@ T = TypeVar("T")
 R = TypeVar("R")
 E = TypeVar("E", bound="Estimator")
 P = ParamSpec("P")
-
-#: The number of folds behind ``cv_error()``, which a summary reports once it is known.
-DEFAULT_FOLDS = 5
 
 
 def once_per_fit(method: Callable[Concatenate[E, P], T]) -> Callable[Concatenate[E, P], T]:
@@ -84,6 +88,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     random_state: RandomState
     n_jobs: int | None = None
     _takes_gradients = False
+    _is_deterministic = True  # Whether the residuals are the fit's error, and not the simulator's own scatter.
 
     inputs_: Inputs
     output_names_: list[str]
@@ -105,7 +110,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
     def _fit_fold(self, runs: Runs, seed: int) -> Fit:
-        """The same for the runs that a fold keeps."""
+        """Fit the runs that a fold keeps."""
         return self._fit(runs, seed)
 
     def _describe(self) -> str:
@@ -116,9 +121,20 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Warn if the fit is doubtful, given each output's leave-one-out error."""
 
     def _assess(self, fit: Fit, x: Tensor, y: Tensor) -> list[Tensor]:
-        """``(k, m)`` results on runs held out, the predictions first."""
-        predictions, _ = fit.predict(x)
-        return [predictions]
+        """Return ``(k, m)`` results on runs held out, the predictions first."""
+        return [fit.mean(x)]
+
+    def _graded_errors(self) -> FloatArray:
+        """Return the ``(m,)`` fairest relative errors that are known without fitting again."""
+        raise NotImplementedError
+
+    def moments(self, level: float = 0.95) -> statistics.Moments:
+        """Each output's moments."""
+        raise NotImplementedError
+
+    def sobol(self, level: float = 0.95) -> statistics.SobolIndices:
+        """Each output's indices."""
+        raise NotImplementedError
 
     # Fitting.
 
@@ -140,16 +156,17 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with lasting_tensors():
             runs = read_runs(self.inputs, X, y, sample_weight, self.drop_failed, self.device, gradients)
             named = set(runs.inputs.aliases or runs.inputs.names) <= set(column_names(X) or ())
-            loo_error = self._train(runs, make_seed(self.random_state), named)
-            self._review(loo_error)
+            self._review(self._train(runs, make_seed(self.random_state), named))
         return self
 
     def _train(self, runs: Runs, seed: int, named: bool) -> Tensor:
-        """Fit checked runs, and ``_adopt`` the fit."""
-        return self._adopt(self._fit(runs, seed), runs, seed, named)
+        """Fit checked runs, store the fit, and return its leave-one-out errors."""
+        return self._store(self._fit(runs, seed), runs, seed, named)
 
-    def _adopt(self, fit: Fit, runs: Runs, seed: int, named: bool) -> Tensor:
-        """Become a fit, whose columns were ``named`` or not, and return its leave-one-out errors."""
+    def _store(self, fit: Fit, runs: Runs, seed: int, named: bool) -> Tensor:
+        """Store a fit, whose columns were ``named`` or not, set the fitted attributes, and return its errors."""
+        if fit.runs.outliers is not None:  # Folds leave out the same runs, which they might miss among fewer others.
+            runs = dataclasses.replace(runs, outliers=fit.runs.outliers[sorted_rows(runs).argsort()])
         loo_error = fit.runs.relative_error(fit.loo_residuals())
 
         self._fitted = fit
@@ -161,12 +178,18 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.output_names_ = list(runs.outputs.names)
         self.units_ = units_in(runs.inputs.names + self.output_names_) | runs.inputs.units
         self.n_features_in_ = len(runs.inputs)
-        self.loo_error_ = self._result(loo_error)
+        if not runs.are_probes:
+            self.loo_error_ = self._result(loo_error)
         if named:
             self.feature_names_in_ = np.array(runs.inputs.aliases or runs.inputs.names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         return loo_error
+
+    def _share_fit(self, other: "Estimator", fit: Fit | None = None) -> None:
+        """Store another estimator's fit, or one on the same runs. Both then share the results of their folds."""
+        self._store(fit or other._fitted, other._runs, other._seed, hasattr(other, "feature_names_in_"))
+        self._held_out_by_folds = other._held_out_by_folds
 
     def _map(self, function: Callable[[T], R], items: Iterable[T], runs: Runs, label: str = "Outputs") -> list[R]:
         """Independent work on ``n_jobs`` workers. An autograd graph can't follow it there, so then it stays here."""
@@ -246,7 +269,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         fit = self._checked_fit()
         points = self._points(X).reshape(-1, self.n_features_in_)
         check_memory(4 * len(points) ** 2 * len(fit.order), f"The covariance of {len(points):,} points", "Use fewer.")
-        covariance = fit.runs.outputs.add(fit.covariance(points, include_noise))
+        covariance = fit.runs.outputs.add(fit.predict_jointly(points, include_noise)[1])
         if fit.runs.outputs.single:
             covariance = covariance[..., 0]
         return in_kind_of(X, covariance)
@@ -325,15 +348,47 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _cross_validate(self, fold_count: int) -> list[Tensor]:
         runs = self._runs.detached()
         folds = runs.folds(fold_count, np.random.default_rng(self._seed))
-        results_by_fold = self._map(partial(self._assess_fold, runs, self._seed), folds, runs, "Folds")
-        run_order = torch.cat([held for _, held in folds]).argsort()
-        return [torch.cat(pieces)[run_order] for pieces in zip(*results_by_fold, strict=True)]
+        return cross_validate(self._fold_results(runs, folds), runs, folds, self._map)
 
-    def _assess_fold(self, runs: Runs, seed: int, fold: Fold) -> list[Tensor]:
-        kept, held = fold
+    def _fold_results(self, runs: Runs, folds: list[Fold]) -> FoldResults:
+        return partial(from_new_fit, partial(self._fit_fold, seed=self._seed), self._assess, runs)
+
+    # The verdict.
+
+    def verdict(self) -> Verdict:
+        """How far the statistics can be trusted: a ``grade``, and ``findings`` where the runs can't support them.
+
+        The grade takes in the error on runs left out, the widths of the intervals and the findings. The error is that
+        of ``cv_error()`` once that has been called.
+
+        Examples:
+            >>> import torchpce as tp
+            >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
+            >>> X = inputs.sample(40, random_state=0).numpy()
+            >>> X[:, 0] /= 2  # The runs miss half of the range of a.
+            >>> verdict = tp.PCEGPR(inputs).fit(X, X.sum(axis=1)).verdict()
+            >>> verdict.grade, verdict.findings[0].kind, verdict.findings[0].inputs
+            ('rough', 'range', ['a'])
+        """
+        self._checked_fit()
         with held_warnings():
-            fit = self._fit_fold(runs.rows(kept), seed)
-            return self._assess(fit, runs.x[held], runs.y[held])
+            moments = self.moments()
+            widths = relative_widths(moments, self.sobol().total)
+        errors = self._graded_errors()
+        findings = self._findings(to_numpy(moments.std.value).reshape(-1), errors)
+        varying_errors = np.where(to_numpy(self._runs.constant_outputs), np.nan, errors)
+        return judge(self.output_names_, varying_errors, widths, findings)
+
+    def _findings(self, stds: FloatArray | None, errors: FloatArray) -> list[Finding]:
+        """Return the checks' findings, for outputs with these ``(m,)`` standard deviations, or else the runs' own."""
+        if stds is None:
+            stds = to_numpy(self._runs.outputs.add(self._runs.y.var(dim=0))) ** 0.5
+        limits = self._moment_limits()
+        return all_findings(self._fitted, self._runs, limits, stds, errors if self._is_deterministic else None)
+
+    @once_per_fit
+    def _moment_limits(self) -> MomentLimits:
+        return moment_limits(self._fitted)
 
     # Reading the fit.
 
@@ -345,28 +400,23 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """``(n, d)`` every point that the fit has learned from."""
         return to_numpy(self._runs.x)
 
-    def _each(self, kind: type[T], function: Callable[[T], R]) -> R | list[R | None] | None:
-        """Something of each column's model, or ``None`` for a constant one: in a list, unless ``y`` was a vector."""
-        return self._each_part(kind, lambda model, _: function(model))
+    def _each(self, function: Callable[[Any, Part], R]) -> R | list[R | None] | None:
+        """Return something of each column's leading model and its part, or ``None`` for a constant column.
 
-    def _each_part(self, kind: type[T], function: Callable[[T, Part], R]) -> R | list[R | None] | None:
-        """The same for a function of the model and its part."""
-        parts = self._checked_fit().by_column()
-        values = [function(part.model, part) if isinstance(part.model, kind) else None for part in parts]
-        if self._runs.outputs.single and len(values) == 1:
-            return values[0]
-        return values
+        The results are in a list, unless ``y`` was a vector.
+        """
+        fit = self._checked_fit()
+        values = [function(part.model.leading(), part) if fit.varies(part) else None for part in fit.by_column()]
+        return values[0] if self._runs.outputs.single and len(values) == 1 else values
 
-    def _by_output(
-        self, kind: type | UnionType, function: Callable[[Any, Part], Tensor], shape: tuple[int, ...] = ()
-    ) -> Result:
-        """A tensor of each part's model along the output axis, or NaN where the model is of another kind."""
+    def _by_output(self, function: Callable[[Any, Part], Tensor], shape: tuple[int, ...] = ()) -> Result:
+        """Return a tensor of each part's leading model along the output axis, with NaN for a constant output."""
+        fit = self._checked_fit()
 
         def of_part(part: Part) -> Tensor:
-            values = function(part.model, part) if isinstance(part.model, kind) else part.scale * torch.nan
+            values = function(part.model.leading(), part) if fit.varies(part) else part.scale * torch.nan
             return values.expand(*shape, len(part.columns))
 
-        fit = self._checked_fit()
         return fit.runs.outputs.by_column(fit.gather(of_part))
 
     def _result(self, values: Tensor) -> Result:
@@ -428,9 +478,9 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             **model_file.fit_to_record(self._fitted, self._runs),
         }
 
-    def _restore_fit(self, record: Record, restore: Callable[[Record], "Estimator"]) -> None:
-        fit, runs = model_file.fit_from_record(record)
-        self._adopt(fit, runs, record["seed"], record["named"])
+    def _restore_fit(self, record: Record, restore: Callable[[Record], Any], lower: Fit | None = None) -> None:
+        fit, runs = model_file.fit_from_record(record, lower)
+        self._store(fit, runs, record["seed"], record["named"])
         self._held_out_by_folds = model_file.held_out_from_record(record["checks"])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -438,3 +488,6 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if "_derived" in state:
             state["_derived"] = {}
         return state
+
+
+Judged = Estimator  # Its name in release 0.2.0, for the estimators that have a verdict.

@@ -9,11 +9,12 @@ from torch import Tensor
 from torchpce.bayes.guides import PosteriorGuide
 from torchpce.bayes.inference import InferenceDiagnostics
 from torchpce.bayes.models import LaplaceModel, SparseRegression
-from torchpce.checks.summary import warn_of_chains
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
 from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
-from torchpce.fitting.fit import Fit, Part
+from torchpce.expansion.model import Part
+from torchpce.fitting.calibration import warn_of_chains
+from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.inputs import Inputs
@@ -129,25 +130,25 @@ class BayesianPCE(Surrogate):
     @property
     def model_(self) -> SparseRegression | list[SparseRegression | None] | None:
         """The Pyro model, to call as ``model_(*model_args_)``; for several outputs a list."""
-        return self._each(CompressiveModel, self._pyro_model)
+        return self._each(lambda model, _: self._pyro_model(model))
 
     @property
     def guide_(self) -> PosteriorGuide | list[PosteriorGuide | None] | None:
         """The fit's posterior as a Pyro guide for ``model_``, whatever the inference; for several outputs a list."""
         if isinstance(self.prior, Unsaved):
             stand_in = cast(PosteriorGuide, self.prior)  # A call says how to give the prior again.
-            return self._each(CompressiveModel, lambda _: stand_in)
-        return self._each(CompressiveModel, lambda model: model.guide(self._pyro_model(model)))
+            return self._each(lambda *_: stand_in)
+        return self._each(lambda model, _: model.guide(self._pyro_model(model)))
 
     @property
     def model_args_(self) -> tuple[Tensor, Tensor] | list[tuple[Tensor, Tensor] | None] | None:
         """The design matrix of the kept terms and the standardised output, both with weighted rows."""
-        return self._each(CompressiveModel, lambda model: (model.design, model.y))
+        return self._each(lambda model, _: (model.design, model.y))
 
     @property
     def diagnostics_(self) -> InferenceDiagnostics | list[InferenceDiagnostics | None] | None:
         """SVI's ``loss`` at each step, or NUTS's ``r_hat``, ``effective_draws`` and ``divergences``."""
-        return self._each(CompressiveModel, lambda model: model.diagnostics)
+        return self._each(lambda model, _: model.diagnostics)
 
 
 def _warn_of_departure(departure: float, method: str, output: str, model: SparseRegression) -> None:

@@ -9,9 +9,10 @@ from torchpce.core.random import RandomState
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
+from torchpce.models.response import LambdaResponse, Response
 from torchpce.solvers.candidates import Space
 from torchpce.stochastic.lambda_fit import fit_lambda_model
-from torchpce.stochastic.response import Response, ScatteredOutput
+from torchpce.stochastic.response import ScatteredOutput
 
 
 class GLaM(StochasticEstimator):
@@ -62,6 +63,5 @@ class GLaM(StochasticEstimator):
         return Space.of(self.degree, self.q_norm, None)
 
     def _fit_response(self, runs: Runs, output: ScatteredOutput, seed: int) -> Response:
-        if self.shape_degree is None:
-            return fit_lambda_model(output, (0, 1), seed)
-        return fit_lambda_model(output, [check_count("shape_degree", self.shape_degree, 0)], seed)
+        degrees = [0, 1] if self.shape_degree is None else [check_count("shape_degree", self.shape_degree, 0)]
+        return LambdaResponse(fit_lambda_model(output, degrees, seed), output.loo_residuals)

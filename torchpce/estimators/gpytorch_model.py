@@ -2,16 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any
 
 import torch
-from gpytorch.models import ExactGP, IndependentModelList
+from gpytorch.models import ExactGP
+from torch import nn
 
 from torchpce.core.memory import check_memory
 from torchpce.core.modes import lasting_tensors
 from torchpce.core.random import RandomState, make_seed
-from torchpce.estimators.surrogate import Surrogate
-from torchpce.fitting.fit import Fit, Part
+from torchpce.estimators.given import GivenSurrogate, probe_points, probe_runs
+from torchpce.expansion.model import Part
+from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.validation import read_runs
@@ -19,60 +21,44 @@ from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
 from torchpce.models.gpytorch.trained_model import TrainedOutput, read_outputs
 from torchpce.models.gpytorch.trained_process import TrainedProcess
+from torchpce.models.gpytorch.variational import (
+    VariationalProcess,
+    by_output,
+    frozen_copy,
+    is_variational,
+    posterior_at,
+)
 
 
-class GPyTorchSurrogate(Surrogate):
-    """What ``from_gpytorch`` returns. It can't train the model, so ``fit`` and ``cv_error`` raise an error.
+class GPyTorchSurrogate(GivenSurrogate):
+    """What ``from_gpytorch`` returns. It can't train the model, so ``fit``, ``cv_error`` and ``save`` raise an error."""
 
-    So does ``save``, since the model is code. ``pickle`` takes it, if it takes the model.
-    """
-
-    _can_refit = False
-
-    def __init__(self, inputs: Inputs | None = None, *, random_state: RandomState = 0) -> None:
-        self.inputs = inputs
-        self.random_state = random_state
+    _origin = "from_gpytorch"
+    _to_refit = (
+        "Train the GPyTorch model on the new runs and convert it again, or give its kernel to PCEGPR as covar_module."
+    )
 
     @property
     def from_coefficients_(self) -> bool:
         """Whether the statistics of every output come from the posterior of coefficients, and not from joint draws."""
-        models = [part.model for part in self._checked_fit().parts]
-        return all(model.series is not None for model in models if isinstance(model, TrainedProcess))
+        return all(getattr(part.model, "series", None) is not None for part in self._checked_fit().varying)
 
     def _describe(self) -> str:
         return f"GPyTorch model, with statistics from {'coefficients' if self.from_coefficients_ else 'joint draws'}"
 
-    def fit(self, *arguments: object, **options: object) -> NoReturn:
-        """Raise an error: the model is trained in GPyTorch."""
-        raise TypeError(
-            "A model from from_gpytorch can't be fitted again. Train the GPyTorch model on the new runs and convert "
-            "it again, or give its kernel to PCEGPR as covar_module."
-        )
-
-    def _cross_validate(self, fold_count: int) -> NoReturn:
-        raise TypeError(
-            "Cross-validation would have to train the GPyTorch model on each fold, which from_gpytorch can't do. "
-            "Use validation_error on other runs, or the optimistic loo_error_."
-        )
-
-    def _to_record(self) -> NoReturn:
-        raise TypeError(
-            "A GPyTorch model is code, which a model file does not hold. Use pickle, or save the model's state_dict "
-            "and convert it again."
-        )
-
 
 def from_gpytorch(
-    gp: ExactGP | IndependentModelList | Sequence[ExactGP], inputs: Inputs, *, random_state: RandomState = 0
+    gp: nn.Module | Sequence[ExactGP], inputs: Inputs, *, random_state: RandomState = 0
 ) -> GPyTorchSurrogate:
-    """A fitted model with every statistic, from a trained exact GPyTorch or BoTorch model of physical inputs.
+    """A fitted model with every statistic, from a trained GPyTorch or BoTorch model of physical inputs.
 
     It trains nothing, and works on a copy of ``gp`` in double precision. It predicts the model's own posterior, and
     its intervals take the trained parameters as known. Results are tensors.
 
     Args:
         gp: An ``ExactGP`` with a Gaussian likelihood and any mean, kernel or learned features. Several outputs are
-            a batch, or a list of models with the same runs. BoTorch's outcome transform must be affine.
+            a batch, or a list of models with the same runs. BoTorch's outcome transform must be affine. Or a
+            variational or inducing-point model, whose outputs may be a batch or tasks. That has no runs to check.
         inputs: The distribution of each column of the model's runs, before any input transform of BoTorch's.
         random_state: Seeds the posterior draws.
 
@@ -89,17 +75,37 @@ def from_gpytorch(
     seed = make_seed(random_state)
     inputs = as_inputs(inputs)
     with lasting_tensors(), torch.no_grad():
-        outputs = read_outputs(gp, inputs)
-        runs = _runs_of(outputs, inputs)
-        check_memory((6 + 4 * len(outputs)) * len(runs.x) ** 2, f"A model of {len(runs.x):,} runs", "Use fewer runs.")
-        parts = []
-        for columns in (~runs.constant).nonzero():
-            _, shift, scale = standardised(runs, columns)
-            column = int(columns)
-            process = TrainedProcess(outputs[column], inputs, shift[0], scale[0], seed + column)
-            parts.append(Part(process, columns, shift, scale))
-        surrogate._review(surrogate._adopt(Fit(runs, parts), runs, seed, named=False))
+        fit = _variational_fit(gp, inputs, seed) if is_variational(gp) else _exact_fit(gp, inputs, seed)
+        surrogate._review(surrogate._store(fit, fit.runs, seed, named=False))
     return surrogate
+
+
+def _exact_fit(gp: object, inputs: Inputs, seed: int) -> Fit:
+    outputs = read_outputs(gp, inputs)
+    runs = _runs_of(outputs, inputs)
+    check_memory((6 + 4 * len(outputs)) * len(runs.x) ** 2, f"A model of {len(runs.x):,} runs", "Use fewer runs.")
+    parts = []
+    for columns in (~runs.constant).nonzero():
+        _, shift, scale = standardised(runs, columns)
+        column = int(columns)
+        process = TrainedProcess(outputs[column], inputs, shift[0], scale[0], seed + column)
+        parts.append(Part(process, columns, shift, scale))
+    return Fit(runs, parts)
+
+
+def _variational_fit(gp: Any, inputs: Inputs, seed: int) -> Fit:
+    model = frozen_copy(gp)
+    x = probe_points(inputs).to(next(model.parameters()).device)
+    try:
+        y, _ = by_output(posterior_at(model, x))
+    except RuntimeError as error:
+        raise ValueError(f"This {type(gp).__name__} fails on points of {len(inputs)} inputs: {error}") from error
+    runs = probe_runs(inputs, x, y.squeeze(dim=1))
+    zero = x.new_zeros(1)
+    columns = torch.arange(y.shape[1], device=x.device)[:, None]
+    return Fit(
+        runs, [Part(VariationalProcess(model, int(j), inputs, x, seed + int(j)), j, zero, zero + 1) for j in columns]
+    )
 
 
 def _runs_of(outputs: list[TrainedOutput], inputs: Inputs) -> Runs:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from torch import Tensor
 
 from torchpce.checks.finding import Finding
 from torchpce.core.arrays import FloatArray, Result, as_tensor, as_weights, to_numpy
@@ -16,18 +15,18 @@ from torchpce.core.labels import column_names
 from torchpce.core.modes import lasting_tensors
 from torchpce.core.random import RandomState, make_rng, make_seed
 from torchpce.estimators.auto import AutoPCE
-from torchpce.estimators.base import Estimator
 from torchpce.estimators.blend import Blend
 from torchpce.estimators.surrogate import Surrogate
-from torchpce.fitting.blend import MEMBERS, Guests
+from torchpce.expansion.model import Record
+from torchpce.fitting.blend import all_learners, fit_blend
 from torchpce.fitting.comparison import Comparison
-from torchpce.fitting.fidelity_members import FIDELITY_MEMBERS, CheapOutput, OverCheapLatent, fidelity_candidates
+from torchpce.fitting.fidelity_members import fidelity_learners
 from torchpce.fitting.fidelity_proposals import propose_levels
 from torchpce.fitting.fit import Fit
+from torchpce.fitting.folds import FoldResults
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.validation import read_runs
-from torchpce.models.mixture import Mixture
-from torchpce.storage.model_records import Record
+from torchpce.solvers.cross_validation import Fold
 
 _MOST_COSTLY_RUNS = 1000
 
@@ -119,18 +118,17 @@ class MultiFidelityPCE(Blend):
         fitted._train(by_level[level], seed, named)
         return fitted
 
-    def _guests(self) -> Guests | None:
-        return None if self.lower_ is None else partial(fidelity_candidates, self.lower_._fitted)
+    def _fit(self, runs: Runs, seed: int) -> Fit:
+        return fit_blend(runs, seed, self._map, [] if self.lower_ is None else fidelity_learners(self.lower_._fitted))
 
-    def _cross_validate(self, fold_count: int) -> list[Tensor]:
-        """Only costly runs are held out."""
-        return Surrogate._cross_validate(self, fold_count)
+    def _fold_results(self, runs: Runs, folds: list[Fold]) -> FoldResults:
+        return Surrogate._fold_results(self, runs, folds)  # A fold may build on the level below, or cease to.
 
     @property
     def comparison_(self) -> Comparison:
         """Each member's error and weight at the highest level."""
-        scores = [part.model.scores for part in self._checked_fit().parts if isinstance(part.model, Mixture)]
-        return Comparison.of_blends((*FIDELITY_MEMBERS, *MEMBERS), scores)
+        fit = self._checked_fit()
+        return Comparison.of_blend(fit, all_learners(fidelity_learners(fit)))
 
     def _describe(self) -> str:
         counts = [f"{len(fit.runs.x)} at level {level}" for level, fit in zip(self.levels_, self._fits(), strict=True)]
@@ -140,31 +138,28 @@ class MultiFidelityPCE(Blend):
         return {"Models in the fit": self.comparison_}
 
     def _fits(self) -> list[Fit]:
-        """Those of all levels, from the lowest."""
+        """Return the fits of all levels, from the lowest."""
         if isinstance(self.lower_, MultiFidelityPCE):
             return [*self.lower_._fits(), self._fitted]
         return [self._fitted] if self.lower_ is None else [self.lower_._fitted, self._fitted]
 
-    def _latents_over_cheap(self) -> list[tuple[int, OverCheapLatent]]:
-        """Each member that builds on the level below, with its column."""
-        mixtures = [(int(part.columns), part.model) for part in self._fitted.parts if isinstance(part.model, Mixture)]
-        latents = [(column, member.latent) for column, mixture in mixtures for member in mixture.members]
-        return [(column, latent) for column, latent in latents if isinstance(latent, OverCheapLatent)]
+    @property
+    def _builds_on_lower(self) -> bool:
+        return any(part.model.sensitivity for part in self._fitted.parts)
 
     def _design_points(self) -> FloatArray:
         own = super()._design_points()
-        return np.vstack([self.lower_._design_points(), own]) if self.lower_ and self._latents_over_cheap() else own
+        return np.vstack([self.lower_._design_points(), own]) if self.lower_ and self._builds_on_lower else own
 
-    def _findings(self, stds: FloatArray, errors: FloatArray) -> list[Finding]:
+    def _findings(self, stds: FloatArray | None, errors: FloatArray) -> list[Finding]:
         """A few costly runs need not show the whole variance, if cheap ones do."""
         own = super()._findings(stds, errors)
-        if self.lower_ is None or not self._latents_over_cheap():
+        if self.lower_ is None or not self._builds_on_lower:
             return own
         lower = self.lower_
-        spreads = to_numpy(lower._runs.outputs.add(lower._runs.y.var(dim=0))) ** 0.5
         inherited = [
             dataclasses.replace(finding, message=f"At fidelity {self.levels_[-2]}: {finding.message}")
-            for finding in lower._findings(spreads, lower._graded_errors())
+            for finding in lower._findings(None, lower._graded_errors())
             if finding.kind != "infinite_variance"
         ]
         return [finding for finding in own if finding.kind != "beyond_the_runs"] + inherited
@@ -207,17 +202,10 @@ class MultiFidelityPCE(Blend):
         lower = None if self.lower_ is None else self.lower_._to_record()
         return super()._fit_to_record() | {"levels": self.levels_, "lower": lower}
 
-    def _restore_fit(self, record: Record, restore: Callable[[Record], Estimator]) -> None:
-        super()._restore_fit(record, restore)
+    def _restore_fit(self, record: Record, restore: Callable[[Record], Any], lower: Fit | None = None) -> None:
         self.levels_ = record["levels"]
-        self.lower_ = None
-        if record["lower"] is not None:
-            lower = restore(record["lower"])
-            if not isinstance(lower, Surrogate):
-                raise TypeError("The lower level is not a surrogate.")
-            self.lower_ = lower
-            for column, latent in self._latents_over_cheap():
-                latent.cheap = CheapOutput.of(lower._fitted, column)
+        self.lower_ = record["lower"] and restore(record["lower"])
+        super()._restore_fit(record, restore, None if self.lower_ is None else self.lower_._fitted)
 
 
 def _read_levels(fidelity: Any, X: Any, count: int) -> NDArray[np.int64]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gpytorch.kernels import Kernel
@@ -16,25 +16,20 @@ from torchpce.core.random import RandomState
 from torchpce.estimators.base import once_per_fit
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis
-from torchpce.fitting.fit import ConstantModel, Fit, Part
+from torchpce.expansion.model import Part
+from torchpce.fitting.fit import Fit
+from torchpce.fitting.processes import fit_processes
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.standardisation import observations, standardised
-from torchpce.fitting.transformed import heaviest_model
 from torchpce.fitting.validation import read_input_option
-from torchpce.gp.chaos_fit import ChaosOptions, Fitted, Rows, fit_process
+from torchpce.gp.chaos_fit import ChaosOptions
 from torchpce.gp.kernels.pce import MAX_RHO
 from torchpce.gp.likelihood import OBJECTIVES
 from torchpce.inputs import Inputs
-from torchpce.models.components import Components, SeriesProcess, principal_directions
 from torchpce.models.gpytorch.exact_model import constant_model, model_list, process_model
-from torchpce.models.mixture import Mixture
 from torchpce.models.process import Process
-from torchpce.models.truncated import TruncatedProcess
 from torchpce.statistics import Coefficients
 from torchpce.statistics.shared_covariance import SharedCovariance
 
-# Beyond this many outputs, they share one set of hyperparameters.
-_MOST_SEPARATE = 8
 _ADAPTIVE_HYPERPARAMETERS = ("rho", "amplitude", "parity", "decay", "additive")
 
 
@@ -134,8 +129,8 @@ class PCEGPR(Transformable):
     def _describe(self) -> str:
         if self.covar_module is not None:
             return self._with_transform(f"Gaussian process with a {type(self.covar_module).__name__}")
-        models = [each for part in self._fitted.parts for each in getattr(part.model, "processes", [part.model])]
-        terms = [model.terms for model in map(heaviest_model, models) if isinstance(model, TruncatedProcess)]
+        models = [each for part in self._fitted.varying for each in getattr(part.model, "processes", [part.model])]
+        terms = [model.terms for model in (each.leading() for each in models) if hasattr(model, "terms")]
         truncated = f", truncated to {terms[0]:,} terms" if terms else ""
         return self._with_transform(f"PCE-GPR with the {self.prior} prior{truncated}")
 
@@ -157,6 +152,8 @@ class PCEGPR(Transformable):
             integrate=bool(self.integrate) and self.rho is None,
             max_exact_rows=check_count("max_exact_runs", self.max_exact_runs, 3),
             max_terms=check_count("max_terms", self.max_terms),
+            standardize=bool(self.standardize),
+            components=self.components,
         )
 
     def _fixed_rho(self, inputs: Inputs) -> Tensor | None:
@@ -190,7 +187,7 @@ class PCEGPR(Transformable):
         elif self._transform is not None:
             reason = "Each output has its own transform"
         if strategy == "auto":
-            return "separate" if reason or count <= _MOST_SEPARATE else "shared"
+            return "separate" if reason else strategy
         if reason and strategy != "separate":
             raise ValueError(f'{reason}, so it needs multi_output="separate".')
         return strategy
@@ -211,38 +208,11 @@ class PCEGPR(Transformable):
         return runs.without_repeats("noise=0") if options.noise == 0 else runs
 
     def _fit_plain(self, runs: Runs, seed: int) -> Fit:
-        options = dataclasses.replace(self._options(), rho=self._fixed_rho(runs.inputs))
-        strategy = self._strategy(runs, options)
-        varying = (~runs.constant).nonzero()[:, 0]
-        groups = [varying[j : j + 1] for j in range(len(varying))] if strategy == "separate" else [varying]
-        losses = []
-        fits = []
-        for inputs in runs.germ_choices() if options.kernel is None else [runs.inputs]:
-            candidate = dataclasses.replace(runs, inputs=inputs)
-            found = self._map(partial(self._fit_part, candidate, options, strategy, seed), groups, runs)
-            losses.append(sum(loss for _, loss in found))
-            fits.append(Fit(candidate, [part for part, _ in found]))
-        return fits[losses.index(min(losses))]
-
-    def _fit_part(
-        self, runs: Runs, options: ChaosOptions, strategy: str, seed: int, columns: Tensor
-    ) -> tuple[Part, float]:
-        """The part for some columns, and its loss."""
-        y, shift, scale = standardised(runs, columns, centre=bool(self.standardize))
-        rows = Rows(runs.x, *observations(runs, columns, y, scale))
-        if options.noise:
-            options = dataclasses.replace(options, noise=options.noise / float(scale) ** 2)
-        if strategy != "pca":
-            process, loss = fit_process(runs.inputs, rows, options, seed + int(columns[0]))
-            return Part(process, columns, shift, scale), loss
-        groups = principal_directions(rows.y, self.components)
-
-        def fit_group(k: int) -> Fitted:
-            return fit_process(runs.inputs, rows._replace(y=rows.y @ groups[k].T), options, seed + k)
-
-        found = self._map(fit_group, range(len(groups)), runs, "Components")
-        processes = [each.process for each in found if isinstance(each.process, SeriesProcess)]
-        return Part(Components(processes, groups), columns, shift, scale), sum(each.loss for each in found)
+        options = self._options()
+        options = dataclasses.replace(
+            options, rho=self._fixed_rho(runs.inputs), multi_output=self._strategy(runs, options)
+        )
+        return fit_processes(runs, seed, options, self._map)
 
     @property
     def noise_(self) -> Result:
@@ -254,7 +224,7 @@ class PCEGPR(Transformable):
     def total_variance_(self) -> Result:
         """The factor on the kernel, for each output."""
         self._refuse_if_transformed("total_variance_", "Use moments()")
-        return self._by_output(Process | TruncatedProcess, lambda process, part: part.scale**2 * process.total_variance)
+        return self._by_output(lambda process, part: part.scale**2 * process.total_variance)
 
     @property
     def hyperparameters_(self) -> dict[str, Result]:
@@ -266,14 +236,11 @@ class PCEGPR(Transformable):
         if self.covar_module is not None:
             raise AttributeError("The hyperparameters of a covar_module are those of the fitted kernel in gp_.")
 
-        def values(name: str, model: SeriesProcess | Mixture, _: Part) -> Tensor:
-            process = heaviest_model(model)
-            exact = process.pilot if isinstance(process, TruncatedProcess) else process
-            assert isinstance(exact, Process)
-            return getattr(exact.kernel, name).detach().T
+        def values(name: str, model: Any, part: Part) -> Tensor:
+            return part.scale * torch.nan if model.kernel is None else getattr(model.kernel, name).detach().T
 
         names = ("rho",) if self.prior == "geometric" else _ADAPTIVE_HYPERPARAMETERS
-        return {name: self._by_output(SeriesProcess | Mixture, partial(values, name), (d,)) for name in names}
+        return {name: self._by_output(partial(values, name), (d,)) for name in names}
 
     @property
     def rho_(self) -> Result:
@@ -289,13 +256,13 @@ class PCEGPR(Transformable):
         """
         fit = self._checked_fit()
         self._refuse_if_transformed("gp_", "Use module_")
-        if not all(isinstance(part.model, Process | ConstantModel) for part in fit.parts):
+        if not all(hasattr(part.model, "likelihood") for part in fit.varying):
             raise AttributeError('gp_ needs an exact process: up to max_exact_runs runs, and no "pca".')
         if fit.runs.gradients is not None:
             raise AttributeError("gp_ holds values only, so a fit to gradients has none.")
         models = [
-            process_model(part.model, j, part.shift[j], part.scale[j])
-            if isinstance(part.model, Process)
+            process_model(cast(Process, part.model), j, part.shift[j], part.scale[j])
+            if fit.varies(part)
             else constant_model(fit.runs.x, part.shift[j])
             for part in fit.parts
             for j in range(len(part.columns))
@@ -319,12 +286,14 @@ class PCEGPR(Transformable):
         covariances = []
         for part in fit.parts:
             mean = basis.is_constant[:, None] * part.shift
-            if isinstance(part.model, SeriesProcess | Components):
-                standardised_mean, own = part.model.coefficients(basis)
+            if fit.varies(part):
+                if not hasattr(part.model, "coefficients_of"):
+                    raise ValueError(
+                        "This fit is not a polynomial series, so it has no such posterior. Use expansion_."
+                    )
+                standardised_mean, own = part.model.coefficients_of(basis)
                 mean = mean + part.scale * standardised_mean
                 covariances += [_in_all_columns(each, part, len(fit.order)) for each in own]
-            elif not isinstance(part.model, ConstantModel):
-                raise ValueError("This fit is not a polynomial series, so it has no such posterior. Use expansion_.")
             means.append(mean)
         return Coefficients(basis, fit.join(means), covariances, fit.runs.outputs)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gpytorch.kernels import Kernel
@@ -16,11 +16,11 @@ from torchpce.core.random import RandomState
 from torchpce.core.text import format_table
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis, Expansion
-from torchpce.fitting.fit import Fit, Part
+from torchpce.expansion.model import Part
+from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.term_selection import Searched, search_outputs
-from torchpce.fitting.transformed import heaviest_model
 from torchpce.fitting.validation import read_input_option
 from torchpce.gp.kernels.germ import GermGram
 from torchpce.gp.kernels.gram import Gram
@@ -33,8 +33,6 @@ from torchpce.gp.trend_selection import choose_trend
 from torchpce.inputs import Inputs
 from torchpce.models.gpytorch.exact_model import process_model
 from torchpce.models.kriging import Kriging
-from torchpce.models.mixture import Mixture
-from torchpce.models.process import Process
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method
 
@@ -137,7 +135,7 @@ class PCKriging(Transformable):
         if self._transform is not None or len(self._fitted.parts) > _MOST_SUMMARISED:
             return {}
         fit = self._fitted
-        fitted = [(part, part.model) for part in fit.parts if isinstance(part.model, Kriging)]
+        fitted = [(part, cast(Kriging, part.model)) for part in fit.varying]
         if not fitted:
             return {}
         columns = [_hyperparameters(model, float(part.scale), fit.runs.inputs) for part, model in fitted]
@@ -255,14 +253,7 @@ class PCKriging(Transformable):
     @property
     def correlation_(self) -> str | list[str | None] | None:
         """The correlation family; for several outputs a list, with ``None`` for a constant one."""
-
-        def correlation(model: object, _: Part) -> str | None:
-            process = heaviest_model(model)
-            if not isinstance(process, Process):
-                return None
-            return getattr(process.kernel, "correlation", type(process.kernel).__name__)
-
-        return self._each_part(object, correlation)
+        return self._each(lambda model, _: getattr(model.kernel, "correlation", type(model.kernel).__name__))
 
     @property
     def length_scale_(self) -> Result:
@@ -270,20 +261,18 @@ class PCKriging(Transformable):
         d = self._checked_fit().runs.x.shape[1]
         if self.covar_module is not None:
             raise AttributeError("The hyperparameters of a covar_module are those of the fitted kernel in gp_.")
-        return self._by_output(Kriging | Mixture, lambda model, _: _process(model).kernel.lengthscale.detach().T, (d,))
+        return self._by_output(lambda model, _: model.kernel.lengthscale.detach().T, (d,))
 
     @property
     def process_variance_(self) -> Result:
         """σ² of each output, in its squared units."""
         self._refuse_if_transformed("process_variance_", "Use moments()")
-        return self._by_output(Kriging, lambda model, part: part.scale**2 * model.total_variance)
+        return self._by_output(lambda model, part: part.scale**2 * model.total_variance)
 
     @property
     def nugget_(self) -> Result:
         """The noise variance over σ², for each output."""
-        return self._by_output(
-            Kriging | Mixture, lambda model, part: _process(model).state.noise.nuggets.to(part.scale)
-        )
+        return self._by_output(lambda model, part: model.state.noise.nuggets.to(part.scale))
 
     @property
     def trend_(self) -> Expansion | list[Expansion | None] | None:
@@ -294,13 +283,13 @@ class PCKriging(Transformable):
             mean = model.physical_mean(part.shift, part.scale)
             return Expansion(mean.basis, mean.coefficients.detach())
 
-        return self._each_part(Kriging, trend)
+        return self._each(trend)
 
     @property
     def gp_(self) -> ExactGP | list[ExactGP | None] | None:
         """A GPyTorch model with a ``PCEMean`` that predicts the same; for several outputs a list."""
         self._refuse_if_transformed("gp_", "Use module_")
-        return self._each_part(Kriging, lambda model, part: process_model(model, 0, part.shift[0], part.scale[0]))
+        return self._each(lambda model, part: process_model(model, 0, part.shift[0], part.scale[0]))
 
 
 def _hyperparameters(model: Kriging, scale: float, inputs: Inputs) -> dict[str, str]:
@@ -316,10 +305,3 @@ def _hyperparameters(model: Kriging, scale: float, inputs: Inputs) -> dict[str, 
         lengths = kernel.lengthscale.detach().flatten().expand(len(inputs)).tolist()
         described |= {f"length of {name}": f"{length:.3g}" for name, length in zip(inputs.names, lengths, strict=True)}
     return described
-
-
-def _process(model: Kriging | Mixture) -> Process:
-    """The model itself or, with a transform, its heaviest fit."""
-    process = heaviest_model(model)
-    assert isinstance(process, Process)
-    return process

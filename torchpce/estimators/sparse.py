@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, cast
 
 import torch
 
@@ -11,21 +11,18 @@ from torchpce.core.random import RandomState
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.members import Candidate
+from torchpce.fitting.learner import Candidate
 from torchpce.fitting.output import Output
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.series_members import refined_candidate
 from torchpce.fitting.term_selection import Searched, search_outputs
-from torchpce.fitting.transformed import MixtureWithoutIntervals, heaviest_model
+from torchpce.fitting.transformed import transformed_runs
 from torchpce.gp.fixed_transforms import Held
 from torchpce.inputs import Inputs
 from torchpce.models.linear import LinearModel
-from torchpce.models.mixture import Mixture
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.greedy import SELECTIONS
 from torchpce.solvers.methods import AUTO_SOLVERS, SOLVERS, Method, make_method, scout_of
-
-T = TypeVar("T")
 
 
 class SparsePCE(Transformable):
@@ -95,8 +92,7 @@ class SparsePCE(Transformable):
         self.n_jobs = n_jobs
 
     def _describe(self) -> str:
-        models = [heaviest_model(part.model) for part in self._checked_fit().parts]
-        solvers = sorted({model.solver for model in models if isinstance(model, LinearModel)})
+        solvers = sorted({cast(LinearModel, part.model.leading()).solver for part in self._checked_fit().varying})
         description = "Sparse PCE" if self._is_transformed else f"Sparse PCE of {len(self.expansion_.basis)} terms"
         return self._with_transform(f"{description} by {listing(solvers)}" if solvers else description)
 
@@ -130,30 +126,24 @@ class SparsePCE(Transformable):
         runs, outputs = self._search(runs, seed)
         return Fit(runs, [output.part(self._model(output, seed)) for output in outputs])
 
+    def _fit(self, runs: Runs, seed: int) -> Fit:
+        fit = super()._fit(runs, seed)
+        for part in fit.varying:
+            part.model.has_intervals = bool(self.bootstrap)
+        return fit
+
     def _fit_transformed(self, output: Output, transform: Held, seed: int) -> Candidate:
-        runs, (searched,) = self._search(output.transformed_runs(transform), seed)
+        runs, (searched,) = self._search(transformed_runs(output, transform), seed)
         output = output.with_inputs(runs.inputs)
         transform = transform.on(output.rows.y, output.rows.derivatives)
         return refined_candidate(searched, self._model(searched, seed), output, transform)
 
-    def _mixture_kind(self) -> type[Mixture]:
-        return Mixture if self.bootstrap else MixtureWithoutIntervals
-
-    def _each_expansion(self, function: Callable[[LinearModel], T]) -> T | list[T | None] | None:
-        """Something of each output's expansion: with a transform, of the heaviest."""
-
-        def of_model(model: object) -> T | None:
-            heaviest = heaviest_model(model)
-            return function(heaviest) if isinstance(heaviest, LinearModel) else None
-
-        return self._each(object, of_model)
-
     @property
     def solver_(self) -> str | list[str | None] | None:
         """The name of the solver that was used; for several outputs a list, with ``None`` for a constant one."""
-        return self._each_expansion(lambda model: model.solver)
+        return self._each(lambda model, _: model.solver)
 
     @property
     def basis_(self) -> Basis | list[Basis | None] | None:
         """The candidate terms that the solver chose from; for several outputs a list."""
-        return self._each_expansion(lambda model: model.candidates)
+        return self._each(lambda model, _: model.candidates)

@@ -10,11 +10,12 @@ from torchpce.core.random import RandomState
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import Inputs
+from torchpce.models.response import ChaosResponse, Response
 from torchpce.solvers.candidates import Space
 from torchpce.stochastic.chaos_fit import ChaosOptions, fit_chaos
 from torchpce.stochastic.latent import LATENTS
 from torchpce.stochastic.likelihood import maximise
-from torchpce.stochastic.response import Response, ScatteredOutput
+from torchpce.stochastic.response import ScatteredOutput
 
 _FEWEST_NODES = 10
 _MOST_NODES = 2000
@@ -96,19 +97,19 @@ class StochasticPCE(StochasticEstimator):
             optimiser=self._optimiser,
             nodes=self._checked_nodes(),
         )
-        return fit_chaos(output, options, runs.folds, seed)
+        return ChaosResponse(*fit_chaos(output, options, runs.folds, seed), output.loo_residuals)
 
     @property
     def sigma_(self) -> Result:
         """σ of each output."""
-        return self._by_output(Response, lambda response, _: response.module.sigma)
+        return self._by_output(lambda response, _: response.module.sigma)
 
     @property
     def cv_score_(self) -> Result:
         """The chosen model's held-out log likelihood (eq. 31), as a mean over the runs. Higher is better."""
-        return self._by_output(Response, lambda response, part: part.scale.new_tensor(response.cv_score))
+        return self._by_output(lambda response, part: part.scale.new_tensor(response.cv_score))
 
     @property
     def latent_(self) -> str | list[str | None] | None:
         """The latent variable; for several outputs a list."""
-        return self._each(Response, lambda response: str(response.module.latent))
+        return self._each(lambda response, _: str(response.module.latent))

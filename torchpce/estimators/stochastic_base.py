@@ -15,22 +15,23 @@ from torchpce.checks.summary import Summary, report
 from torchpce.core.arrays import FloatArray, Result, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, check_number, warn
 from torchpce.core.random import RandomState, make_rng
-from torchpce.estimators.base import once_per_fit
-from torchpce.estimators.judged import Judged
+from torchpce.estimators.base import Estimator, once_per_fit
 from torchpce.estimators.under import UnderOtherInputs
-from torchpce.fitting.fit import Fit, Part
-from torchpce.fitting.other_inputs import series_under
+from torchpce.expansion import Posterior
+from torchpce.expansion.model import Model, Part
+from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import standardised
 from torchpce.inputs import Inputs
-from torchpce.models.quantile import QuantileFunction
+from torchpce.models.response import Response
+from torchpce.models.series import Series
 from torchpce.solvers.candidates import Designs, Space
 from torchpce.solvers.location_scale import fit_location_scale
 from torchpce.statistics.output_limits import OutputLimits
-from torchpce.statistics.projection import project_draws
+from torchpce.statistics.projection import ModelFunction, project_paths
 from torchpce.statistics.sobol import Groups
 from torchpce.stochastic.distribution import BatchDistribution
-from torchpce.stochastic.response import CLOSER, Response, ScatteredOutput
+from torchpce.stochastic.response import CLOSER, ScatteredOutput
 
 _FEWEST_RUNS = 20
 _FEW_RUNS = 80
@@ -41,7 +42,7 @@ _CLEAR_MISS = 0.01
 _OTHERS = "PCEGPR or SparsePCE (--method pce-gpr)"
 
 
-class StochasticEstimator(Judged):
+class StochasticEstimator(Estimator):
     """Base of the estimators of a response's whole distribution. Each output gets its own model.
 
     ``predict`` gives the distribution's mean and standard deviation, so ``loo_error_`` and ``cv_error`` include the
@@ -187,13 +188,12 @@ class StochasticEstimator(Judged):
     @once_per_fit
     def module_(self) -> nn.Module | list[nn.Module | None] | None:
         """A trainable copy of the ``nn.Module`` from points to distributions; for several outputs a list."""
-        return self._each(Response, _trainable_module)
+        return self._each(lambda response, _: copy.deepcopy(response.module).requires_grad_())
 
     def _assess(self, fit: Fit, x: Tensor, y: Tensor) -> list[Tensor]:
         """The predictions, and each run's probability of a lower value."""
-        predictions, _ = fit.predict(x)
         ranks = [response.module(x).cdf(y[:, j]) for j, response in enumerate(_responses(fit))]
-        return [predictions, torch.stack(ranks, dim=1)]
+        return [fit.mean(x), torch.stack(ranks, dim=1)]
 
     def _response(self, output: str | int | None) -> Response:
         fit = self._checked_fit()
@@ -211,9 +211,11 @@ class StochasticEstimator(Judged):
 
     @once_per_fit
     def _quantile_analysis(self, probability: float) -> statistics.Analysis:
-        functions = [QuantileFunction.of(response, probability) for response in _responses(self._fitted)]
-        parts = [project_draws(function, self.inputs_, self._runs.x.device, self._seed) for function in functions]
+        parts = [self._projected(response.quantile(probability)) for response in _responses(self._fitted)]
         return statistics.Analysis(parts, self._runs.outputs, limits=OutputLimits(self._moment_limits().orders))
+
+    def _projected(self, model: Model, inputs: Inputs | None = None) -> Posterior:
+        return project_paths(ModelFunction(model), inputs or self.inputs_, self._runs.x.device)
 
 
 class StochasticUnder(UnderOtherInputs, StochasticEstimator):
@@ -223,7 +225,11 @@ class StochasticUnder(UnderOtherInputs, StochasticEstimator):
 
     @once_per_fit
     def _analysis(self, of: str) -> statistics.Analysis:
-        parts = [series_under(part, self.inputs_, CLOSER) for part in self.original_._analysis(of).parts]
+        parts = []
+        for series in self.original_._analysis(of).parts:
+            old = series.basis.inputs  # Any further inputs, such as a latent variable, stay.
+            joint = self.inputs_.extended({name: old[name] for name in old.names[len(self.inputs_) :]})
+            parts.append(self._projected(Series(series, magnify=CLOSER), joint))
         limits = OutputLimits(self._moment_limits().orders if of != "variance" else None)
         return statistics.Analysis(parts, self._runs.outputs, limits=limits)
 
@@ -237,10 +243,6 @@ def _checked_probability(probability: float) -> float:
     if check_number("probability", probability, above=0) >= 1:
         raise ValueError(f"probability must be below 1; got {probability}.")
     return float(probability)
-
-
-def _trainable_module(response: Response) -> nn.Module:
-    return copy.deepcopy(response.module).requires_grad_()
 
 
 def _check_scatter(name: str, share: float) -> None:

@@ -4,26 +4,30 @@ import copy
 from collections.abc import Mapping, Sequence, Sized
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchpce import statistics
+from torchpce.checks.collect import design_findings
+from torchpce.checks.design import Design
 from torchpce.checks.summary import Summary, summarise
 from torchpce.core.arrays import FloatArray, Result, to_numpy
 from torchpce.core.errors import FitWarning, check_count, check_number, listing, warn
 from torchpce.core.estimate import Estimate
+from torchpce.core.memory import check_memory
+from torchpce.core.modes import lasting_tensors
 from torchpce.core.random import RandomState, make_rng, make_seed
-from torchpce.estimators.base import once_per_fit
-from torchpce.estimators.judged import Judged
+from torchpce.estimators.base import Estimator, once_per_fit
 from torchpce.estimators.under import UnderOtherInputs
 from torchpce.expansion import Expansion
 from torchpce.fitting.bounds import output_bounds
 from torchpce.fitting.calibration import InputPosterior, calibrate
-from torchpce.fitting.other_inputs import column_posteriors
-from torchpce.fitting.predictor import Predictor, expansion_error, is_polynomial
+from torchpce.fitting.predictor import Predictor, SampledFunctions, expansion_error
 from torchpce.fitting.proposals import propose
 from torchpce.inputs import Inputs
+from torchpce.statistics.model_analysis import ModelAnalysis
 from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.sobol import Groups
 
@@ -31,12 +35,15 @@ if TYPE_CHECKING:
     import pandas
 
 _POOR_FIT = 0.5
+# About the most numbers that one path of one model holds.
+_NUMBERS_OF_PATH = 2**13
 
 
-class Surrogate(Judged):
+class Surrogate(Estimator):
     """Base of the estimators whose simulator gives one value at each point, up to noise."""
 
     _can_refit = True
+    _has_other_inputs = False
 
     def _review(self, error: Tensor) -> None:
         errors = zip(self.output_names_, error.tolist(), strict=True)
@@ -197,7 +204,8 @@ class Surrogate(Judged):
             threshold = check_number("threshold", threshold)
         if random_state is None:
             random_state = self._seed + len(runs.x)
-        points = propose(fit, n, make_rng(random_state), column, threshold, self._pending(pending))
+        is_design_flawed = threshold is None and bool(design_findings(Design.of(runs)))
+        points = propose(fit, n, make_rng(random_state), column, threshold, self._pending(pending), is_design_flawed)
         return runs.outputs.in_kind(points)
 
     def _pending(self, pending: ArrayLike | None) -> Tensor:
@@ -252,6 +260,28 @@ class Surrogate(Judged):
         """The output's mean given each label of a categorical input."""
         return statistics.label_effects(self._analysis(), input, output=output)
 
+    def sample_functions(self, count: int, random_state: RandomState = 0) -> SampledFunctions:
+        """Draws of the simulator's function from the posterior, without noise, as an ``nn.Module``.
+
+        It maps ``(k, d)`` points to ``(count, k)`` or ``(count, k, m)`` values, which have the mean and the covariance
+        of the predictions. Each draw gives the same value at a point whenever it is asked, and has gradients.
+
+        Examples:
+            >>> import numpy as np
+            >>> import torchpce as tp
+            >>> x = np.linspace(0, 6, 10)
+            >>> model = tp.PCEGPR([tp.Uniform(0, 6)]).fit(x, np.sin(x))
+            >>> values = model.sample_functions(100)(np.linspace(0, 6, 301)[:, None])
+            >>> peaks = values.max(axis=1)  # One for each draw.
+            >>> values.shape, f"{peaks.mean():.2f}"
+            ((100, 301), '1.00')
+        """
+        fit = self._checked_fit()
+        count = check_count("count", count)
+        check_memory(_NUMBERS_OF_PATH * count * len(fit.parts), f"{count:,} functions", "Ask for fewer.")
+        with lasting_tensors():
+            return SampledFunctions(fit, count, make_rng(random_state))
+
     def under(self, inputs: Inputs | Mapping[str, object]) -> "SurrogateUnder":
         """The same predictor, with statistics and a verdict for other distributions of the inputs. Nothing is refitted.
 
@@ -273,7 +303,15 @@ class Surrogate(Judged):
         fit = self._checked_fit()
         cv_error = self.cv_error() if self._is_cross_validated else None
         tables = {"Moments": self.moments(level), "Sobol' indices": self.sobol(level), **self._more_tables()}
-        return summarise(self._describe(), fit, self.verdict(), self.loo_error_, cv_error, tables, self._can_refit)
+        return summarise(
+            self._describe(),
+            fit,
+            self.verdict(),
+            getattr(self, "loo_error_", np.zeros(0)),
+            cv_error,
+            tables,
+            self._can_refit,
+        )
 
     def _more_tables(self) -> dict[str, object]:
         """What a subclass adds to the summary, by title."""
@@ -289,15 +327,19 @@ class Surrogate(Judged):
     @once_per_fit
     def module_(self) -> Expansion | Predictor:
         """The predictor, exactly, as an ``nn.Module``: an ``Expansion`` if it is one. It is a copy, too."""
-        return self._new_expansion() if is_polynomial(self._fitted) else Predictor(self._fitted)
+        return self._new_expansion() if self._is_polynomial else Predictor(self._fitted)
 
     @property
     @once_per_fit
     def expansion_error_(self) -> Result:
         """Each output's mean squared difference between ``expansion_`` and ``predict``, over the latter's variance."""
-        if is_polynomial(self._fitted):
+        if self._is_polynomial:
             return self._result(self._runs.x.new_zeros(len(self.output_names_)))
         return self._result(expansion_error(self._fitted, self._new_expansion()))
+
+    @property
+    def _is_polynomial(self) -> bool:
+        return all(part.model.is_polynomial for part in self._fitted.parts)
 
     def _new_expansion(self) -> Expansion:
         analysis = self._analysis()
@@ -310,30 +352,30 @@ class Surrogate(Judged):
         return Expansion(copy.deepcopy(whole.basis), coefficients)
 
     @once_per_fit
-    def _analysis(self) -> statistics.Analysis:
+    def _kept_analysis(self) -> statistics.Analysis:
         fit = self._fitted
         limits = OutputLimits(self._moment_limits().orders, output_bounds(fit.runs))
-        return statistics.Analysis(fit.posteriors(), fit.runs.outputs, fit.order, limits=limits)
+        return ModelAnalysis(fit.parts, fit.runs.inputs, fit.runs.outputs, limits, self._has_other_inputs)
+
+    def _analysis(self) -> statistics.Analysis:
+        if self._checked_fit().runs.are_probes and self._fitted.parts[0].model.is_certain:
+            self._derived = {}  # A user's own function may have been trained since.
+        return self._kept_analysis()
 
 
 class SurrogateUnder(UnderOtherInputs, Surrogate):
     """What ``under`` gives for a deterministic simulator."""
 
     original_: Surrogate
+    _has_other_inputs = True
 
     @property
     def module_(self) -> Expansion | Predictor:
-        """That of the original."""
+        """The original's predictor, as an ``nn.Module``."""
         return self.original_.module_
 
     @property
     @once_per_fit
     def expansion_error_(self) -> Result:
-        """As for the original, but over these inputs."""
+        """The relative mean squared difference between ``expansion_`` and ``predict``, over these inputs."""
         return self._result(expansion_error(self._fitted, self._new_expansion()))
-
-    @once_per_fit
-    def _analysis(self) -> statistics.Analysis:
-        runs = self._fitted.runs
-        limits = OutputLimits(self._moment_limits().orders, output_bounds(runs))
-        return statistics.Analysis(column_posteriors(self.original_._fitted, runs.inputs), runs.outputs, limits=limits)

@@ -1,18 +1,24 @@
 """``Transformable``: the base of the estimators that take ``transform=``."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
 from torchpce.core.errors import check_choice
 from torchpce.estimators.surrogate import Surrogate
-from torchpce.fitting.fit import ConstantModel, Fit, Part
-from torchpce.fitting.members import Candidate
-from torchpce.fitting.output import Output, check_logarithms
+from torchpce.expansion.model import Part
+from torchpce.fitting.fit import Fit
+from torchpce.fitting.learner import Candidate
+from torchpce.fitting.output import Output
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.transformed import FittedTransform, as_candidate, auto_part, fitted_transform, log_part
+from torchpce.fitting.transformed import (
+    FittedTransform,
+    as_candidate,
+    auto_part,
+    check_logarithms,
+    log_part,
+    transformed_runs,
+)
 from torchpce.gp.fixed_transforms import Held
-from torchpce.models.mixture import Mixture
 
 
 class Transformable(Surrogate):
@@ -30,12 +36,8 @@ class Transformable(Surrogate):
 
     def _fit_transformed(self, output: Output, transform: Held, seed: int) -> Candidate:
         """Fit one output under a transform."""
-        (part,) = self._fit_plain(output.transformed_runs(transform), seed).parts
+        (part,) = self._fit_plain(transformed_runs(output, transform), seed).parts
         return as_candidate(part, output, transform, seed)
-
-    def _mixture_kind(self) -> type[Mixture]:
-        """What holds a transformed fit."""
-        return Mixture
 
     # The option.
 
@@ -70,13 +72,11 @@ class Transformable(Surrogate):
         if self._transform is None:
             return self._fit_plain(runs, seed)
 
-        arguments = (runs, self._fit_transformed, self._mixture_kind(), seed)
+        arguments = (runs, self._fit_transformed, seed)
         if self._transform == "log":
             return Fit(runs, self._map(partial(log_part, *arguments), list((~runs.constant).nonzero()), runs))
         plain = self._fit_plain(runs, seed)
-        varying = [part for part in plain.parts if not isinstance(part.model, ConstantModel)]
-        parts = self._map(partial(auto_part, *arguments), varying, runs)
-        return Fit(plain.runs, [_on_inputs_of(plain, part) for part in parts])
+        return Fit(plain.runs, self._map(partial(auto_part, *arguments), plain.varying, runs))
 
     # Reading the fit.
 
@@ -84,14 +84,15 @@ class Transformable(Surrogate):
     def transform_(self) -> FittedTransform | list[FittedTransform | None] | None:
         """The transform's name and parameters; for several outputs a list, with ``None`` for a constant one."""
 
-        def of_part(model: object, part: Part) -> FittedTransform | None:
-            return None if isinstance(model, ConstantModel) else fitted_transform(part)
+        def of_part(_: object, part: Part) -> FittedTransform:
+            described = part.model.described_transform(float(part.shift[0]), float(part.scale[0]))
+            return FittedTransform(*(described or ("none", {}, 1.0)))
 
-        return self._each_part(object, of_part)
+        return self._each(of_part)
 
     @property
     def _is_transformed(self) -> bool:
-        return any(isinstance(part.model, Mixture) for part in self._checked_fit().parts)
+        return any(part.model.described_transform(0.0, 1.0) for part in self._checked_fit().parts)
 
     def _with_transform(self, description: str) -> str:
         """A method's description, and then its transform."""
@@ -107,11 +108,3 @@ class Transformable(Surrogate):
             raise error(
                 f"A fit with a transform has no {name} in physical units. {remedy}, or fit with transform=None."
             )
-
-
-def _on_inputs_of(fit: Fit, part: Part) -> Part:
-    """The statistics of all outputs use the polynomials that the plain fit chose."""
-    if not isinstance(part.model, Mixture):
-        return part
-    old = part.model
-    return dataclasses.replace(part, model=type(old)(old.members, fit.runs.inputs, old.x, old.loo_residuals, old.seed))

@@ -3,34 +3,33 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 from torch import Tensor
 
 from torchpce.checks.finding import Finding
 from torchpce.checks.heavy_tails import missing_moment_findings
 from torchpce.checks.reach import reach_findings
-from torchpce.core.arrays import FloatArray, to_numpy
+from torchpce.core.arrays import FloatArray
 from torchpce.core.modes import lasting_tensors
 from torchpce.estimators.base import Estimator
-from torchpce.estimators.judged import Judged
-from torchpce.fitting.fit import ConstantModel, Fit
+from torchpce.expansion.model import Record
+from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import INFERRED
 from torchpce.inputs import Inputs
 from torchpce.inputs.changes import changed_inputs, changed_names
-from torchpce.storage.model_records import Record
 
 
-class UnderOtherInputs(Judged):
-    """It shares the predictor, the runs and the errors of its ``original_``, and can't be fitted."""
+class UnderOtherInputs(Estimator):
+    """A model that shares the predictor, the runs and the errors of its ``original_``, and can't be fitted."""
 
-    original_: Judged
+    original_: Estimator
 
     def __init__(self, inputs: Inputs | None = None) -> None:
         self.inputs = inputs
 
     @classmethod
-    def of(cls, model: Judged, changes: Inputs | Mapping[str, object]) -> Self:
+    def of(cls, model: Estimator, changes: Inputs | Mapping[str, object]) -> Self:
         """A fitted model, with some distributions changed."""
         model._checked_fit()
         with lasting_tensors():
@@ -42,15 +41,13 @@ class UnderOtherInputs(Judged):
         """Raise an error."""
         raise TypeError("A model from under() can't be fitted. Fit its original_, and call under() again.")
 
-    def _follow(self, original: Judged) -> None:
+    def _follow(self, original: Estimator) -> None:
         self.original_ = copy.copy(original)  # A new fit of the caller's must not reach this model.
         fit = original._fitted
         assert self.inputs is not None
         notes = tuple(note for note in fit.runs.notes if note != INFERRED or self._keeps_a_distribution())
         runs = dataclasses.replace(fit.runs, inputs=self.inputs, notes=notes)
-        parts = [part for part in fit.parts if not isinstance(part.model, ConstantModel)]
-        self._adopt(Fit(runs, parts), original._runs, original._seed, hasattr(original, "feature_names_in_"))
-        self._held_out_by_folds = original._held_out_by_folds
+        self._share_fit(original, Fit(runs, fit.varying))
         self.units_ = original.units_ | self.units_
 
     def _keeps_a_distribution(self) -> bool:
@@ -69,22 +66,18 @@ class UnderOtherInputs(Judged):
     def _cross_validate(self, fold_count: int) -> list[Tensor]:
         return self.original_._cross_validate(fold_count)
 
-    def _findings(self, stds: FloatArray, errors: FloatArray) -> list[Finding]:
+    def _findings(self, stds: FloatArray | None, errors: FloatArray) -> list[Finding]:
         original = self.original_
         changed = set(changed_names(original.inputs_, self.inputs_))
-        spreads = to_numpy(original._runs.outputs.add(original._runs.y.var(dim=0))) ** 0.5
-        kept = [finding for finding in original._findings(spreads, errors) if _still_holds(finding, changed)]
+        kept = [finding for finding in original._findings(None, errors) if _still_holds(finding, changed)]
         missing = missing_moment_findings(self._fitted.runs, self._moment_limits())
         return [*reach_findings(original._fitted, original._design_points(), self.inputs_), *missing, *kept]
 
     def _fit_to_record(self) -> Record:
         return {"original": self.original_._to_record()}
 
-    def _restore_fit(self, record: Record, restore: Callable[[Record], Estimator]) -> None:
-        original = restore(record["original"])
-        if not isinstance(original, Judged):
-            raise TypeError("The original is not a model.")
-        self._follow(original)
+    def _restore_fit(self, record: Record, restore: Callable[[Record], Any], lower: Fit | None = None) -> None:
+        self._follow(restore(record["original"]))
 
 
 def _still_holds(finding: Finding, changed: set[str]) -> bool:

@@ -162,8 +162,8 @@ class Expansion(nn.Module):
         return f"Expansion({self.basis}, outputs={self.coefficients[0].numel()})"
 
 
-def linear_prediction(basis: Basis, mean: Tensor, root: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor | None]:
-    """``(k, m)`` predictions at ``(k, d)`` points, and their ``(k, 1)`` variances if there is a ``root``.
+def linear_prediction(basis: Basis, mean: Tensor, root: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """``(k, m)`` predictions at ``(k, d)`` points, and their ``(k, 1)`` variances.
 
     Args:
         basis: The terms.
@@ -171,8 +171,6 @@ def linear_prediction(basis: Basis, mean: Tensor, root: Tensor | None, x: Tensor
         root: ``(terms, rank)`` root of the coefficients' covariance.
         x: The points.
     """
-    if root is None:
-        return basis.combine(x, mean), None
 
     def values_and_variance(points: Tensor, coefficients: Tensor) -> Tensor:
         design = basis.products(basis.table(points)).T

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,7 +37,7 @@ class Draws:
 
 
 class DrawnFunction(Protocol):
-    """One output as a function of ``(k, d)`` physical points, differentiable in them."""
+    """The outputs as a function of ``(k, d)`` physical points, differentiable in them. Several add a last axis."""
 
     def mean(self, x: Tensor) -> Tensor:
         """``(k,)`` the prediction."""
@@ -55,7 +56,7 @@ class Posterior:
         draws: Gives batches of draws, the same ones at each call.
         variance: ``(terms, m)`` variance of the coefficients, which adds to the expected output variance.
         remainder: As in ``Draws``, without the first axis.
-        function: Where the coefficients only approximate one output: that output itself, for what is sampled.
+        function: Where the coefficients only approximate the outputs: the outputs themselves, for what is sampled.
         draw_count: How many draws there are. Only one that holds all outputs may have fewer than ``DRAWS``.
         may_be_too_rough: Whether to doubt the variance that the draws' own roughness adds to that of the mean.
     """
@@ -95,6 +96,46 @@ class _RescaledFunction:
 
     def draws(self, x: Tensor, count: int) -> Tensor:
         return self.shift + self.scale * self.function.draws(x, count)
+
+
+class ThinnedDraws(NamedTuple):
+    """``(count, terms, m)`` draws of the coefficients, if any, and the ``(count, m)`` variance that they leave out."""
+
+    coefficients: Tensor | None
+    hidden_variance: Tensor
+
+
+@torch.no_grad()
+def thinned_draws(posterior: Posterior, count: int) -> ThinnedDraws:
+    """Return up to ``count`` of a posterior's draws, chosen at random but always the same."""
+    mean = posterior.mean
+    if posterior.draws is None:
+        return ThinnedDraws(None, mean.new_zeros(0, mean.shape[1]))
+    all_inputs = torch.ones(1, len(posterior.basis.inputs), dtype=torch.bool, device=mean.device)
+    is_chosen = np.random.default_rng(0).permutation(posterior.draw_count) < count
+    kept = []
+    start = 0
+    for batch in posterior.draws():
+        end = start + len(batch.coefficients)
+        rows = torch.from_numpy(np.flatnonzero(is_chosen[start:end])).to(mean.device)
+        hidden = batch.remainder(all_inputs) if batch.remainder else 0 * batch.coefficients[:, :1]
+        kept.append(torch.cat([batch.coefficients[rows], hidden[rows]], dim=1))
+        start = end
+    joined = torch.cat(kept)
+    return ThinnedDraws(joined[:, :-1], joined[:, -1])
+
+
+def drawn_series(basis: Basis, coefficients: Tensor, x: Tensor, prediction: object = None) -> Tensor:
+    """Return the ``(count, k, m)`` values of ``(count, terms, m)`` coefficients at ``(k, d)`` points: their paths."""
+    values = basis.combine(x, coefficients.movedim(0, 1).flatten(1))
+    return values.unflatten(1, (len(coefficients), -1)).transpose(0, 1)
+
+
+def recycled(draws: Tensor, count: int) -> Tensor:
+    """Return ``count`` rows of ``(draws, ...)`` values: evenly spaced ones, or repeats if there are too few."""
+    if count == len(draws):
+        return draws
+    return draws[torch.arange(count, device=draws.device) * len(draws) // max(count, 1)]
 
 
 def in_batches(

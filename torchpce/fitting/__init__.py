@@ -1,1 +1,1 @@
-"""What estimators share: validated runs, several outputs, comparisons, proposals, summaries and model files."""
+"""From runs to models: checked runs, the learners and their blend, folds, and what is asked of a whole fit."""

@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchpce.core.arrays import FloatArray, safe_sqrt, to_numpy
+from torchpce.core.arrays import FloatArray, to_numpy
+from torchpce.expansion.model import UNBOUNDED
 from torchpce.fitting.runs import Runs
 
 _FEWEST_TIES = 3
@@ -14,18 +13,13 @@ _FEWEST_TIES = 3
 _OVER_OTHER_TIES = 2
 # A grid ties outputs that have no bound. Runs at a real one take several values of each continuous input.
 _ENOUGH_VALUES = 5
-# A bound that is this many standard deviations away is as good as infinitely far.
-_FAR = 8.0
-
-#: The floor and the ceiling of an output that has neither.
-UNBOUNDED = (-math.inf, math.inf)
 
 
 def output_bounds(runs: Runs) -> FloatArray:
     """``(2, m)`` each column's floor and ceiling, infinite where it has none."""
     y = to_numpy(runs.y)
     bounds = np.repeat(np.array(UNBOUNDED)[:, None], y.shape[1], axis=1)
-    if runs.outputs.complex:
+    if runs.outputs.complex or runs.are_probes:
         return bounds
     if runs.outliers is not None:
         y = np.where(to_numpy(runs.outliers), np.nan, y)
@@ -49,19 +43,3 @@ def column_bounds(runs: Runs, y: FloatArray) -> tuple[float, float]:
         return bool((value_counts >= min(_ENOUGH_VALUES, counts[place] // 2 + 1)).all())
 
     return float(values[0]) if is_bound(0) else -math.inf, float(values[-1]) if is_bound(-1) else math.inf
-
-
-def censored_moments(means: Tensor, variances: Tensor, floor: float, ceiling: float) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of normal variables that are cut off at the bounds."""
-    stds = safe_sqrt(variances).clamp_min(1e-100)
-    nearest = means.clamp(floor, ceiling)
-    low = (((floor - means) if math.isfinite(floor) else -_FAR * stds) / stds).clamp(-_FAR, _FAR)
-    high = (((ceiling - means) if math.isfinite(ceiling) else _FAR * stds) / stds).clamp(-_FAR, _FAR)
-    centre = torch.zeros_like(low).clamp(low, high)
-    below = torch.special.ndtr(low)
-    above = torch.special.ndtr(-high)
-    low_density, high_density = (-torch.stack([low, high]).square() / 2).exp() / math.sqrt(2 * math.pi)
-    first = low * below + high * above + low_density - high_density
-    inner_square = 1 - below - above + low * low_density - high * high_density
-    second = low.square() * below + high.square() * above + inner_square
-    return nearest + stds * (first - centre), variances * (second - first.square()).clamp_min(0)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchpce.checks.summary import warn_of_chains
 from torchpce.core.arrays import Result, as_tensor, as_vector, to_numpy
 from torchpce.core.errors import FitWarning, about, check_count, check_level, listing, suggest, warn
 from torchpce.core.estimate import Estimate, format_estimates
@@ -32,6 +30,7 @@ if TYPE_CHECKING:
 _SURPRISING = 1e-4
 # The misfit is the least among about this many draws.
 _MISFIT_DRAWS = 16
+_MOST_R_HAT = 1.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,6 +93,16 @@ def calibrate(
     return InputPosterior(input_estimate, outputs.in_kind(input_draws), noise_estimate, diagnostics, problem)
 
 
+def warn_of_chains(diagnostics: Mapping[str, Any], subject: str, advice: str) -> None:
+    """Warn if NUTS ran, and its chains disagree or diverged."""
+    if diagnostics.get("r_hat", 1) > _MOST_R_HAT or diagnostics.get("divergences"):
+        warn(
+            f"NUTS may have missed part of the posterior of {subject}: r_hat is {diagnostics['r_hat']:.2f}, and "
+            f"{diagnostics['divergences']} draws diverged. {advice}",
+            FitWarning,
+        )
+
+
 def _inverse_problem(fit: Fit, measurements: object, noise: object, known: object) -> "InverseProblem":
     from torchpce.bayes.inverse import InverseProblem
 
@@ -113,7 +122,7 @@ def _inverse_problem(fit: Fit, measurements: object, noise: object, known: objec
         prior=_prior(inputs, unknown_columns, list(known_values)),
         points=torch.from_numpy(distinct_points).to(device),
         columns=torch.tensor(unknown_columns, device=device),
-        surrogate=partial(_mean_and_covariance, fit),
+        surrogate=fit.predict_jointly,  # Where the simulator is deterministic, a fit's noise is mostly its own error.
         correlation=_error_correlation(fit),
         values=table[experiments, measured_outputs],
         settings=settings[experiments],
@@ -132,11 +141,6 @@ def _noise_estimate(draws: Tensor, level: float, outputs: Outputs) -> Estimate:
     if draws[0].numel() > 1:
         return _mean_estimate(draws, level, outputs, outputs=outputs.names)
     return _mean_estimate(draws.flatten(), level, outputs)
-
-
-def _mean_and_covariance(fit: Fit, x: Tensor) -> tuple[Tensor, Tensor]:
-    """What a fit puts down to noise is mostly its own error, where the simulator is deterministic."""
-    return fit.predict_jointly(x)
 
 
 def _error_correlation(fit: Fit) -> Tensor:

@@ -6,14 +6,18 @@ bound joins them only where the process would contradict it, with the value that
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchpce.fitting.members import Candidate, process_candidate, process_member
-from torchpce.fitting.transform_choice import MAPEstimate
+from torchpce.expansion.model import UNBOUNDED
+from torchpce.fitting.learner import Candidate, Learner
+from torchpce.fitting.output import Output
+from torchpce.fitting.process_members import best_model, process_candidate
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
-from torchpce.inputs import Inputs
+from torchpce.gp.map_estimate import MAPEstimate
+from torchpce.models.mapped import Bounded
 
 # It needs so many runs between the bounds or, in few inputs, so many more than there are inputs.
 _FEWEST_FREE_RUNS = 8
@@ -24,59 +28,59 @@ _SAFE_SCORE = 1.0
 _ROUNDS = 4
 
 
-def censored_candidate(
-    name: str, inputs: Inputs, rows: Rows, bounds: tuple[float, float], seed: int
-) -> Candidate | None:
-    """That process for standardised runs, unless too few of them lie between the bounds."""
-    y = rows.y.detach()[:, 0]
-    outwards = (y >= bounds[1]).to(y) - (y <= bounds[0]).to(y)
-    fitted = outwards == 0
-    if fitted.sum() < min(_FEWEST_FREE_RUNS, len(inputs) + _SPARE_RUNS):
-        return None
+class CensoredLearner(Learner):
+    """The process for an output with a floor or a ceiling, unless too few runs lie between them."""
 
-    def fit(start: Tensor | None) -> MAPEstimate:
-        targets = rows.y + (latent - y)[:, None]
-        subset = Rows(rows.x[fitted], targets[fitted], rows.weights[fitted], None)
-        return MAPEstimate.of(ChaosOptions().likelihood(inputs, subset), start)
+    name = "PCEGPR, cut off"
 
-    latent = y
-    mode = fit(None)
-    for rounds_left in range(_ROUNDS, 0, -1):
-        means, stds = _predictions(mode, rows.x)
-        scores = (outwards * (means - y) / stds).masked_fill(fitted, math.inf)
-        count = math.ceil(int((scores < _SAFE_SCORE).sum()) / rounds_left)
-        if not count:
-            break
-        joining = torch.zeros_like(fitted).index_fill(0, scores.topk(count, largest=False).indices, True)
-        latent = torch.where(joining, means + outwards * stds * _hazard(-scores), latent)
-        fitted = fitted | joining
-        mode = fit(mode.raw_parameters)
+    def fit(self, output: Output, seed: int, others: Sequence[Candidate]) -> Candidate | None:
+        rows = output.rows
+        if output.bounds == UNBOUNDED or rows.derivatives is not None:
+            return None
+        inputs = output.polynomial_estimates[0].likelihood.inputs
+        y = rows.y.detach()[:, 0]
+        outwards = (y >= output.bounds[1]).to(y) - (y <= output.bounds[0]).to(y)
+        fitted = outwards == 0
+        if fitted.sum() < min(_FEWEST_FREE_RUNS, len(inputs) + _SPARE_RUNS):
+            return None
 
-    targets = (rows.y + (latent - y)[:, None])[fitted]
-    candidate = process_candidate(name, mode.likelihood, mode.raw_parameters, targets, seed)
-    left_out = latent[fitted] - candidate.loo_residuals
-    predictions = _predictions(mode, rows.x)[0].masked_scatter(fitted, left_out)
-    return within(dataclasses.replace(candidate, loo_residuals=y - predictions, folds=len(y)), rows, bounds, True)
+        def fit(start: Tensor | None) -> MAPEstimate:
+            targets = rows.y + (latent - y)[:, None]
+            subset = Rows(rows.x[fitted], targets[fitted], rows.weights[fitted], None)
+            return MAPEstimate.of(ChaosOptions().likelihood(inputs, subset), start)
+
+        latent = y
+        estimate = fit(None)
+        for rounds_left in range(_ROUNDS, 0, -1):
+            prediction = best_model(estimate).predict(rows.x)
+            means = prediction.mean[:, 0]
+            stds = prediction.run_variance[:, 0].clamp_min(1e-30).sqrt()
+            scores = (outwards * (means - y) / stds).masked_fill(fitted, math.inf)
+            count = math.ceil(int((scores < _SAFE_SCORE).sum()) / rounds_left)
+            if not count:
+                break
+            joining = torch.zeros_like(fitted).index_fill(0, scores.topk(count, largest=False).indices, True)
+            latent = torch.where(joining, means + outwards * stds * _hazard(-scores), latent)
+            fitted = fitted | joining
+            estimate = fit(estimate.raw_parameters)
+
+        candidate = process_candidate(self.name, estimate, (rows.y + (latent - y)[:, None])[fitted], seed)
+        left_out = latent[fitted] - candidate.loo_residuals
+        predictions = best_model(estimate).predict(rows.x).mean[:, 0].masked_scatter(fitted, left_out)
+        return within(output, dataclasses.replace(candidate, loo_residuals=y - predictions, folds=len(y)), True)
 
 
-def within(candidate: Candidate, rows: Rows, bounds: tuple[float, float], passes_bounds: bool = False) -> Candidate:
-    """A candidate that is cut off at the bounds. Its error falls as that of its left-out residuals does."""
-    y = rows.y.detach()[: len(rows.x), 0]
-    shares = rows.weights[: len(y)] / rows.weights[: len(y)].sum()
-    residuals = y - (y - candidate.loo_residuals).clamp(*bounds)
-    error = float(shares @ residuals.square())
+def within(output: Output, candidate: Candidate, passes_bounds: bool = False) -> Candidate:
+    """Return a candidate cut off at the output's bounds. Its error falls as that of its left-out residuals does."""
+    if candidate.model.bounds == output.bounds:
+        return candidate
+    y = output.rows.y.detach()[: len(output.rows.x), 0]
+    residuals = y - (y - candidate.loo_residuals).clamp(*output.bounds)
+    error = output.mean_square(residuals)
     if not passes_bounds:
-        error *= candidate.error / max(float(shares @ candidate.loo_residuals.square()), 1e-300)
-    member = dataclasses.replace(candidate.member, bounds=bounds, passes_bounds=passes_bounds)
-    return dataclasses.replace(candidate, member=member, loo_residuals=residuals, error=error)
-
-
-def _predictions(mode: MAPEstimate, x: Tensor) -> tuple[Tensor, Tensor]:
-    """``(k,)`` the mean and the standard deviation of a new run."""
-    normals = process_member(
-        mode.likelihood, [mode.likelihood.factorize(mode.raw_parameters)], mode.likelihood.y
-    ).normals(x)
-    return normals.means[:, 0], (normals.variances + normals.noises)[:, 0].clamp_min(1e-30).sqrt()
+        error *= candidate.error / max(output.mean_square(candidate.loo_residuals), 1e-300)
+    model = Bounded(candidate.model, output.bounds, passes_bounds)
+    return dataclasses.replace(candidate, model=model, loo_residuals=residuals, error=error)
 
 
 def _hazard(scores: Tensor) -> Tensor:

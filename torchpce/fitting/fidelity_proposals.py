@@ -9,11 +9,9 @@ from torch import Tensor
 from torchpce.core.arrays import safe_sqrt
 from torchpce.core.memory import check_memory
 from torchpce.designs.sequential import DesignCovariance, least_variance, spread_points
-from torchpce.fitting.fidelity_members import CheapOutput, OverCheapLatent
+from torchpce.expansion.unit_field import correlation_of
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.members import correlation_of
 from torchpce.fitting.proposals import are_new
-from torchpce.models.mixture import Mixture
 
 _FEWEST_CANDIDATES = 512
 _MOST_COLUMNS = 4
@@ -65,9 +63,9 @@ def _joint_covariance(fits: Sequence[Fit], column: int, x: Tensor) -> DesignCova
 
     A level is the one below it plus an independent part, so two levels share the covariance of the lower.
     """
-    outputs = [CheapOutput.of(fit, column) for fit in fits]
-    covariances = [output.part.model.covariance(x)[..., output.place] for output in outputs]
-    sensitivities = [_sensitivity(output) for output in outputs]
+    models = [fit.column(column).model for fit in fits]
+    covariances = [model.predict_jointly(x)[1][..., 0] for model in models]
+    sensitivities = [model.sensitivity for model in models]
     for level in range(1, len(fits)):
         inherited = sensitivities[level] ** 2 * covariances[level - 1]
         own_stds = safe_sqrt((covariances[level] - inherited).diagonal().clamp_min(0))
@@ -75,13 +73,4 @@ def _joint_covariance(fits: Sequence[Fit], column: int, x: Tensor) -> DesignCova
     shares = [np.prod(sensitivities[level + 1 :]) ** 2 * each for level, each in enumerate(covariances)]
     levels = range(len(fits))
     joint = torch.cat([torch.cat([shares[min(row, other)] for other in levels], dim=1) for row in levels])
-    top = outputs[-1]
-    return joint, top.part.model.noise[top.place]
-
-
-def _sensitivity(output: CheapOutput) -> float:
-    """How much a level moves with the one below it, on average over its members."""
-    model = output.part.model
-    members = model.members if isinstance(model, Mixture) else []
-    squares = [each.weight * each.latent.sensitivity**2 for each in members if isinstance(each.latent, OverCheapLatent)]
-    return float(np.sqrt(sum(squares)))
+    return joint, models[-1].noise[0]

@@ -1,226 +1,124 @@
-"""A fit as a list of parts, each of which models some of the outputs."""
+"""``Fit``: the models of all outputs, put together in their order and in physical units."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
 from torchpce.core.linalg import eye_like
-from torchpce.core.progress import progress
 from torchpce.expansion import Basis, Posterior
+from torchpce.expansion.model import Part, Paths
 from torchpce.fitting.runs import Runs
-from torchpce.inputs import Inputs
-from torchpce.models.linear import LinearModel
-from torchpce.models.mixture import Mixture
+from torchpce.models.series import Series
 
-
-class Model(Protocol):
-    """What a method returns for ``m`` standardised outputs."""
-
-    @property
-    def loo_residuals(self) -> Tensor:
-        """``(n, m)`` residuals of runs left out."""
-
-    @property
-    def noise(self) -> Tensor:
-        """``(m,)`` variance of a new run about the model."""
-
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        """``(k, m)`` mean at ``(k, d)`` points and, on request, its variance."""
-
-    def covariance(self, x: Tensor) -> Tensor:
-        """``(k, k, m)`` each output's covariance between ``(k, d)`` points, whose diagonal is that variance."""
-
-    def posterior(self) -> Posterior:
-        """The coefficients."""
-
-    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For each independent process: its covariance at ``(k, d)`` points, summed over outputs, and its noise."""
-
-
-@runtime_checkable
-class NonNormalModel(Protocol):
-    """What a ``Model`` of one column adds if a new run is not normal, or its noise varies.
-
-    Both are in the standardised units of its ``Part``.
-    """
-
-    def noise_at(self, x: Tensor) -> Tensor:
-        """``(k, 1)`` noise variance of a new run at ``(k, d)`` points."""
-
-    def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
-        """``(k, levels, 1)`` quantiles of a new run at ``(k, d)`` points, for a vector of probabilities."""
-
-
-@dataclass(frozen=True)
-class Part:
-    """The outputs ``columns`` are ``shift + scale * model``. All three tensors are ``(m,)``."""
-
-    model: Model
-    columns: Tensor
-    shift: Tensor
-    scale: Tensor
-
-
-@dataclass(frozen=True)
-class ConstantModel:
-    """Outputs that never vary: ``y`` is ``(n, m)``, and 0 up to rounding."""
-
-    inputs: Inputs
-    y: Tensor
-
-    @property
-    def loo_residuals(self) -> Tensor:
-        return torch.zeros_like(self.y)
-
-    @property
-    def noise(self) -> Tensor:
-        return self.y.new_zeros(self.y.shape[1])
-
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        zeros = 0 * x[:, :1] + self.noise  # Keeps the result in the points' autograd graph.
-        mean = zeros + self.y.mean(dim=0)
-        if not variance:
-            return mean, None
-        return mean, zeros
-
-    def covariance(self, x: Tensor) -> Tensor:
-        return self.y.new_zeros(len(x), len(x), self.y.shape[1])
-
-    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return []
-
-    def posterior(self) -> Posterior:
-        constant_term = Basis(self.inputs, 0).to(self.y.device)
-        return Posterior(constant_term, self.y.mean(dim=0, keepdim=True))
+# Points get their variances and their paths this many at a time.
+_POINTS_AT_ONCE = 2048
 
 
 class Fit:
-    """The parts of a fit, put together in the order and units of the outputs.
+    """Some runs, and the parts that model their outputs.
 
     Args:
-        runs: The runs, whose constant outputs get a part here.
-        parts: The parts for the other outputs.
+        runs: The runs.
+        varying: The parts for the outputs that vary.
 
     Attributes:
+        parts: Those, and then one for any constant outputs.
         order: ``(m,)`` where each column is, when the parts' columns stand side by side.
     """
 
-    def __init__(self, runs: Runs, parts: Sequence[Part]) -> None:
+    def __init__(self, runs: Runs, varying: Sequence[Part]) -> None:
         self.runs = runs
-        self.parts = list(parts)
-        constant_columns = runs.constant.nonzero()[:, 0]
-        if len(constant_columns):
-            self.parts.append(_constant_part(runs, constant_columns))
+        self.varying = list(varying)
+        self._constant = [_constant_part(runs)] if runs.constant.any() else []
+        self.parts = self.varying + self._constant
         self.order = torch.cat([part.columns for part in self.parts]).argsort()
 
+    def varies(self, part: Part) -> bool:
+        """Return whether a part is not that of the constant outputs."""
+        return all(part is not constant for constant in self._constant)
+
     def by_column(self) -> list[Part]:
-        """The part that each column belongs to."""
-        side_by_side = []
-        for part in self.parts:
-            side_by_side += [part] * len(part.columns)
+        """Return the part that each column belongs to."""
+        side_by_side = [part for part in self.parts for _ in range(len(part.columns))]
         return [side_by_side[place] for place in self.order.tolist()]
 
+    def column(self, column: int) -> Part:
+        """Return a part that holds one column alone."""
+        part = self.by_column()[column]
+        return part.of_outputs([part.columns.tolist().index(column)])
+
     def gather(self, function: Callable[[Part], Tensor]) -> Tensor:
-        """The ``(..., outputs)`` results of each part, side by side."""
+        """Return the ``(..., outputs)`` results of each part, side by side in the order of the outputs."""
         return self.join([function(part) for part in self.parts])
 
+    def join(self, blocks: list[Tensor]) -> Tensor:
+        """Return one block of ``(..., outputs)`` values for each part, side by side in the order of the outputs."""
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=-1)[..., self.order]
+
     def loo_residuals(self) -> Tensor:
-        """``(n, m)`` the residuals of runs left out, in physical units."""
+        """Return the ``(n, m)`` residuals of runs left out."""
         return self.gather(lambda part: part.scale * part.model.loo_residuals)
 
     def selection_errors(self) -> Tensor:
-        """Each output's relative leave-one-out error or, if larger, that of the folds which chose a sparse model."""
+        """Return each output's fairest relative error that needs no further fit."""
+        return self.runs.relative_error(self.gather(lambda part: part.scale * part.model.selection_residuals()))
 
-        def residuals(part: Part) -> Tensor:
-            own = part.model.loo_residuals
-            if isinstance(part.model, LinearModel) and part.model.error > own.square().mean():
-                own = part.model.error.sqrt().expand_as(own)
-            return part.scale * own
+    def mean(self, x: Tensor) -> Tensor:
+        """Return the ``(k, m)`` mean at ``(k, d)`` points."""
+        return self.gather(lambda part: part.shift + part.scale * part.model.mean(x))
 
-        return self.runs.relative_error(self.gather(residuals))
+    def predict(self, x: Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the ``(k, m)`` mean and its standard deviation, with or without a new run's noise."""
 
-    def predict(self, x: Tensor, variance: bool = False, noise: bool = False) -> tuple[Tensor, Tensor | None]:
-        """``(k, m)`` mean and, on request, its standard deviation, with or without a new run's noise."""
-        means = []
-        stds = []
-        for part in self.parts:
-            mean, part_variance = _predict_run(part.model, x) if variance and noise else part.model.predict(x, variance)
-            means.append(part.shift + part.scale * mean)
-            if part_variance is not None:
-                stds.append(part.scale * safe_sqrt(part_variance))
-        if not variance:
-            return self.join(means), None
-        return self.join(means), self.join(stds)
+        def of_part(block: Tensor, part: Part) -> Tensor:
+            prediction = part.model.predict(block)
+            std = safe_sqrt(prediction.run_variance if noise else prediction.variance)
+            return torch.stack([part.shift + part.scale * prediction.mean, part.scale * std])
 
-    def covariance(self, x: Tensor, noise: bool) -> Tensor:
-        """``(k, k, m)`` each output's covariance between points, with or without each new run's noise."""
-        if noise:
-            return self.predict_jointly(x)[1]
-        return self.gather(lambda part: part.scale**2 * part.model.covariance(x))
+        both = torch.cat([self.gather(partial(of_part, block)) for block in x.split(_POINTS_AT_ONCE)], dim=1)
+        return both[0], both[1]
 
-    def predict_jointly(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """``(k, m)`` means of new runs, and each output's ``(k, k, m)`` covariance between them."""
+    def predict_jointly(self, x: Tensor, noise: bool = True) -> tuple[Tensor, Tensor]:
+        """Return the ``(k, m)`` mean, and each output's ``(k, k, m)`` covariance with or without each run's noise."""
         same_run = eye_like(len(x), x)[..., None]
         means = []
         covariances = []
         for part in self.parts:
-            mean, covariance, noise = _predict_jointly(part.model, x)
+            mean, covariance, noise_variance = part.model.predict_jointly(x)
             means.append(part.shift + part.scale * mean)
-            covariances.append(part.scale**2 * (covariance + same_run * noise))
+            covariances.append(part.scale**2 * (covariance + same_run * noise_variance if noise else covariance))
         return self.join(means), self.join(covariances)
 
     def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
-        """``(k, levels, m)`` quantiles of a new run, for a vector of probabilities."""
-        return self.gather(lambda part: part.shift + part.scale * _quantiles(part.model, x, levels))
+        """Return the ``(k, levels, m)`` quantiles of a new run, for a vector of probabilities."""
 
-    def posteriors(self) -> list[Posterior]:
-        """Each part's posterior in physical units."""
-        return [part.model.posterior().rescaled(part.shift, part.scale) for part in progress(self.parts, "Statistics")]
+        def of_part(block: Tensor, part: Part) -> Tensor:
+            return part.shift + part.scale * part.model.predict(block).quantiles(levels)
 
-    def join(self, blocks: list[Tensor]) -> Tensor:
-        """One block of ``(..., outputs)`` values for each part, side by side in the order of the outputs."""
-        if len(blocks) == 1:
-            return blocks[0]
-        return torch.cat(blocks, dim=-1)[..., self.order]
+        blocks = x.split(max(4 * _POINTS_AT_ONCE // max(len(levels), 4), 1))
+        return torch.cat([self.gather(partial(of_part, block)) for block in blocks])
 
+    def paths(self, count: int, rng: np.random.Generator) -> Callable[[Tensor], Tensor]:
+        """Return draws of all outputs, which map ``(k, d)`` points to ``(count, k, m)`` values."""
+        return partial(self._paths, [part.model.paths(count, rng) for part in self.parts])
 
-def _predict_run(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
-    """``(k, m)`` the mean and the variance of a new run."""
-    if isinstance(model, Mixture):  # Its noise would cost a second prediction.
-        mean, variance, noise = model.predict_with_noise(x)
-        return mean, variance + noise
-    mean, own_variance = model.predict(x, True)
-    assert own_variance is not None
-    return mean, own_variance + _noise_at(model, x)
+    def _paths(self, by_part: Sequence[Paths], x: Tensor) -> Tensor:
+        pairs = list(zip(self.parts, by_part, strict=True))
+        blocks = x.split(_POINTS_AT_ONCE)
+        return torch.cat(
+            [self.join([part.shift + part.scale * paths(block) for part, paths in pairs]) for block in blocks], dim=1
+        )
 
 
-def _predict_jointly(model: Model, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The ``(k, m)`` mean, its ``(k, k, m)`` covariance, and the noise variance of a new run."""
-    if isinstance(model, Mixture):  # Each of the three would cost a whole prediction.
-        return model.predict_jointly(x)
-    return model.predict(x, False)[0], model.covariance(x), _noise_at(model, x)
-
-
-def _noise_at(model: Model, x: Tensor) -> Tensor:
-    """``(k, m)`` or ``(m,)`` noise variance of a new run at ``(k, d)`` points."""
-    return model.noise_at(x) if isinstance(model, NonNormalModel) else model.noise
-
-
-def _quantiles(model: Model, x: Tensor, levels: Tensor) -> Tensor:
-    """``(k, levels, m)`` a model's own quantiles, or else those of a normal distribution."""
-    if isinstance(model, NonNormalModel):
-        return model.quantiles(x, levels)
-    mean, variance = _predict_run(model, x)
-    std = safe_sqrt(variance)
-    scores = torch.special.ndtri(levels)
-    return mean[:, None] + scores[:, None] * std[:, None]
-
-
-def _constant_part(runs: Runs, columns: Tensor) -> Part:
+def _constant_part(runs: Runs) -> Part:
+    """Return the part of the outputs that never vary. Their runs differ from its level by rounding alone."""
+    columns = runs.constant.nonzero()[:, 0]
     y = runs.y[:, columns]
     level = y.detach().median(dim=0).values
-    return Part(ConstantModel(runs.inputs, y - level), columns, level, torch.ones_like(level))
+    model = Series(Posterior(Basis(runs.inputs, 0).to(y.device), (y - level).mean(dim=0, keepdim=True)))
+    model.loo_residuals = torch.zeros_like(y.detach())
+    return Part(model, columns, level, torch.ones_like(level))

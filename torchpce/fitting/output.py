@@ -1,104 +1,78 @@
-"""One output on its way to a transformed fit: its units, its transform, and its runs on the transformed scale."""
+"""``Output``: one output on its way to a model, with the work that several learners share."""
 
 import dataclasses
+from dataclasses import dataclass
 
-import numpy as np
-import torch
 from torch import Tensor
 
+from torchpce.core.arrays import to_numpy
+from torchpce.core.modes import cached_property
+from torchpce.fitting.bounds import column_bounds
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import observations, standardised
-from torchpce.fitting.transform_choice import MAPEstimate, best_transform, has_plateau
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
-from torchpce.gp.fixed_transforms import Held
-from torchpce.gp.transforms import Log, Transform
+from torchpce.gp.map_estimate import MAPEstimate, best_transform, has_plateau, with_varying_noise
 from torchpce.inputs import Inputs
 
-# So many rows are enough to choose a family of transforms.
-_PILOT_ROWS = 200
-# Centring would cost too many digits of a value this small beside the largest.
-_WIDE_RANGE = 1e-6
+# A transform whose log evidence is lower by this much would only blur the polynomial member. Set on real tables.
+_REFUTED = 4.0
 
 
+@dataclass(eq=False)
 class Output:
     """A ``(1,)`` column of some runs, whose physical values are ``shift + scale * rows.y``.
 
     Attributes:
+        centre: Whether the shift is the runs' mean, and not 0.
+        may_transform: Whether a process may learn a transform of the output.
         origin: Where the physical output is 0.
     """
 
-    def __init__(self, runs: Runs, column: Tensor, centre: bool) -> None:
-        self.runs = runs
-        self.column = column
-        self.centre = centre
-        y, self.shift, self.scale = standardised(runs, column, centre)
+    runs: Runs
+    column: Tensor
+    centre: bool = True
+    may_transform: bool = True
+
+    def __post_init__(self) -> None:
+        y, self.shift, self.scale = standardised(self.runs, self.column, self.centre)
         self.origin = -float(self.shift / self.scale)
-        self.rows = Rows(runs.x, *observations(runs, column, y, self.scale))
+        self.rows = Rows(self.runs.x, *observations(self.runs, self.column, y, self.scale))
+
+    def of_runs(self, mask: Tensor) -> "Output":
+        """Return the output in the runs of an ``(n,)`` mask, standardised again."""
+        if mask.all():
+            return self
+        return dataclasses.replace(self, runs=self.runs.rows(mask.nonzero()[:, 0].to(self.column.device)))
 
     def with_inputs(self, inputs: Inputs) -> "Output":
-        """The same with other polynomials."""
-        return Output(dataclasses.replace(self.runs, inputs=inputs), self.column, self.centre)
+        """Return the same output with other polynomials."""
+        return dataclasses.replace(self, runs=dataclasses.replace(self.runs, inputs=inputs))
 
-    def logarithm(self) -> Held:
-        """The transform of ``"log"``."""
-        log = Log(self.rows.y, self.rows.derivatives, self.origin)
-        return Held(log, log.start())
+    def mean_square(self, residuals: Tensor) -> float:
+        """Return the weighted mean square of ``(n,)`` residuals at the runs."""
+        weights = self.runs.weights
+        return float(weights @ residuals.square() / weights.sum())
 
-    def likeliest_transform(self, seed: int) -> Held | None:
-        """The transform of most evidence under PCE-GPR on some of the runs, or ``None`` if they can't tell."""
-        pilot = self._pilot_rows(seed)
-        likelihoods = [ChaosOptions().likelihood(inputs, pilot) for inputs in self.runs.germ_choices()]
-        if has_plateau(likelihoods[0]):
-            return None
-        best = best_transform([MAPEstimate.of(likelihood) for likelihood in likelihoods], self.origin)
-        family = best.likelihood.warp
-        assert isinstance(family, Transform)
-        return Held(family.on(self.rows.y, self.rows.derivatives), best.likelihood.split(best.raw_parameters).warp)
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        """Its floor and its ceiling, infinite where it has none."""
+        return column_bounds(self.runs, to_numpy(self.rows.y)[: len(self.rows.x), 0])
 
-    def transformed_runs(self, transform: Held) -> Runs:
-        """The runs with this output alone, transformed, and any gradients by the chain rule."""
-        runs = self.runs
-        z, slopes = transform.forward(transform.start(), self.rows.y[: len(runs.x)])
-        gradients = None
-        if runs.gradients is not None:
-            given = runs.gradients[..., self.column]
-            # A NaN that met the slopes would spread to their derivatives.
-            products = torch.where(given.isnan(), 0.0, given) * (slopes / self.scale)[:, None]
-            gradients = torch.where(given.isnan(), torch.nan, products)
-        name = runs.outputs.of_column(int(self.column))
-        outputs = dataclasses.replace(runs.outputs, names=(name,), complex=False)
-        return dataclasses.replace(runs, y=z, outputs=outputs, constant=runs.constant[self.column], gradients=gradients)
+    @cached_property
+    def polynomial_estimates(self) -> list[MAPEstimate]:
+        """PCE-GPR with each choice of polynomials, the best first."""
+        likelihoods = [ChaosOptions().likelihood(inputs, self.rows) for inputs in self.runs.germ_choices()]
+        return sorted(map(MAPEstimate.of, likelihoods), key=lambda estimate: estimate.loss)
 
-    def _pilot_rows(self, seed: int) -> Rows:
-        """All rows, or the values of some runs. The least and the greatest stay, since they bound a transform."""
-        rows = self.rows
-        if len(rows.y) <= _PILOT_ROWS:
-            return rows
-        by_value = rows.y.detach()[: len(rows.x), 0].cpu().argsort()
-        others = np.random.default_rng(seed).permutation(by_value[1:-1].numpy())[: _PILOT_ROWS - 2]
-        picks = torch.cat([by_value[[0, -1]], torch.from_numpy(others)]).to(rows.y.device)
-        return Rows(rows.x[picks], rows.y[picks], rows.weights[picks], None)
+    @cached_property
+    def plain(self) -> MAPEstimate:
+        """The best PCE-GPR without a transform, with noise that varies if the runs can tell."""
+        return with_varying_noise(self.polynomial_estimates[0])
 
-
-def spans_many_decades(runs: Runs, column: Tensor) -> bool:
-    """Whether a column has one sign, and values that centring would round away."""
-    values = runs.y.detach()[:, column]
-    return _has_one_sign(values) and bool(values.abs().min() < _WIDE_RANGE * values.abs().max())
-
-
-def check_logarithms(runs: Runs) -> None:
-    """Refuse outputs that vary and have no logarithm."""
-    if runs.outputs.complex:
-        raise ValueError('transform="log" needs real outputs. Fit the magnitude, or use transform="auto".')
-    for column in (~runs.constant).nonzero()[:, 0].tolist():
-        values = runs.y.detach()[:, column]
-        if not _has_one_sign(values):
-            raise ValueError(
-                f'transform="log" needs an output that is always positive or always negative, but '
-                f"{runs.outputs.of_column(column)} goes from {float(values.min()):.6g} to {float(values.max()):.6g}. "
-                'Use transform="auto", which can shift it.'
-            )
-
-
-def _has_one_sign(values: Tensor) -> bool:
-    return bool(values.min() > 0) or bool(values.max() < 0)
+    @cached_property
+    def transformed(self) -> tuple[MAPEstimate, bool]:
+        """The best PCE-GPR with a transform, or else ``plain``; and whether the runs support that transform."""
+        if not self.may_transform or has_plateau(self.plain.likelihood):
+            return self.plain, False
+        best = best_transform(self.polynomial_estimates, self.origin)
+        return with_varying_noise(best), best.loss <= self.polynomial_estimates[0].loss + _REFUTED

@@ -43,7 +43,8 @@ def at_table(
 def predict_outputs(fit: Fit, points: Tensor, return_std: bool, include_noise: bool) -> list[Tensor]:
     """The ``(...)`` or ``(..., m)`` mean and, on request, standard deviation at ``(..., d)`` checked points."""
     outputs = fit.runs.outputs
-    mean, std = fit.predict(points.reshape(-1, points.shape[-1]), return_std, include_noise)
+    x = points.reshape(-1, points.shape[-1])
+    mean, std = fit.predict(x, include_noise) if return_std else (fit.mean(x), None)
     _check_overflow(mean)
     results = [outputs.join(mean)]
     if std is not None:

@@ -1,24 +1,24 @@
-"""``Predictor``: any fit's prediction as a module, and how closely an expansion matches it."""
+"""A fit as modules: ``Predictor`` for its prediction, and ``SampledFunctions`` for its paths."""
 
 import copy
 from collections.abc import Callable, Iterable
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchpce.core.arrays import FloatArray, Result, holds_tensors, in_kind
 from torchpce.core.outputs import as_columns
 from torchpce.expansion import Expansion
-from torchpce.fitting.fit import ConstantModel, Fit
+from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import relative_error
 from torchpce.inputs import Inputs, Marginal
-from torchpce.models.components import Components
-from torchpce.models.linear import LinearModel
-from torchpce.models.truncated import TruncatedProcess
 from torchpce.statistics.quasi_monte_carlo import quasi_points
+
+T = TypeVar("T")
 
 _ERROR_POINTS = 2**12
 # What holds no tensors of a fit, or keeps its own on the host wherever the fit is.
@@ -35,11 +35,12 @@ class Predictor(nn.Module):
 
     _placement: Tensor  # Empty. It has the module's device and dtype.
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, function: Callable[[Tensor], Tensor] | None = None) -> None:
         super().__init__()
         x = fit.runs.x
-        fit.predict(x[:1])  # Whatever a model computes at its first use is then in the copy.
-        self._fit = _copy_on(fit, x.device)
+        function = function or fit.mean
+        function(x[:1])  # Whatever a model computes at its first use is then in the copy.
+        self._fit, self._function = _copy_on((fit, function), x.device)
         self.register_buffer("_placement", x.new_empty(0), persistent=False)
 
     if TYPE_CHECKING:  # torch declares that calling a module gives Any.
@@ -57,46 +58,54 @@ class Predictor(nn.Module):
             points = x.double()
         else:
             points = runs.inputs.columns(x, self._placement.device)
-        columns, _ = self._fit.predict(points.reshape(-1, d))
-        y = runs.outputs.join(columns.to(self._placement.dtype))
-        output_axis = () if runs.outputs.single else y.shape[1:]
-        return in_kind(y.reshape(points.shape[:-1] + output_axis), holds_tensors(x))
+        y = runs.outputs.join(self._function(points.reshape(-1, d)).to(self._placement.dtype))
+        output_axis = () if runs.outputs.single else y.shape[-1:]
+        return in_kind(y.reshape(y.shape[:-2] + points.shape[:-1] + output_axis), holds_tensors(x))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
         if self._placement.device != self._fit.runs.x.device:
-            self._fit = _copy_on(self._fit, self._placement.device)
+            self._fit, self._function = _copy_on((self._fit, self._function), self._placement.device)
         return self
 
     def extra_repr(self) -> str:
         runs = self._fit.runs
-        return f"inputs={len(runs.inputs)}, outputs={len(runs.outputs.names)}, runs={len(runs.x)}"
+        return f"inputs={len(runs.inputs)}, outputs={len(runs.outputs.names)}" + (
+            "" if runs.are_probes else f", runs={len(runs.x)}"
+        )
 
 
-def is_polynomial(fit: Fit) -> bool:
-    """Whether a fit predicts with a finite expansion, so that the mean of its coefficients is exact."""
-    models: list[object] = []
-    for part in fit.parts:
-        models += part.model.processes if isinstance(part.model, Components) else [part.model]
-    return all(isinstance(model, ConstantModel | LinearModel | TruncatedProcess) for model in models)
+class SampledFunctions(Predictor):
+    """Maps ``(k, d)`` physical values to the ``(count, k)`` or ``(count, k, m)`` values of a fit's posterior paths.
+
+    Each path is one function: it has the same value at a point whenever it is asked, and it has gradients. The module
+    is frozen, and follows devices and dtypes, as a ``Predictor`` does.
+    """
+
+    def __init__(self, fit: Fit, count: int, rng: np.random.Generator) -> None:
+        super().__init__(fit, fit.paths(count, rng))
+        self.count = count
+
+    def extra_repr(self) -> str:
+        return f"count={self.count}, {super().extra_repr()}"
 
 
 @torch.no_grad()
 def expansion_error(fit: Fit, expansion: Expansion) -> Tensor:
     """``(m,)`` the mean squared difference of an expansion from a fit's prediction, over the latter's variance."""
-    x = quasi_points(expansion.basis, _ERROR_POINTS)
-    predicted, _ = fit.predict(x)
+    x = quasi_points(expansion.inputs, _ERROR_POINTS, 0, fit.runs.x.device)
+    predicted = fit.mean(x)
     differences = as_columns(expansion(x)) - predicted
     error = relative_error(differences, predicted, torch.ones_like(x[:, 0]), fit.runs.outputs)
     varies = fit.runs.outputs.add(~fit.runs.constant)
     return torch.where(varies, error, 0.0)
 
 
-def _copy_on(fit: Fit, device: torch.device) -> Fit:
+def _copy_on(source: T, device: torch.device) -> T:
     """A deep copy whose tensors are on a device, and have no autograd history."""
     copies: dict[int, object] = {}
     seen = set()
-    pending: list[object] = [fit]
+    pending: list[object] = [source]
     while pending:
         item = pending.pop()
         if id(item) in seen or isinstance(item, _UNMOVED):
@@ -107,7 +116,7 @@ def _copy_on(fit: Fit, device: torch.device) -> Fit:
             copies[id(item)] = nn.Parameter(moved, requires_grad=False) if isinstance(item, nn.Parameter) else moved
         else:
             pending.extend(_members(item))
-    return copy.deepcopy(fit, copies)
+    return copy.deepcopy(source, copies)
 
 
 def _members(item: object) -> Iterable[object]:

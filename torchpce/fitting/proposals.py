@@ -6,13 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.checks.collect import design_findings
-from torchpce.checks.design import Design
 from torchpce.core.arrays import to_numpy
 from torchpce.core.linalg import eye_like
 from torchpce.core.memory import check_memory
 from torchpce.designs.sequential import DesignCovariance, least_variance, points_near, spread_points
-from torchpce.fitting.fit import ConstantModel, Fit, Model
+from torchpce.expansion.model import Model
+from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import Runs
 from torchpce.inputs.near_copies import probability_levels
 
@@ -27,7 +26,13 @@ _NUGGET = 1e-4
 
 @torch.no_grad()
 def propose(
-    fit: Fit, n: int, rng: np.random.Generator, column: int | None, threshold: float | None, pending: Tensor
+    fit: Fit,
+    n: int,
+    rng: np.random.Generator,
+    column: int | None,
+    threshold: float | None,
+    pending: Tensor,
+    is_design_flawed: bool,
 ) -> Tensor:
     """``(n, d)`` new points for all outputs, each relative to its variance, or for one ``column``.
 
@@ -38,6 +43,7 @@ def propose(
         column: The one column to serve, if any.
         threshold: The value of that column near which the error matters, if it does not everywhere.
         pending: ``(k, d)`` points that count as run.
+        is_design_flawed: Whether the checks find fault with where the runs lie.
     """
     runs = fit.runs
     models = _worst_models(fit, column)
@@ -58,19 +64,17 @@ def propose(
     points = torch.cat([candidates, pending])
     weights = torch.nn.functional.pad(weights, (0, len(pending)))
     allowed = torch.from_numpy(np.pad(is_new, (0, len(pending)))).to(runs.x.device)
-    design_covariances = [
-        design_covariance for model in models for design_covariance in model.design_covariances(points)
-    ]
-    if not design_covariances or (threshold is None and design_findings(Design.of(runs))):
-        design_covariances = [_space_filling_covariance(runs, points)]
-    chosen = least_variance(design_covariances[:_MOST_MODELS], weights, allowed, n, len(pending))
+    covariances = [pair for model in models for pair in model.design_covariances(points)]
+    if not covariances or is_design_flawed:
+        covariances = [_space_filling_covariance(runs, points)]
+    chosen = least_variance(covariances[:_MOST_MODELS], weights, allowed, n, len(pending))
     return points[chosen]
 
 
 def _worst_models(fit: Fit, column: int | None) -> list[Model]:
     """The models of the outputs that vary, or of one column, with the largest error first."""
     parts = fit.parts if column is None else [fit.by_column()[column]]
-    models = [part.model for part in parts if not isinstance(part.model, ConstantModel)]
+    models = [part.model for part in parts if fit.varies(part)]
     models.sort(key=lambda model: -float(model.loo_residuals.square().sum()))
     return models[:_MOST_MODELS]
 
@@ -84,8 +88,7 @@ def are_new(candidates: Tensor, known: Tensor) -> np.ndarray:
 
 def _log_density_at_threshold(fit: Fit, column: int, threshold: float, x: Tensor) -> Tensor:
     """How likely the output at each point is to be the threshold (Picheny et al. 2010), with heavy tails."""
-    means, stds = fit.predict(x, variance=True)
-    assert stds is not None
+    means, stds = fit.predict(x)
     mean = means[:, column]
     std = stds[:, column].clamp_min(1e-9 * float(mean.std()) + 1e-300)
     distance = (mean - threshold) / std

@@ -35,6 +35,7 @@ class Runs:
         gradients: ``(n, d, m)`` derivatives of the columns in the inputs, NaN where unknown, if any were given.
         outliers: ``(n, m)`` which values a fit has left out, if any. They count in no error.
         run_of_row: For each row that was given to ``fit``, its run, or -1 if it was left out. A subset has none.
+        are_probes: Whether these are no runs of a simulator, but points at which a given function or model was tried.
     """
 
     inputs: Inputs
@@ -47,6 +48,7 @@ class Runs:
     gradients: Tensor | None = None
     outliers: Tensor | None = None
     run_of_row: Tensor | None = None
+    are_probes: bool = False
 
     @property
     def differentiable(self) -> bool:

@@ -1,25 +1,23 @@
-"""Finite series as members of a mixture: a sparse expansion, or PCE-GPR on many runs."""
+"""A finite series as a candidate for a transformed fit: a sparse expansion, or PCE-GPR on many runs."""
 
 import math
-from functools import partial
+from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpce.core.optimize import minimize
-from torchpce.core.random import normal
-from torchpce.expansion import Basis
 from torchpce.expansion.leave_groups_out import leave_out_of_regression
-from torchpce.fitting.fit import Part
-from torchpce.fitting.members import Candidate
+from torchpce.expansion.model import Model, Part
+from torchpce.fitting.learner import Candidate
 from torchpce.fitting.output import Output
 from torchpce.fitting.term_selection import Searched
 from torchpce.gp.fixed_transforms import Held
 from torchpce.gp.transforms import Transform
 from torchpce.gp.warp import Warped
 from torchpce.models.linear import LinearModel
-from torchpce.models.mixture import MIXTURE_DRAWS, Field, Member
+from torchpce.models.mapped import Transformed
+from torchpce.models.states import SeriesStates
 from torchpce.models.truncated import TruncatedProcess
 from torchpce.solvers.least_squares import LinearFit
 
@@ -30,60 +28,16 @@ _ROUNDING = 1e-30
 _LEAST_FREEDOM = 5
 
 
-class SeriesLatent:
-    """A ``Latent`` on the terms of a model.
-
-    Args:
-        model: The model, which gives the terms and the shape of the errors.
-        coefficients: ``(terms, s)`` the coefficients in each state.
-        factors: ``(s,)`` the factor on the model's variances in each state.
-    """
-
-    def __init__(self, model: LinearModel | TruncatedProcess, coefficients: Tensor, factors: Tensor) -> None:
-        self.model = model
-        self.coefficients = coefficients
-        self.factors = factors
-
-    def __len__(self) -> int:
-        return len(self.factors)
-
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        means = self.model.basis.combine(x, self.coefficients)[..., None]
-        if not variance:
-            return means, None
-        variances = self.model.predict(x, True)[1]
-        assert variances is not None
-        return means, (variances * self.factors)[..., None]
-
-    def noise(self, x: Tensor) -> Tensor:
-        return (self.model.noise * self.factors)[:, None].expand(len(x), -1, -1)
-
-    def correlation(self, x: Tensor) -> Tensor:
-        rows = _unit_rows(*self._error_terms(), x)
-        return rows @ rows.T
-
-    def unit_field(self, rng: np.random.Generator) -> Field:
-        basis, root = self._error_terms()
-        return partial(_field, basis, root, normal(rng, root.shape[1], MIXTURE_DRAWS, like=root))
-
-    def _error_terms(self) -> tuple[Basis, Tensor]:
-        """The terms, and a root of their covariance up to a factor."""
-        model = self.model
-        return model.basis, model.root if isinstance(model, LinearModel) else model.solved.root
-
-
 def series_candidate(part: Part, output: Output, transform: Held | None) -> Candidate:
     """A series as it was fitted: to the physical output, or to its transformed runs."""
-    model = part.model
-    assert isinstance(model, LinearModel | TruncatedProcess)
+    model = cast(LinearModel | TruncatedProcess, part.model)
     shift, scale = part.shift, part.scale
     if transform is None:
         shift = (shift - output.shift) / output.scale
         scale = scale / output.scale
-    own = model.coefficients if isinstance(model, LinearModel) else model.solved.mean
-    latent = SeriesLatent(model, model.basis.is_constant[:, None] * shift + scale * own, scale**2)
-    member = Member(latent, transform, torch.zeros(1, 0, dtype=torch.float64, device="cpu"))
-    return _scored(member, output, scale * model.loo_residuals.detach(), _optimism(model, output))
+    series = SeriesStates.of(model, shift, scale)
+    parameters = torch.zeros(1, 0, dtype=torch.float64, device="cpu")
+    return _scored(series, transform, parameters, output, scale * model.loo_residuals.detach())
 
 
 def refined_candidate(searched: Searched, model: LinearModel, output: Output, transform: Held) -> Candidate:
@@ -98,10 +52,10 @@ def refined_candidate(searched: Searched, model: LinearModel, output: Output, tr
     z = transform.family.rows(raw_states, output.rows.y)[0]
     coefficients = regression.coefficients(z)
     changes = regression.squares(z.detach()) / regression.squares(regression.searched_z)
-    latent = SeriesLatent(model, coefficients, searched.scale**2 * changes)
+    series = SeriesStates(model, coefficients, searched.scale**2 * changes)
     best_z = transform.family.rows(best, transform.y)[0]
     residuals = searched.scale * model.loo_residuals + regression.left_out(best_z - regression.searched_z)
-    return _scored(Member(latent, transform.family, raw_states), output, residuals, optimism)
+    return _scored(series, transform.family, raw_states, output, residuals)
 
 
 class _Regression:
@@ -115,7 +69,7 @@ class _Regression:
         ridge = searched.found.solution.ridge
         self._fit = LinearFit(self._design, None if ridge is None else ridge[model.kept])
         constant = model.basis.is_constant[:, None] * searched.shift
-        self._searched_coefficients = constant + searched.scale * model.coefficients.detach()
+        self._searched_coefficients = constant + searched.scale * model.weights.detach()
         is_value = torch.arange(len(self._roots), device=self._roots.device) < len(self._designs.x)
         self.searched_z = is_value[:, None] * searched.shift + searched.scale * searched.y.detach()
         self.freedom = len(self._roots) - len(model.basis)
@@ -172,33 +126,22 @@ def _sigma_points(precision: Tensor) -> Tensor:
     return torch.cat([axes, -axes])
 
 
-def _optimism(model: LinearModel | TruncatedProcess, output: Output) -> float:
-    """The error on folds that chose no terms, over the leave-one-out error."""
-    if not isinstance(model, LinearModel):
-        return 1.0
-    return (float(model.error) + _ROUNDING) / (_mean_square(model.loo_residuals[:, 0], output) + _ROUNDING)
+def _optimism(model: Model, output: Output) -> float:
+    """The error on any folds that chose no terms, over the leave-one-out error."""
+    loo_error = output.mean_square(model.loo_residuals.detach()[:, 0])
+    return (float(getattr(model, "error", loo_error)) + _ROUNDING) / (loo_error + _ROUNDING)
 
 
-def _scored(member: Member, output: Output, residuals: Tensor, optimism: float) -> Candidate:
-    """A candidate, from its ``(n, 1)`` left-out residuals on the transformed scale."""
-    if member.transform is not None:
+def _scored(
+    series: SeriesStates, transform: Transform | None, parameters: Tensor, output: Output, residuals: Tensor
+) -> Candidate:
+    """A candidate, from the ``(s, size)`` values of any transform and the ``(n, 1)`` left-out residuals on its scale."""
+    model: Model = series
+    optimism = _optimism(series.model, output)
+    if transform is not None:
+        model = Transformed(series, transform, parameters)
         y = output.rows.y.detach()[: len(residuals)]
-        z = member.transform.forward(member.parameters, y)[0]
+        z = transform.forward(parameters, y)[0]
         variance = optimism * residuals.square().mean()
-        residuals = y - member.moments(z - residuals, variance)[0].mean(dim=1, keepdim=True)
-    error = _mean_square(residuals[:, 0], output)
-    return Candidate("series", member, residuals[:, 0], error, len(residuals), optimism)
-
-
-def _mean_square(residuals: Tensor, output: Output) -> float:
-    weights = output.runs.weights
-    return float(weights @ residuals.square() / weights.sum())
-
-
-def _unit_rows(basis: Basis, root: Tensor, x: Tensor) -> Tensor:
-    rows = basis(x) @ root
-    return rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-150)
-
-
-def _field(basis: Basis, root: Tensor, scores: Tensor, x: Tensor, count: int) -> Tensor:
-    return _unit_rows(basis, root, x) @ scores[:, :count]
+        residuals = y - transform.moments(parameters, z - residuals, variance)[0].mean(dim=1, keepdim=True)
+    return Candidate("series", model, residuals[:, 0], output.mean_square(residuals[:, 0]), len(residuals), optimism)

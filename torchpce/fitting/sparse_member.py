@@ -1,116 +1,36 @@
-"""The sparse expansion in a blend, and the quick look that tells whether its search is worth the time."""
+"""The sparse expansion in a blend, and the trial that tells whether its search is worth the time."""
 
 import dataclasses
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import cast
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchpce.core.errors import TooLargeError
-from torchpce.core.random import normal
-from torchpce.expansion import Basis
-from torchpce.fitting.jobs import in_order
-from torchpce.fitting.members import Candidate, correlation_of
+from torchpce.expansion.model import Model
+from torchpce.expansion.prediction import Prediction
+from torchpce.fitting.jobs import JobMap, in_order
+from torchpce.fitting.learner import Candidate, Learner
+from torchpce.fitting.output import Output
+from torchpce.fitting.process_members import EXACT
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.term_selection import search_outputs
-from torchpce.fitting.transform_choice import MAPEstimate
-from torchpce.gp.likelihood import Factorization, MarginalLikelihood
-from torchpce.gp.noise import NoiseFeatures
+from torchpce.fitting.term_selection import Searched, search_outputs
+from torchpce.gp.map_estimate import MAPEstimate
+from torchpce.gp.noise import NoiseProfile
 from torchpce.models.linear import LinearModel
-from torchpce.models.mixture import MIXTURE_DRAWS, Field, Member
+from torchpce.models.states import SeriesStates
 from torchpce.solvers.candidates import Space
+from torchpce.solvers.cross_validation import Fold
 from torchpce.solvers.methods import AUTO_SOLVERS, make_method, scout_of
 from torchpce.solvers.omp import OMP
 from torchpce.solvers.regression import Regression
-from torchpce.solvers.truncations import optimism
+from torchpce.solvers.truncations import NOTHING_FOUND, optimism
 
 _FOLDS = 5
-# The quick look ranks so many terms, and offers the solver so many for each row.
+# The trial ranks so many terms, and offers the solver so many for each row.
 _RANKED_TERMS = 1000
 _TERMS_PER_ROW = 2
 _PATIENCE = 12
-
-
-class NoiseProfile(NamedTuple):
-    """How a noise variance varies: it is ``exp(features(x) @ slopes + offset)`` times its mean at the runs."""
-
-    features: NoiseFeatures
-    slopes: Tensor
-    offset: Tensor
-
-    @classmethod
-    def of(cls, likelihood: MarginalLikelihood, state: Factorization) -> "NoiseProfile | None":
-        """That of a process, if its noise varies."""
-        if likelihood.noise_features is None:
-            return None
-        logs = likelihood.noise_features(likelihood.x) @ state.noise.slopes
-        return cls(likelihood.noise_features, state.noise.slopes, -logs.exp().mean().log())
-
-    def at(self, x: Tensor) -> Tensor:
-        """``(k,)`` the factor at ``(k, d)`` points."""
-        return (self.features(x) @ self.slopes + self.offset).exp()
-
-
-class LinearLatent:
-    """A sparse expansion as a ``Latent`` of one state.
-
-    Args:
-        model: The expansion.
-        noise_share: The share of its scatter that is noise. The rest is the terms that it leaves out.
-        shift, scale: ``(1,)`` the latent is ``shift + scale * model``.
-        held_out: ``(n,)`` its residuals on folds that chose no terms, in the latent's units.
-        profile: How the noise varies, if it does.
-    """
-
-    def __init__(
-        self,
-        model: LinearModel,
-        noise_share: float,
-        shift: Tensor,
-        scale: Tensor,
-        held_out: Tensor,
-        profile: NoiseProfile | None = None,
-    ) -> None:
-        self.held_out = held_out
-        self.profile = profile
-        self.shift = shift
-        self.scale = scale
-        self.model = model
-        self.noise_share = noise_share
-
-    def __len__(self) -> int:
-        return 1
-
-    def as_member(self) -> Member:
-        """A member without a transform."""
-        return Member(self, None, torch.zeros(1, 0, dtype=torch.float64, device="cpu"))
-
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        mean, spread = self.model.predict(x, variance)
-        mean = (self.shift + self.scale * mean)[:, None]
-        if spread is None:
-            return mean, None
-        scatter = self.model.error - self.model.root.square().sum()  # Unlike the noise, it is free of the weights.
-        left_out_terms = (1 - self.noise_share) * scatter.clamp_min(0)
-        variances = self.scale**2 * (spread + left_out_terms)
-        if self.profile is not None:  # Both come from the scatter, which is pooled over quiet and noisy runs.
-            variances = variances * self.profile.at(x)[:, None]
-        return mean, variances[:, None]
-
-    def noise(self, x: Tensor) -> Tensor:
-        noise = (self.noise_share * self.scale**2 * self.model.noise).expand(len(x), 1, 1)
-        return noise if self.profile is None else noise * self.profile.at(x)[:, None, None]
-
-    def correlation(self, x: Tensor) -> Tensor:
-        basis, root = self.model.error_terms()
-        rows = basis(x) @ root
-        return correlation_of(rows @ rows.T)
-
-    def unit_field(self, rng: np.random.Generator) -> Field:
-        basis, root = self.model.error_terms()
-        return partial(_polynomial_field, basis, root, normal(rng, root.shape[1], MIXTURE_DRAWS, like=root))
 
 
 def expected_sparse_error(polynomial: MAPEstimate, column: int = 0) -> float:
@@ -133,38 +53,55 @@ def expected_sparse_error(polynomial: MAPEstimate, column: int = 0) -> float:
     return OMP.cheapest_set(problem, corrected=True, patience=_PATIENCE, cost=cost).error or 0.0
 
 
-def sparse_candidate(
-    name: str, runs: Runs, column: Tensor, shift: Tensor, scale: Tensor, plain: MAPEstimate, seed: int
-) -> Candidate | None:
-    """The default sparse expansion, unless it is too large. Its error is that of folds which chose no terms.
+class SparseLearner(Learner):
+    """The default sparse expansion. Its error is that of folds which chose no terms."""
 
-    Args:
-        name: What a comparison calls it.
-        runs: The runs.
-        column: ``(1,)`` the output.
-        shift, scale: ``(1,)`` the candidate models ``(y - shift) / scale``.
-        plain: A process of the same, which tells noise from missing terms.
-        seed: Seeds the folds.
-    """
-    alone = dataclasses.replace(runs, constant=torch.ones_like(runs.constant).index_fill(0, column, False))
+    name = "SparsePCE"
+    starts_folds = True
+
+    def fit(self, output: Output, seed: int, others: Sequence[Candidate]) -> Candidate | None:
+        if not _may_win(output, min(each.error for each in others)):
+            return None
+        runs = output.runs
+        alone = dataclasses.replace(runs, constant=torch.ones_like(runs.constant).index_fill(0, output.column, False))
+        try:
+            _, (found,) = search_by_default(alone, seed, in_order)
+        except TooLargeError:
+            return None
+        model = LinearModel(found.search, found.found, found.y)
+        factor = found.scale / output.scale
+        n = len(runs.x)
+        held_out = factor * (found.search.held_out(found.found) / found.search.designs.roots)[:n]
+
+        # A process tells noise from missing terms.
+        likelihood = output.plain.likelihood
+        state = likelihood.factorize(output.plain.raw_parameters)
+        noise = state.noise.rows[:n].mean() * likelihood.total_variance(state)
+        noise_share = float((noise / (factor**2 * model.noise).clamp_min(1e-300)).clamp(max=1))
+        features = likelihood.noise_features
+        profile = None if features is None else NoiseProfile.of(features, state.noise.slopes, runs.x)
+
+        series = SeriesStates.of(model, (found.shift - output.shift) / output.scale, factor)
+        member = series.with_noise_share(noise_share, held_out, profile)
+        error = float(model.error * factor**2)
+        return Candidate(self.name, member, factor * model.loo_residuals[:, 0], error, len(found.search.folds))
+
+    def predict_fold(self, start: Model, output: Output, fold: Fold) -> Prediction:
+        # The search had folds of its own.
+        _, held = fold
+        residuals = cast(SeriesStates, start).held_out
+        assert residuals is not None
+        return Prediction(output.rows.y[held] - residuals[held, None], start.predict(output.rows.x[held]).run_variance)
+
+
+def search_by_default(runs: Runs, seed: int, map_jobs: JobMap) -> tuple[Runs, list[Searched]]:
+    """Return ``search_outputs`` with the options of a default ``SparsePCE``."""
     methods = [make_method(solver) for solver in AUTO_SOLVERS]
-    try:
-        _, (found,) = search_outputs(alone, Space(), methods, scout_of(methods), _FOLDS, seed, in_order)
-    except TooLargeError:
-        return None
-    model = LinearModel(found.search, found.found, found.y)
-    factor = found.scale / scale
-    n = len(runs.x)
-    state = plain.likelihood.factorize(plain.raw_parameters)
-    noise = state.noise.rows[:n].mean() * plain.likelihood.total_variance(state)
-    noise_share = float((noise / (factor**2 * model.noise).clamp_min(1e-300)).clamp(max=1))
-    held_out = factor * (found.search.held_out(found.found) / found.search.designs.roots)[:n]
-    profile = NoiseProfile.of(plain.likelihood, state)
-    latent = LinearLatent(model, noise_share, (found.shift - shift) / scale, factor, held_out, profile)
-    error = float(model.error * factor**2)
-    return Candidate(name, latent.as_member(), factor * model.loo_residuals[:, 0], error, len(found.search.folds))
+    return search_outputs(runs, Space(), methods, scout_of(methods), _FOLDS, seed, map_jobs)
 
 
-def _polynomial_field(basis: Basis, root: Tensor, scores: Tensor, x: Tensor, count: int) -> Tensor:
-    rows = basis(x) @ root
-    return rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-150) @ scores[:, :count]
+def _may_win(output: Output, least_error: float) -> bool:
+    """Return whether a trial of OMP justifies the full search. Processes that found nothing can't guide that trial."""
+    if output.rows.derivatives is not None or not EXACT < least_error < NOTHING_FOUND:
+        return True
+    return min(map(expected_sparse_error, output.polynomial_estimates)) <= least_error

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.fitting.fit import Model, Part
+from torchpce.expansion.model import Model, Part
 from torchpce.fitting.jobs import JobMap
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.standardisation import Standardised, observations, standardised

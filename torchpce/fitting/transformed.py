@@ -4,37 +4,37 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.expansion import Posterior
-from torchpce.fitting.fit import Part
-from torchpce.fitting.members import (
-    Candidate,
-    ProcessLatent,
-    member_weights,
-    process_candidate,
-    states_candidate,
-    weighted,
-)
-from torchpce.fitting.output import Output, spans_many_decades
+from torchpce.expansion.model import Part
+from torchpce.fitting.learner import Candidate, candidate_weights, mix
+from torchpce.fitting.output import Output
+from torchpce.fitting.process_members import ensemble_of, process_candidate
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.series_members import SeriesLatent, series_candidate
+from torchpce.fitting.series_members import series_candidate
+from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.fixed_transforms import Held, Linear
 from torchpce.gp.kernels.series_gram import SeriesGram
 from torchpce.gp.likelihood import MarginalLikelihood
+from torchpce.gp.map_estimate import MAPEstimate, best_transform, has_plateau
 from torchpce.gp.search import best_hyperparameters
-from torchpce.gp.transforms import Transform
-from torchpce.inputs import Inputs
-from torchpce.models.mixture import Mixture
+from torchpce.gp.transforms import Log, Transform
 from torchpce.models.process import Process
 
 # A fit whose relative error is below this has only rounding left to gain.
 _EXACT = 1e-24
 
+# So many rows are enough to choose a family of transforms.
+_PILOT_ROWS = 200
+# Centring would cost too many digits of a value this small beside the largest.
+_WIDE_RANGE = 1e-6
+
 #: A method's fit of an output under a transform, which it may refine. The last argument is the seed.
-Method = Callable[[Output, Held, int], Candidate]
+TransformedFit = Callable[[Output, Held, int], Candidate]
 
 
 @dataclass(frozen=True)
@@ -58,29 +58,24 @@ class FittedTransform:
         return text if self.weight == 1 else f"{text}, with weight {self.weight:.2f}"
 
 
-class MixtureWithoutIntervals(Mixture):
-    """A mixture whose statistics are those of its prediction alone."""
-
-    def posterior_under(self, inputs: Inputs) -> Posterior:
-        return dataclasses.replace(super().posterior_under(inputs), draws=None)
-
-
-def log_part(runs: Runs, method: Method, kind: type[Mixture], seed: int, column: Tensor) -> Part:
-    """The fit of a ``(1,)`` column's logarithm. The column is not centred, which would round its least values away."""
+def log_part(runs: Runs, method: TransformedFit, seed: int, column: Tensor) -> Part:
+    """Return the fit of a ``(1,)`` column's logarithm. It is not centred, which would round its least values away."""
     output = Output(runs, column, centre=False)
+    log = Log(output.rows.y, output.rows.derivatives, output.origin)
     seed += int(column)
-    return _mixed(output, [method(output, output.logarithm(), seed)], [1.0], kind, seed)
+    return mix(output, [method(output, Held(log, log.start()), seed)], seed)
 
 
-def auto_part(runs: Runs, method: Method, kind: type[Mixture], seed: int, plain: Part) -> Part:
-    """The ``plain`` fit of one column, mixed with a transformed fit if that earns any weight."""
+def auto_part(runs: Runs, method: TransformedFit, seed: int, plain: Part) -> Part:
+    """Return the ``plain`` fit of one column, mixed with a transformed fit if that earns any weight."""
     if plain.model.loo_residuals.square().mean() < _EXACT:
         return plain
-    is_centred = bool(plain.shift != 0) and not spans_many_decades(runs, plain.columns)
-    output = Output(runs, plain.columns, is_centred)
+    values = runs.y.detach()[:, plain.columns]
+    spans_many_decades = _has_one_sign(values) and values.abs().min() < _WIDE_RANGE * values.abs().max()
+    output = Output(runs, plain.columns, centre=bool(plain.shift != 0) and not spans_many_decades)
     seed += int(plain.columns)
     try:
-        transform = output.likeliest_transform(seed)
+        transform = _likeliest_transform(output, seed)
         if transform is None:
             return plain
         transformed = method(output, transform, seed)
@@ -89,87 +84,94 @@ def auto_part(runs: Runs, method: Method, kind: type[Mixture], seed: int, plain:
     if not math.isfinite(transformed.error * transformed.optimism):
         return plain
     candidates = [as_candidate(plain, output, None, seed), transformed]
-    weights = member_weights(candidates)
-    return _mixed(output, candidates, weights, kind, seed) if weights[1] else plain
+    return mix(output, candidates, seed) if candidate_weights(candidates)[1] else plain
 
 
 def as_candidate(part: Part, output: Output, transform: Held | None, seed: int) -> Candidate:
-    """A fit of the physical output, or of its transformed runs, as a candidate in the units of ``output``."""
-    process = part.model
-    if not isinstance(process, Process):
+    """Return a fit of the physical output, or of its transformed runs, as a candidate in the units of ``output``."""
+    if part.model.is_polynomial:
         return series_candidate(part, output, transform)
+    process = cast(Process, part.model)
     source = process.likelihood
     rows = output.with_inputs(source.inputs).rows
     warp: Transform | None = None
     if transform is not None:
-        transform = transform.on(rows.y, rows.derivatives)
-        warp = transform
+        warp = transform = transform.on(rows.y, rows.derivatives)
     elif part.shift != output.shift:
         warp = Linear(rows.y, rows.derivatives)
     # Only the unit of the modelled values changes, so the hyperparameters stay.
     likelihood = MarginalLikelihood(source.gram, rows.y, source.weights, source.settings, source.derivatives, warp)
     if source.mean is not None:
         likelihood = likelihood.with_trend(source.mean)
-
-    raw_parameters = process.raw_parameters
+    best = process.raw_parameters
+    is_drawn = process.banded
     if transform is not None and transform.family.size and _maximises_posterior(likelihood):
         likelihood = likelihood.with_warp(transform.family)
-        raw_parameters = best_hyperparameters(likelihood, torch.cat([raw_parameters, transform.raw_parameters])).x
-    candidate = _process_candidate(
-        likelihood, raw_parameters, rows.y, process.banded or _draws_transform(process, raw_parameters), seed
-    )
+        best = best_hyperparameters(likelihood, torch.cat([best, transform.raw_parameters])).x
+        is_drawn = is_drawn or process.integrate  # A learned transform is uncertain, even where the kernel was given.
 
     # Folds may have set the variance above the likelihood's own estimate. Leave-one-out is then that much too small.
     estimate = source.total_variance(process.state)
-    latent = candidate.member.latent
-    assert isinstance(latent, ProcessLatent)
+    optimism = float(process.total_variance / estimate)
+    candidate = process_candidate(
+        "process", MAPEstimate(likelihood, best, 0.0), rows.y, seed if is_drawn else None, optimism
+    )
     # Where a trend fits exactly, both estimates are rounding, and their ratio would be chance.
-    latent.total_variances = process.total_variance * (latent.total_variances + _EXACT) / (estimate + _EXACT)
-    return dataclasses.replace(candidate, optimism=float(process.total_variance / estimate))
+    ensemble = ensemble_of(candidate.model)
+    ensemble.total_variances = process.total_variance * (ensemble.total_variances + _EXACT) / (estimate + _EXACT)
+    return candidate
 
 
-def fitted_transform(part: Part) -> FittedTransform:
-    """The transform in a part of one column."""
-    members = part.model.members if isinstance(part.model, Mixture) else []
-    for member in members:
-        if member.transform is not None and not isinstance(member.transform, Linear):
-            # A process has its best values first, and the states of a series lie evenly about them.
-            best = member.parameters[0] if isinstance(member.latent, ProcessLatent) else member.parameters.mean(dim=0)
-            parameters = member.transform.described(best, float(part.shift), float(part.scale))
-            return FittedTransform(member.transform.name, parameters, member.weight)
-    return FittedTransform("none", {})
+def transformed_runs(output: Output, transform: Held) -> Runs:
+    """Return the runs with one output alone, transformed, and any gradients by the chain rule."""
+    runs = output.runs
+    z, slopes = transform.forward(transform.start(), output.rows.y[: len(runs.x)])
+    gradients = None
+    if runs.gradients is not None:
+        given = runs.gradients[..., output.column]
+        # A NaN that met the slopes would spread to their derivatives.
+        products = torch.where(given.isnan(), 0.0, given) * (slopes / output.scale)[:, None]
+        gradients = torch.where(given.isnan(), torch.nan, products)
+    name = runs.outputs.of_column(int(output.column))
+    outputs = dataclasses.replace(runs.outputs, names=(name,), complex=False)
+    return dataclasses.replace(runs, y=z, outputs=outputs, constant=runs.constant[output.column], gradients=gradients)
 
 
-def heaviest_model(model: object) -> object:
-    """A model itself or, for a mixture, that of its heaviest member, at the best hyperparameters."""
-    if not isinstance(model, Mixture):
-        return model
-    latent = model.members[0].latent
-    if isinstance(latent, SeriesLatent):
-        return latent.model
-    assert isinstance(latent, ProcessLatent)
-    return Process(latent.likelihood, latent.raw_states[0], latent.y, model.seed, integrate=False)
+def check_logarithms(runs: Runs) -> None:
+    """Refuse outputs that vary and have no logarithm."""
+    if runs.outputs.complex:
+        raise ValueError('transform="log" needs real outputs. Fit the magnitude, or use transform="auto".')
+    for column in (~runs.constant).nonzero()[:, 0].tolist():
+        values = runs.y.detach()[:, column]
+        if not _has_one_sign(values):
+            raise ValueError(
+                f'transform="log" needs an output that is always positive or always negative, but '
+                f"{runs.outputs.of_column(column)} goes from {float(values.min()):.6g} to {float(values.max()):.6g}. "
+                'Use transform="auto", which can shift it.'
+            )
 
 
-def _mixed(output: Output, candidates: list[Candidate], weights: list[float], kind: type[Mixture], seed: int) -> Part:
-    members, residuals = weighted(candidates, weights)
-    mixture = kind(members, output.runs.inputs, output.runs.x, residuals[:, None], seed)
-    return Part(mixture, output.column, output.shift, output.scale)
+def _likeliest_transform(output: Output, seed: int) -> Held | None:
+    """Return the transform of most evidence under PCE-GPR on some of the runs, or ``None`` if they can't tell."""
+    rows = pilot = output.rows
+    if len(rows.y) > _PILOT_ROWS:  # The least and the greatest value stay, since they bound a transform.
+        by_value = rows.y.detach()[: len(rows.x), 0].cpu().argsort()
+        others = np.random.default_rng(seed).permutation(by_value[1:-1].numpy())[: _PILOT_ROWS - 2]
+        picks = torch.cat([by_value[[0, -1]], torch.from_numpy(others)]).to(rows.y.device)
+        pilot = Rows(rows.x[picks], rows.y[picks], rows.weights[picks], None)
+    likelihoods = [ChaosOptions().likelihood(inputs, pilot) for inputs in output.runs.germ_choices()]
+    if has_plateau(likelihoods[0]):
+        return None
+    likelihood, best, _ = best_transform([MAPEstimate.of(each) for each in likelihoods], output.origin)
+    assert likelihood.warp is not None
+    return Held(likelihood.warp.on(rows.y, rows.derivatives), likelihood.split(best).warp)
+
+
+def _has_one_sign(values: Tensor) -> bool:
+    return bool(values.min() > 0) or bool(values.max() < 0)
 
 
 def _maximises_posterior(likelihood: MarginalLikelihood) -> bool:
     """Leave-one-out errors don't compare across transforms, and the paper's search would ignore their prior."""
     is_geometric = isinstance(likelihood.gram, SeriesGram) and not likelihood.gram.is_adaptive
     return likelihood.settings.objective == "ml" and not is_geometric
-
-
-def _draws_transform(process: Process, raw_parameters: Tensor) -> bool:
-    """Whether a learned transform is uncertain, even where the kernel was given."""
-    return process.integrate and len(raw_parameters) > len(process.raw_parameters)
-
-
-def _process_candidate(likelihood: MarginalLikelihood, mode: Tensor, y: Tensor, drawn: bool, seed: int) -> Candidate:
-    """A process over draws of its hyperparameters, or at their mode alone."""
-    if drawn:
-        return process_candidate("process", likelihood, mode, y, seed)
-    return states_candidate("process", likelihood, likelihood.factorize(mode), [], y)

@@ -1,15 +1,11 @@
-"""PCE-GPR from its options: the kernel, the evidence, and the process that is exact or, for many runs, truncated."""
+"""PCE-GPR from its options: the kernel at the runs, and its marginal likelihood."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchpce.core.errors import TooLargeError
-from torchpce.core.memory import check_memory
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.gp.kernels.adaptive import AdaptivePCEKernel, identifiable_degrees, resolvable_degree
 from torchpce.gp.kernels.gram import Gram
@@ -17,14 +13,7 @@ from torchpce.gp.kernels.module_gram import ModuleGram
 from torchpce.gp.kernels.pce import PCEKernel
 from torchpce.gp.kernels.series_gram import SeriesGram
 from torchpce.gp.likelihood import MarginalLikelihood, Settings
-from torchpce.gp.search import best_hyperparameters, best_noise
 from torchpce.inputs import Inputs
-from torchpce.models.chaos_process import ChaosProcess
-from torchpce.models.process import Process
-from torchpce.models.truncated import TruncatedProcess
-
-# With many runs, this many set the hyperparameters, or ten for each input.
-_PILOT_RUNS = 500
 
 
 class Rows(NamedTuple):
@@ -34,13 +23,6 @@ class Rows(NamedTuple):
     y: Tensor
     weights: Tensor
     derivatives: Derivatives | None
-
-
-class Fitted(NamedTuple):
-    """A process, and the loss at its hyperparameters."""
-
-    process: Process | TruncatedProcess
-    loss: float
 
 
 @dataclass(frozen=True)
@@ -58,6 +40,9 @@ class ChaosOptions:
     integrate: bool = True
     max_exact_rows: int = 1000
     max_terms: int = 2000
+    standardize: bool = True
+    multi_output: str = "auto"
+    components: int | None = None
     last_degrees: tuple[int, ...] | None = None  #: By default those that the runs identify.
 
     @property
@@ -89,39 +74,3 @@ class ChaosOptions:
     def likelihood(self, inputs: Inputs, rows: Rows) -> MarginalLikelihood:
         """The loss over the hyperparameters."""
         return MarginalLikelihood(self.gram(inputs, rows), rows.y, rows.weights, self.settings, rows.derivatives)
-
-
-def fit_process(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -> Fitted:
-    """The process of outputs that share hyperparameters."""
-    if len(rows.y) <= options.max_exact_rows:
-        check_memory(12 * len(rows.y) ** 2, f"PCEGPR on {len(rows.x):,} runs", "Lower max_exact_runs.")
-        return _fit_exact(inputs, rows, options, seed)
-    check_memory(6 * options.max_terms**2, f"PCEGPR with {options.max_terms:,} terms", "Lower max_terms.")
-    pilot, loss = _fit_exact(inputs, _pilot_rows(rows, options.max_exact_rows, seed), options, seed)
-    if not isinstance(pilot, ChaosProcess):
-        raise TooLargeError(
-            f"This covar_module is not a polynomial series, so it can't be truncated, and {len(rows.x):,} runs are "
-            f"more than max_exact_runs={options.max_exact_rows:,}. Raise that, or use the built-in kernel."
-        )
-    return Fitted(TruncatedProcess(pilot, rows.x, rows.y, rows.weights, options.max_terms, rows.derivatives), loss)
-
-
-def _fit_exact(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -> Fitted:
-    likelihood = options.likelihood(inputs, rows)
-    best = best_hyperparameters(likelihood) if options.rho is None else best_noise(likelihood, options.rho)
-    has_spectrum = likelihood.gram.spectrum(likelihood.split(best.x).kernel) is not None
-    kind = ChaosProcess if has_spectrum else Process
-    return Fitted(kind(likelihood, best.x, rows.y, seed, options.integrate, options.is_bayesian), best.loss)
-
-
-def _pilot_rows(rows: Rows, most: int, seed: int) -> Rows:
-    """Some runs at random. With derivatives, a third of the rows are values."""
-    run_count, input_count = rows.x.shape
-    count = min(most, max(_PILOT_RUNS, 10 * input_count))
-    order = torch.from_numpy(np.random.default_rng(seed).permutation(run_count)).to(rows.y.device)
-    if rows.derivatives is None:
-        runs = order[:count]
-        return Rows(rows.x[runs], rows.y[runs], rows.weights[runs], None)
-    runs = order[: max(count // 3, 2)]
-    derivatives, places = rows.derivatives.select(runs, run_count, most=count - len(runs))
-    return Rows(rows.x[runs], rows.y[places], rows.weights[places], derivatives)

@@ -1,6 +1,7 @@
 """``Ensemble``: a Gaussian process at several values of its hyperparameters, predicted as one batch."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchpce.core.chunked import in_chunks
 from torchpce.core.modes import cached_property
+from torchpce.expansion.unit_field import CrossCovariance
 from torchpce.gp.conditioning import Conditioned
 from torchpce.gp.likelihood import Factorization, MarginalLikelihood
 
@@ -42,11 +44,11 @@ class Ensemble:
         self.total_variances = total_variances
         self.raw_states = torch.stack([state.raw_parameters for state in states])
         self._kernels = likelihood.gram.fixed(likelihood.split(self.raw_states).kernel)
-        self._nuggets = y.new_tensor([state.nugget for state in states])
-        self._slopes = torch.stack([state.noise.slopes for state in states])
+        self.nuggets = y.new_tensor([state.nugget for state in states])
+        self.noise_slopes = torch.stack([state.noise.slopes for state in states])
         matrices = torch.stack([state.matrix for state in states])
         targets = torch.stack([state.conditioned.y for state in states])
-        self._conditioned = Conditioned(matrices, targets, likelihood.trend)
+        self.conditioned = Conditioned(matrices, targets, likelihood.trend)
         self.coefficients = self._solve(targets)
 
     def __len__(self) -> int:
@@ -55,7 +57,15 @@ class Ensemble:
     @cached_property
     def first(self) -> "Ensemble":
         """The first state alone."""
-        return Ensemble(self.likelihood, [self._first_state], self.y, self.total_variances[:1])
+        if len(self) == 1:
+            return self
+        return Ensemble(self.likelihood, [self._first_state], self.y.detach(), self.total_variances[:1])
+
+    @property
+    def work(self) -> float:
+        """About how many multiplications the means take at one point."""
+        rows, outputs = self.y.shape
+        return len(self) * rows * (2 * len(self.likelihood.inputs) + outputs / 16)
 
     def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
         """``(k, s, m)`` means (Manfredi 2025, eq. 38) and, on request, variances (eq. 20) at ``(k, d)`` points."""
@@ -71,17 +81,17 @@ class Ensemble:
 
     def noise(self, x: Tensor | None = None) -> Tensor:
         """The noise variance of a run of weight 1: ``(s, m)`` in general, or ``(k, s, m)`` at ``(k, d)`` points."""
-        typical = self._nuggets[:, None] * self.total_variances
+        typical = self.nuggets[:, None] * self.total_variances
         if x is None:
             return typical
         if self.likelihood.noise_features is None:
             return typical.expand(len(x), -1, -1)
-        return typical * (self.likelihood.noise_features(x) @ self._slopes.T).exp()[..., None]
+        return typical * (self.likelihood.noise_features(x) @ self.noise_slopes.T).exp()[..., None]
 
     def prepare(self, x: Tensor) -> Prepared:
         """``(k, d)`` points, for ``relative_covariance``."""
         points = self._kernels.prepare(x)
-        return Prepared(points, *self._conditioned.explained(self._kernels.cross(points).mT, self._trend(x)))
+        return Prepared(points, *self.conditioned.explained(self._kernels.cross(points).mT, self._trend(x)))
 
     def relative_covariance(self, left: Prepared, right: Prepared) -> Tensor:
         """``(s, k1, k2)`` posterior covariances, over the total variance."""
@@ -94,12 +104,22 @@ class Ensemble:
         right = left if other is x else self.prepare(other)
         return self.relative_covariance(left, right)[..., None] * self.total_variances[:, None, None]
 
+    def covariance_with(self, others: Tensor) -> CrossCovariance:
+        """Return the first state's posterior covariance with some points, over the total variance."""
+        return partial(self.first._cross_covariance, self.first.prepare(others))
+
+    def _cross_covariance(self, others: Prepared, x: Tensor) -> tuple[Tensor, Tensor]:
+        own = self.prepare(x)
+        prior = self._kernels.between(own.points, own.points, True)
+        variances = prior - own.white.square().sum(dim=-2) + own.excess.square().sum(dim=-2)
+        return self.relative_covariance(own, others)[0], variances[0]
+
     def _solve(self, targets: Tensor) -> Tensor:
         """``(s, rows + p, m)`` the kernel's coefficients, above those of any trend."""
-        weights = self._conditioned.solve(targets)
+        weights = self.conditioned.solve(targets)
         if self.likelihood.trend is None:
             return weights
-        return torch.cat([weights, self._conditioned.trend_coefficients(targets)], dim=1)
+        return torch.cat([weights, self.conditioned.trend_coefficients(targets)], dim=1)
 
     def _trend(self, x: Tensor) -> Tensor | None:
         """``(p, k)`` the trend's functions."""
@@ -122,5 +142,5 @@ class Ensemble:
         trend = self._trend(x)
         if trend is not None:
             means = means + trend.T @ coefficients[:, rows:]
-        relative = self._conditioned.variance(self._kernels.between(points, points, True), cross.mT, trend)
+        relative = self.conditioned.variance(self._kernels.between(points, points, True), cross.mT, trend)
         return torch.cat([means, relative[..., None]], dim=-1).transpose(0, 1)

@@ -19,11 +19,12 @@ from torchpce.core.memory import chunks
 from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Posterior
 from torchpce.expansion.posterior import DRAWS, in_batches
+from torchpce.expansion.unit_field import SCALE_FREEDOM
 from torchpce.gp.kernels.germ import GermGram
 from torchpce.gp.kernels.hyperparameters import varying_count
-from torchpce.gp.spectrum import SCALE_FREEDOM, Spectrum
+from torchpce.gp.likelihood import Factorization
+from torchpce.gp.spectrum import Spectrum
 from torchpce.inputs import Inputs
-from torchpce.models.process import Process
 from torchpce.polynomials import Family, gauss_rule
 from torchpce.polynomials.indices import unique_indices
 from torchpce.solvers.least_squares import triangular_inverse
@@ -66,12 +67,14 @@ class _Remainder:
         return shares[:, None] * (self.certain + self.unsure * variance_ratio)[..., None, :]
 
 
-def project_process(model: Process, gram: GermGram, trend: Basis) -> Posterior:
+def kriging_coefficients(
+    gram: GermGram, state: Factorization, y: Tensor, total_variance: Tensor, trend: Basis, seed: int
+) -> Posterior:
     """The posterior of the coefficients, at the fitted lengths. The variance beyond them is its remainder."""
-    conditioned = model.state.conditioned
-    like = model.likelihood.y
-    rng = np.random.default_rng(model.seed)
-    correlate = partial(gram.kernel.evaluate, gram.values(model.likelihood.split(model.raw_parameters).kernel))
+    conditioned = state.conditioned
+    like = y.detach()
+    rng = np.random.default_rng(seed)
+    correlate = partial(gram.kernel.evaluate, gram.values(state.raw_parameters[: gram.size]))
     degree = max(min(128, max(24, 2 * len(like) // len(gram.inputs))), int(trend.degrees.max()))
     rules = _rules(gram.inputs, degree)
     spectrum = _product_spectrum(correlate, rules, gram.kernel.spreads, degree)
@@ -88,8 +91,8 @@ def project_process(model: Process, gram: GermGram, trend: Basis) -> Posterior:
         return (columns - q @ (q.T @ columns)).square().sum()
 
     cross = roots[:, None] * correlate(points, gram.points)
-    values = cross @ conditioned.solve(model.y)
-    mean = padded(conditioned.trend_coefficients(model.y)) + solve(q.T @ values)
+    values = cross @ conditioned.solve(y)
+    mean = padded(conditioned.trend_coefficients(y)) + solve(q.T @ values)
 
     # The covariance of the process given the trend's coefficients, in the orthonormal columns of ``q``.
     white = conditioned.whiten(cross.T)
@@ -100,10 +103,10 @@ def project_process(model: Process, gram: GermGram, trend: Basis) -> Posterior:
     trend_basis, trend_factor = conditioned.trend_factors
     amends = white.T @ trend_basis
     from_trend = padded(triangular_inverse(trend_factor)) - solve(q.T @ amends)
-    root = torch.cat([solve(psd_root(given_trend)), from_trend], dim=1) * model.total_variance.sqrt()
+    root = torch.cat([solve(psd_root(given_trend)), from_trend], dim=1) * total_variance.sqrt()
 
     unsure = (roots.square().sum() - white.square().sum() - given_trend.trace()).clamp_min(0) + square_outside(amends)
-    remainder = _Remainder(spectrum, basis, square_outside(values.detach()), unsure * model.total_variance)
+    remainder = _Remainder(spectrum, basis, square_outside(values.detach()), unsure * total_variance)
     ratios = variance_ratios(SCALE_FREEDOM, DRAWS, like)[:, None]
     deviations = normal(rng, DRAWS, root.shape[1], like=like) @ root.T
     return Posterior(

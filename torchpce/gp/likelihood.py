@@ -1,4 +1,4 @@
-"""``MarginalLikelihood``: the loss that sets the hyperparameters of every Gaussian process here, with its derivatives."""
+"""``MarginalLikelihood``: the loss that sets the hyperparameters of every Gaussian process here."""
 
 import copy
 import math
@@ -19,7 +19,8 @@ from torchpce.gp.fold_errors import FoldErrors, fold_mask
 from torchpce.gp.kernels.gram import Gram, GramValue
 from torchpce.gp.noise import Noise, NoiseFeatures, NoiseLevels
 from torchpce.gp.pce_mean import PCEMean
-from torchpce.gp.warp import Warp, Warped
+from torchpce.gp.transforms import Transform
+from torchpce.gp.warp import Warped
 
 OBJECTIVES = ("ml", "loo", "kfold", "holdout")
 # Simulated outputs behind an estimate of the curvature.
@@ -96,7 +97,7 @@ class MarginalLikelihood:
         weights: Tensor,
         settings: Settings,
         derivatives: Derivatives | None = None,
-        warp: Warp | None = None,
+        warp: Transform | None = None,
         noise_features: NoiseFeatures | None = None,
     ) -> None:
         self.gram = gram
@@ -122,11 +123,25 @@ class MarginalLikelihood:
         likelihood.trend = mean.design(self.x)
         return likelihood
 
-    def with_warp(self, warp: Warp) -> Self:
+    def with_warp(self, warp: Transform) -> Self:
         """The same for a transform of the output."""
         likelihood = copy.copy(self)
         likelihood.warp = warp
         return likelihood
+
+    def of_outputs(self, columns: Tensor) -> Self:
+        """Return the same loss, whose factorizations solve for only some of the outputs."""
+        likelihood = copy.copy(self)
+        likelihood.y = self.y[:, columns]
+        return likelihood
+
+    def of_runs(self, kept: Tensor) -> "MarginalLikelihood":
+        """Return the loss of some runs with their derivatives. The kernel must be one of our own, with no trend."""
+        derivatives, rows = (None, kept) if self.derivatives is None else self.derivatives.select(kept, len(self.x))
+        gram = self.gram.of_runs(self.x[kept], derivatives)
+        y = self.y[rows]
+        warp = None if self.warp is None else self.warp.on(y, derivatives)
+        return MarginalLikelihood(gram, y, self.weights[rows], self.settings, derivatives, warp, self.noise_features)
 
     def with_noise_features(self, features: NoiseFeatures) -> Self:
         """The same with noise that varies with the inputs."""
@@ -261,9 +276,9 @@ class MarginalLikelihood:
         white = state.conditioned.whiten(outputs[:, ::stride])
         return self._curvature(value, state, white / white.square().mean(dim=0).sqrt().clamp_min(1e-300))
 
-    def _owners(self, parts: RawParts) -> list[tuple[Gram | Noise | Warp, Tensor]]:
+    def _owners(self, parts: RawParts) -> list[tuple[Gram | Noise | Transform, Tensor]]:
         """Each part of a raw vector, with what holds its prior."""
-        owners: list[tuple[Gram | Noise | Warp, Tensor]] = [(self.gram, parts.kernel), (self.noise, parts.noise)]
+        owners: list[tuple[Gram | Noise | Transform, Tensor]] = [(self.gram, parts.kernel), (self.noise, parts.noise)]
         return owners if self.warp is None else [*owners, (self.warp, parts.warp)]
 
     def _evaluate(self, raw_parameters: Tensor, y: Tensor, negligible: float) -> tuple[GramValue, Factorization]:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpce.expansion.model import Record
 from torchpce.gp.kernels.pooled_prior import PooledPrior, Sparse
 
 # The normal prior of a log nugget, which is relative to the kernel's level.
@@ -38,6 +40,32 @@ class NoiseFeatures:
         """``(k, 2 d)`` values at ``(k, d)`` points."""
         squashed = torch.erf((x - self.centre) / self.spread / 2)
         return torch.cat([2 * squashed, 4 * squashed.square() - 1], dim=1)
+
+
+class NoiseProfile(NamedTuple):
+    """How a noise variance varies: it is ``exp(features(x) @ slopes + offset)`` times its mean at the runs."""
+
+    features: NoiseFeatures
+    slopes: Tensor
+    offset: Tensor
+
+    @classmethod
+    def of(cls, features: NoiseFeatures, slopes: Tensor, x: Tensor) -> "NoiseProfile":
+        """Return the profile with these slopes, for ``(n, d)`` runs."""
+        return cls(features, slopes, -(features(x) @ slopes).exp().mean().log())
+
+    def at(self, x: Tensor) -> Tensor:
+        """Return the ``(k,)`` factor at ``(k, d)`` points."""
+        return (self.features(x) @ self.slopes + self.offset).exp()
+
+    def record(self) -> Record:
+        """Return the profile as tensors."""
+        return self._asdict() | {"features": vars(self.features)}
+
+    @classmethod
+    def from_record(cls, record: Record | None) -> "NoiseProfile | None":
+        """Return the profile of a record, if there is one."""
+        return None if record is None else cls(NoiseFeatures(**record["features"]), record["slopes"], record["offset"])
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,6 @@ from torchpce.inputs import Inputs
 from torchpce.polynomials.indices import unique_indices
 
 _NEGLIGIBLE = 1e-16
-#: A simulator is no draw from a prior, so more runs never pin down the scale of the errors. Across test
-#: problems, errors over their posterior standard deviations follow Student's t with about this many degrees.
-SCALE_FREEDOM = 5
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ _MOST_GROWTH = 1000.0
 _MOST_LOG_DECAY = 30.0
 # A power that gives the logarithm, up to rounding.
 _LEAST_POWER = 1e-20
-# The Gauss rule that gives the moments of a transformed normal variable.
-_NODES, _NODE_WEIGHTS = gauss_rule(Hermite(), 7)
+#: The Gauss rule that gives the moments of a transformed normal variable.
+NODES, NODE_WEIGHTS = gauss_rule(Hermite(), 7)
 
 
 class Normal(NamedTuple):
@@ -36,7 +36,7 @@ class Normal(NamedTuple):
 
 
 class Transform(ABC):
-    """A family of rising maps, as the ``Warp`` of a marginal likelihood.
+    """A family of rising maps, whose parameters a marginal likelihood learns.
 
     Args:
         y: ``(rows, 1)`` the output at the runs, and then any derivatives of it.
@@ -89,8 +89,8 @@ class Transform(ABC):
 
     def moments(self, raw_parameters: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the output, for ``(k, s)`` normal variables on the transformed scale."""
-        weights = _NODE_WEIGHTS.to(means)[:, None, None]
-        values = self.inverse(raw_parameters, means + safe_sqrt(variances) * _NODES.to(means)[:, None, None])
+        weights = NODE_WEIGHTS.to(means)[:, None, None]
+        values = self.inverse(raw_parameters, means + safe_sqrt(variances) * NODES.to(means)[:, None, None])
         mean = (weights * values).sum(dim=0)
         return mean, (weights * (values - mean).square()).sum(dim=0)
 
@@ -110,13 +110,16 @@ class Transform(ABC):
         return z, log_slopes.sum(dim=0).view(raw_parameters.shape[:-1])
 
     def start(self) -> Tensor:
+        """Raw values to start from."""
         return self._means
 
     def penalty(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
+        """The negative log prior density, and its gradient."""
         gradient = self._precisions * (raw_parameters - self._means)
         return float(gradient @ (raw_parameters - self._means)) / 2, gradient
 
     def precision(self, raw_parameters: Tensor) -> Tensor:
+        """``(size, size)`` the curvature of the penalty."""
         return self._precisions.diag()
 
     def _standardisation(self, raw_parameters: Tensor) -> tuple[Tensor, Tensor]:

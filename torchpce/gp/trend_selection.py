@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchpce.core.progress import progress
 from torchpce.expansion import Basis
+from torchpce.expansion.unit_field import SCALE_FREEDOM
 from torchpce.gp.conditioning import Conditioned
 from torchpce.gp.likelihood import Factorization, MarginalLikelihood
 from torchpce.gp.pce_mean import PCEMean
 from torchpce.gp.search import best_hyperparameters
-from torchpce.gp.spectrum import SCALE_FREEDOM
 from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.regression import Solution
 

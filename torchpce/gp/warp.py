@@ -1,33 +1,15 @@
-"""``Warp``: a transform of the output that is learned with the hyperparameters, and its part in the likelihood."""
+"""``Warped``: the part that a learned transform of the output has in the likelihood."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchpce.gp.conditioning import Conditioned
+from torchpce.gp.transforms import Transform
 
 # A transform has at most two parameters, so central differences in one batch cost less than autograd.
 _STEP = 1e-5
-
-
-class Warp(Protocol):
-    """A family of transforms of one output, with ``size`` raw values."""
-
-    size: int
-
-    def rows(self, raw_parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """For ``(s, size)`` raw values: the ``(rows, s)`` transformed outputs, and the log of each Jacobian."""
-
-    def start(self) -> Tensor:
-        """Raw values to start from."""
-
-    def penalty(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
-        """The negative log prior density, and its gradient."""
-
-    def precision(self, raw_parameters: Tensor) -> Tensor:
-        """``(size, size)`` about the curvature of the penalty."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +22,7 @@ class Warped:
     jacobian_slopes: Tensor
 
     @classmethod
-    def of(cls, warp: Warp, raw_parameters: Tensor, y: Tensor) -> "Warped":
+    def of(cls, warp: Transform, raw_parameters: Tensor, y: Tensor) -> "Warped":
         """At ``(size,)`` raw values."""
         steps = _STEP * torch.eye(warp.size, dtype=raw_parameters.dtype, device="cpu")
         z, log_jacobians = warp.rows(

@@ -11,10 +11,12 @@ from torchpce.core.modes import cached_property
 from torchpce.core.progress import progress
 from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Draws, Posterior
-from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
+from torchpce.expansion.posterior import DRAWS, in_batches
+from torchpce.expansion.unit_field import SCALE_FREEDOM
+from torchpce.gp.ensemble import Ensemble
 from torchpce.gp.kernels.adaptive import AdaptivePCEKernel
 from torchpce.gp.likelihood import Factorization
-from torchpce.gp.spectrum import SCALE_FREEDOM, Spectrum
+from torchpce.gp.spectrum import Spectrum
 from torchpce.models.process import HYPERPARAMETER_DRAWS, Process
 from torchpce.statistics.shared_covariance import SharedCovariance
 
@@ -32,6 +34,8 @@ _THINNING = 4
 class ChaosProcess(Process):
     """A ``Process`` whose ``Gram`` has a spectrum."""
 
+    kind = "chaos process"
+
     @cached_property
     def spectrum(self) -> Spectrum:
         """The coefficients' prior variances, relative to the total variance."""
@@ -48,7 +52,7 @@ class ChaosProcess(Process):
         conditioned = self.state.conditioned
         return conditioned.solve(self.y) if self.y.requires_grad else conditioned.weights
 
-    def coefficients(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
+    def coefficients_of(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
         """``(terms, m)`` mean (eq. 42) and the covariance (eq. 49)."""
         prior = self.spectrum.of(basis)
         cross = self.likelihood.design(basis) * prior
@@ -58,7 +62,7 @@ class ChaosProcess(Process):
     @cached_property
     def basis(self) -> Basis:
         """The terms of largest prior variance, the constant first."""
-        inputs = self.likelihood.inputs
+        inputs = self.inputs
         most = max(4096, 80 * len(inputs), 4 * len(self.y))
         candidates = self.spectrum.leading_basis(inputs, most)
         variances = self.spectrum.of(candidates)[1:]
@@ -69,7 +73,7 @@ class ChaosProcess(Process):
         count = 1 + int((left_out > _LEFT_OUT * error).sum())
         return Basis(inputs, indices=candidates.indices[:count]).to(self.y.device)
 
-    def posterior(self, basis: Basis | None = None, width: int | None = None) -> Posterior:
+    def coefficients(self, basis: Basis | None = None, width: int | None = None) -> Posterior:
         """The posterior of the coefficients of ``basis``, by default the leading terms; ``width`` sizes its batches."""
         if basis is None:
             basis = self.basis
@@ -92,6 +96,9 @@ class ChaosProcess(Process):
             draw_count=DRAWS // thinning,
         )
 
+    def _cautious_ensemble(self) -> Ensemble:
+        return self._along_chain if self.integrate and len(self.raw_parameters) else self.best
+
     def _spectrum_at(self, raw_parameters: Tensor) -> Spectrum:
         spectrum = self.likelihood.gram.spectrum(self.likelihood.split(raw_parameters).kernel)
         if spectrum is None:  # A user's kernel failed the test of its series, here but not at the mode.
@@ -106,7 +113,7 @@ class ChaosProcess(Process):
         accurate fits.
         """
         rng = np.random.default_rng([self.seed, 1])
-        mixing = output_mixing(self.state.conditioned.whiten(self.likelihood.y))
+        mixing = self.mixing()
         previous = None
         for turn, raw_parameters in enumerate(progress(self.chain, "Drawing coefficients")):
             if raw_parameters is not previous:  # A rejected move repeats the last draw.

@@ -3,11 +3,17 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.core.graph import Value, join
+from torchpce.core.modes import cached_property
 from torchpce.expansion import Basis, Draws, Posterior
+from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
+from torchpce.expansion.prediction import Prediction
 from torchpce.models.chaos_process import ChaosProcess
 from torchpce.models.truncated import TruncatedProcess
 from torchpce.polynomials.indices import unique_indices
@@ -36,40 +42,68 @@ def principal_directions(y: Tensor, own: int | None) -> list[Tensor]:
     return groups
 
 
-class Components:
-    """The outputs ``Σ_k process_k @ loadings_k``, for independent processes and ``(count, m)`` loadings."""
+class Components(Model):
+    """The outputs ``processes @ loadings``, for independent processes side by side and ``(count, m)`` loadings."""
 
-    def __init__(self, processes: Sequence[SeriesProcess], loadings: Sequence[Tensor]) -> None:
-        self.processes, self.loadings = processes, torch.cat(list(loadings))
+    kind = "components"
+    kernel = None  # Each process has its own.
 
-    @property
+    def __init__(self, processes: Sequence[SeriesProcess], loadings: Tensor) -> None:
+        self.processes = processes
+        self.loadings = loadings
+        self.inputs = processes[0].inputs
+        self.x = processes[0].x
+        self.width = loadings.shape[1]
+        self.work = sum(process.work for process in processes) + loadings.numel() / 16
+        self.is_polynomial = processes[0].is_polynomial
+        self.total_variance = loadings.new_full((self.width,), torch.nan)
+
+    @cached_property
     def loo_residuals(self) -> Tensor:
-        """``(n, m)`` residuals of runs left out."""
         return self._mix([process.loo_residuals for process in self.processes])
 
-    @property
+    @cached_property
     def noise(self) -> Tensor:
-        """``(m,)`` noise variance of a run of weight 1."""
         return self._mix([process.noise for process in self.processes], squared=True)
 
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        """``(k, m)`` posterior mean at ``(k, d)`` points and, on request, its variance."""
-        means, variances = zip(*(process.predict(x, variance) for process in self.processes), strict=True)
-        return self._mix(means), self._mix(variances, squared=True) if variance else None
+    def mean(self, x: Tensor) -> Tensor:
+        return self._mix([process.mean(x) for process in self.processes])
 
-    def covariance(self, x: Tensor) -> Tensor:
-        """``(k, k, m)`` posterior covariance between ``(k, d)`` points."""
-        return self._mix([process.covariance(x) for process in self.processes], squared=True)
+    def predict(self, x: Tensor) -> Prediction:
+        predictions = [process.predict(x) for process in self.processes]
+        variance = self._mix([each.variance for each in predictions], squared=True)
+        return Prediction(self._mix([each.mean for each in predictions]), variance, self.noise)
+
+    def predict_jointly(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        means, covariances, _ = zip(*(process.predict_jointly(x) for process in self.processes), strict=True)
+        return self._mix(means), self._mix(covariances, squared=True), self.noise
+
+    def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
+        return partial(self._paths, [process.paths(count, rng, cautious) for process in self.processes])
+
+    def _paths(self, by_process: Sequence[Paths], x: Tensor, prediction: object = None) -> Tensor:
+        return self._mix([paths(x) for paths in by_process])
+
+    def of_outputs(self, columns: Tensor) -> "Components":
+        return Components(self.processes, self.loadings[:, columns])
+
+    def record(self) -> Record:
+        return attributes(self, "kind", "loadings") | {"processes": [process.record() for process in self.processes]}
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        return cls([reader.model(each) for each in record["processes"]], record["loadings"])
+
+    def mean_formula(self, x: Value) -> Value:
+        return join([process.mean_formula(x) for process in self.processes]) @ self.loadings
 
     def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Those of the components. The loadings are orthonormal, so their errors just add."""
-        return [
-            design_covariance for process in self.processes[::-1] for design_covariance in process.design_covariances(x)
-        ]
+        # The loadings are orthonormal, so the components' errors just add.
+        return [pair for process in self.processes[::-1] for pair in process.design_covariances(x)]
 
-    def coefficients(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
+    def coefficients_of(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
         """``(terms, m)`` mean, and parts of the covariance."""
-        means, covariances = zip(*(process.coefficients(basis) for process in self.processes), strict=True)
+        means, covariances = zip(*(process.coefficients_of(basis) for process in self.processes), strict=True)
         loadings = self.loadings.split([mean.shape[1] for mean in means])
         parts = [
             dataclasses.replace(part, scales=part.scales @ own.square())
@@ -78,14 +112,14 @@ class Components:
         ]
         return self._mix(means), parts
 
-    def posterior(self) -> Posterior:
+    def coefficients(self) -> Posterior:
         """The coefficients of the leading terms of all components."""
         bases = [process.basis for process in self.processes]
         ranks = torch.cat([torch.arange(len(basis), device="cpu") for basis in bases]).argsort(stable=True)
         indices = unique_indices(torch.cat([basis.indices.cpu() for basis in bases])[ranks])[0]
-        most = max(_MOST_TERMS, *map(len, bases)) if isinstance(self.processes[0], ChaosProcess) else None
+        most = None if self.is_polynomial else max(_MOST_TERMS, *map(len, bases))
         basis = Basis(bases[0].inputs, indices=indices[:most]).to(self.loadings.device)
-        parts = [process.posterior(basis, self.loadings.shape[1]) for process in self.processes]
+        parts = [process.coefficients(basis, self.loadings.shape[1]) for process in self.processes]
         mean, variance = self._mix([p.mean for p in parts]), self._mix([p.variance for p in parts], squared=True)
         remainder = partial(self._remainder, [part.remainder for part in parts if part.remainder])
         draws = partial(self._draws, [part.draws for part in parts if part.draws])

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torchpce.bayes.models import HorseshoeModel, LaplaceModel, SparseRegression
 from torchpce.core.linalg import psd_root
 from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Draws, Posterior
+from torchpce.expansion.model import Reader, Record, attributes
 from torchpce.expansion.posterior import DRAWS
 from torchpce.models.linear import LinearModel
 from torchpce.solvers.basis_search import Found, Search
@@ -40,9 +42,13 @@ class CompressiveModel(LinearModel):
         site_spreads: The standard deviations of those sites' logarithms, if SVI or NUTS ran.
     """
 
+    kind = "compressive"
+    _stored = (*LinearModel._stored, "seed", "scatter", "design", "y", "deviations")
+
     def __init__(self, search: Search, found: Found, y: Tensor, seed: int) -> None:
         super().__init__(search, found, y)
         self.seed = seed
+        self.has_intervals = True
         self.diagnostics: InferenceDiagnostics = {}
         self._rng = np.random.default_rng([self.seed, 0])
         self.scatter = float(self.noise / search.designs.weights.mean())
@@ -89,21 +95,35 @@ class CompressiveModel(LinearModel):
 
         mean_map, draws = inferred.coefficients(self.design, self.y, DRAWS, self._rng)
         mean = mean_map @ self.y
-        self.coefficients = mean_map @ (y * designs.roots[:, None])  # The mean again, with the history of y.
+        self.weights = mean_map @ (y * designs.roots[:, None])  # The mean again, with the history of y.
         self.deviations = draws - mean
         self.root = psd_root(self.deviations.T @ self.deviations / DRAWS)
         self.scatter = float(inferred.noise.mean())
         self.noise = self.scatter * designs.weights.mean()[None]
         self._leave_out(search, found, self.y - self.design @ mean, self.design, mean_map.T)
 
-    def posterior(self) -> Posterior:
+    def coefficients(self) -> Posterior:
         """The coefficients, with draws."""
         variances = self.root.square().sum(dim=1, keepdim=True)
-        return Posterior(self.basis, self.coefficients, self._draws, variances)
+        return Posterior(self.basis, self.weights, self._draws, variances)
+
+    def record(self) -> Record:
+        diagnostics = {name: np.asarray(value).tolist() for name, value in self.diagnostics.items()}
+        return super().record() | attributes(self, "site_centres", "site_spreads") | {"diagnostics": diagnostics}
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        model = super().from_record(record, reader)
+        model.has_intervals = True
+        model.diagnostics = record["diagnostics"]
+        # An early file lacks these, and its guide then takes its sites from the coefficients.
+        model.site_centres = record.get("site_centres", {})
+        model.site_spreads = record.get("site_spreads", {})
+        return model
 
     def guide(self, model: SparseRegression) -> PosteriorGuide:
         """The posterior as a guide for the fit's Pyro model."""
-        mean = self.coefficients.detach()[:, 0]
+        mean = self.weights.detach()[:, 0]
         centres = self._start(model, mean) | self.site_centres
         sites = latent_sites(model, self.design, self.y, centres)
         return PosteriorGuide(sites, self.site_spreads, None if model.collapsed else mean, self.root)
@@ -113,7 +133,7 @@ class CompressiveModel(LinearModel):
 
         The terms are orthonormal, so the coefficients give it exactly. If it is large, so is this model's error.
         """
-        difference = self.coefficients.detach()[:, 0] - solution.coefficients[self.kept]
+        difference = self.weights.detach()[:, 0] - solution.coefficients[self.kept]
         return float(difference.square().sum()) / max(float(self.error), _NEGLIGIBLE_ERROR)
 
     def _summarise_sites(self, model: SparseRegression, draws: dict[str, Tensor]) -> None:
@@ -139,7 +159,7 @@ class CompressiveModel(LinearModel):
 
     def _draws(self) -> Iterator[Draws]:
         """The runs can't tell how much of the scatter is noise and how much is missing terms, so any share may be."""
-        coefficients = self.coefficients.detach() + self.deviations[..., None]
+        coefficients = self.weights.detach() + self.deviations[..., None]
         places = self._simplest_left_out(_HIDING_PLACES)
         if not len(places):
             yield Draws(coefficients)

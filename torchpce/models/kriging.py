@@ -8,13 +8,15 @@ from torch import Tensor
 from torchpce.core.modes import cached_property
 from torchpce.expansion import Basis, Posterior
 from torchpce.gp.kernels.germ import GermGram
-from torchpce.gp.kriging_posterior import project_process
+from torchpce.gp.kriging_posterior import kriging_coefficients
 from torchpce.gp.pce_mean import PCEMean
 from torchpce.models.process import Process
 
 
 class Kriging(Process):
     """A ``Process`` of one output, whose evidence has a trend."""
+
+    kind = "universal kriging"
 
     @property
     def trend(self) -> Basis:
@@ -36,8 +38,8 @@ class Kriging(Process):
         residuals = self.likelihood.leave_one_out(self.state.conditioned)[0]
         return torch.where(residuals.isfinite(), residuals, self.likelihood.y - self.likelihood.y.mean())
 
-    def posterior(self) -> Posterior:
-        """The coefficients of trend and process together."""
-        if isinstance(self.likelihood.gram, GermGram) and not self.likelihood.inputs.categories:
-            return project_process(self, self.likelihood.gram, self.trend)
-        return super().posterior()
+    def coefficients(self) -> Posterior | None:
+        gram = self.likelihood.gram
+        if not isinstance(gram, GermGram) or self.inputs.categories:
+            return None
+        return kriging_coefficients(gram, self.state, self.y, self.total_variance, self.trend, self.seed)

@@ -1,29 +1,37 @@
 """``LinearModel``: one output as a few terms with fitted coefficients."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpce.core.graph import Value
 from torchpce.core.memory import chunks
+from torchpce.core.modes import cached_property
 from torchpce.core.random import normal
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.expansion import linear_prediction
+from torchpce.expansion.formulas import basis_terms
 from torchpce.expansion.leave_groups_out import leave_out_of_regression
+from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
 from torchpce.expansion.posterior import DRAWS
+from torchpce.expansion.prediction import Formula, Prediction
+from torchpce.expansion.unit_field import CrossCovariance, Features
+from torchpce.models.series import Series
 from torchpce.polynomials.indices import unique_indices
 from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.neighbours import forward_neighbours
 
-# A run with less slack than this is fitted by a term of its own, and its leverage says nothing.
+# A run whose leverage is this near to 1 is fitted by a term of its own, and that leverage says nothing.
 _LEAST_ONE_MINUS_LEVERAGE = 1e-8
 # When runs are proposed, this share of the error is taken for noise.
 _NOISE_SHARE = 0.1
 
 
-class LinearModel:
+class LinearModel(Model):
     """The active terms of a search's result, with the errors of least squares on them.
 
     Results are differentiable in ``y``, with the terms held fixed.
@@ -38,7 +46,7 @@ class LinearModel:
     Attributes:
         basis: The terms kept.
         kept: Which of the candidates they are.
-        coefficients: ``(terms, 1)``.
+        weights: ``(terms, 1)`` their coefficients.
         root: ``(terms, rank)`` a square root of their covariance.
         noise: ``(1,)`` the variance of a run of weight 1 about the model, which includes the terms left out.
         error: The mean squared error at new points, from the outer folds if there were any.
@@ -46,7 +54,19 @@ class LinearModel:
         pulls: ``(terms, rows)`` how far each row's error moves the coefficients; ``None`` without a bootstrap.
     """
 
-    loo_residuals: Tensor
+    kind = "linear"
+    is_polynomial = True
+    _stored: tuple[str, ...] = (
+        "solver",
+        "kept",
+        "loo_residuals",
+        "error",
+        "root",
+        "noise",
+        "x",
+        "bootstrap_seed",
+        "pulls",
+    )
 
     def __init__(
         self, search: Search, found: Found, y: Tensor, keep: Tensor | None = None, seed: int | None = None
@@ -59,6 +79,7 @@ class LinearModel:
         self.candidates = found.basis
         self.kept = keep
         self.basis = Basis(designs.inputs, indices=found.basis.indices[keep]).to(y.device)
+        self.inputs = designs.inputs
         self.x = designs.x
         self.bootstrap_seed = seed
 
@@ -67,7 +88,7 @@ class LinearModel:
         values = solution.coefficients[keep]
         # This is zero, but carries the derivative in y.
         perturbation = (y - y.detach()) * designs.roots[:, None]
-        self.coefficients = values[:, None] + fit.coefficients(perturbation)
+        self.weights = values[:, None] + fit.coefficients(perturbation)
 
         residuals = search.y - design @ values
         left_out = self._leave_out(search, found, residuals, fit.q, fit.q)
@@ -75,6 +96,7 @@ class LinearModel:
             self.error = left_out.square().mean()
         else:
             self.error = y.new_tensor(search.value_error(found.trial))
+        self.has_intervals = seed is not None
         self.pulls = None if seed is None else _pulls(fit, residuals, left_out, self.error)
 
         # In an orthonormal basis, the coefficients' variances add up to their share of the error.
@@ -82,14 +104,31 @@ class LinearModel:
         self.root = fit.root * scatter.sqrt()
         self.noise = (scatter * designs.weights.mean())[None]
 
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        """``(k, 1)`` values at ``(k, d)`` points and, on request, the variance that the coefficients give them."""
-        return linear_prediction(self.basis, self.coefficients, self.root if variance else None, x)
+    @cached_property
+    def work(self) -> float:
+        return 2.0 * len(self.basis)
 
-    def covariance(self, x: Tensor) -> Tensor:
-        """``(k, k, 1)`` the covariance that the coefficients give to ``(k, d)`` points."""
-        root = self.basis(x) @ self.root
-        return (root @ root.T)[..., None]
+    def mean(self, x: Tensor) -> Tensor:
+        return self.basis.combine(x, self.weights)
+
+    def predict(self, x: Tensor) -> Prediction:
+        return Prediction(*linear_prediction(self.basis, self.weights, self.root, x), self.noise)
+
+    def features(self, rng: object) -> Features:
+        return Features.exact(self.basis, self.root)
+
+    def covariance_with(self, others: Tensor) -> CrossCovariance:
+        return self.features(None).covariance_with(others)
+
+    def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
+        if cautious and self.has_intervals:
+            return Series(self.coefficients()).paths(count, rng)
+        return super().paths(count, rng)
+
+    def selection_residuals(self) -> Tensor:
+        if self.error > self.loo_residuals.square().mean():  # Leave-one-out flatters terms that were chosen.
+            return self.error.sqrt().expand_as(self.loo_residuals)
+        return self.loo_residuals
 
     def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The covariance of the active terms, with the error put on their likeliest neighbours.
@@ -104,11 +143,11 @@ class LinearModel:
     def error_terms(self) -> tuple[Basis, Tensor]:
         """The active terms and those neighbours, and a root of their covariance, up to a factor."""
         x = self.x
-        inputs = self.basis.inputs
+        inputs = self.inputs
         active = self.basis.indices.cpu()
         neighbours = forward_neighbours(
             active,
-            self.coefficients[:, 0].cpu(),
+            self.weights[:, 0].cpu(),
             count=len(self.x),
             inputs=inputs,
             max_interaction=len(inputs),
@@ -121,9 +160,32 @@ class LinearModel:
         ridge = torch.cat([x.new_full((len(active),), 1e-9), x.new_full((others,), _NOISE_SHARE * others)])
         return basis, LinearFit(basis(x), ridge).root
 
-    def posterior(self) -> Posterior:
+    def coefficients(self) -> Posterior:
         """The coefficients, with the draws of the bootstrap if there is one."""
-        return Posterior(self.basis, self.coefficients, None if self.pulls is None else self._bootstrap)
+        return Posterior(self.basis, self.weights, None if self.pulls is None else self._bootstrap)
+
+    def record(self) -> Record:
+        candidates = self.candidates.indices.to(torch.int16)
+        return attributes(self, "kind", *self._stored) | {"coefficients": self.weights, "candidates": candidates}
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        model = object.__new__(cls)  # The constructor would need the search, which is not stored.
+        vars(model).update({name: record[name] for name in cls._stored})
+        model.inputs = reader.inputs
+        model.weights = record["coefficients"]
+        model.has_intervals = record["bootstrap_seed"] is not None
+        model.candidates = reader.basis(record["candidates"])
+        model.basis = reader.basis(record["candidates"][record["kept"]])
+        return model
+
+    def mean_formula(self, x: Value) -> Value:
+        return basis_terms(x, self.basis) @ self.weights
+
+    def formula(self, x: Value) -> Formula:
+        features = basis_terms(x, self.basis) @ self.root
+        variance = (features * features).sum()
+        return Formula(self.mean_formula(x), variance, variance + self.noise)
 
     def _bootstrap(self) -> Iterator[Draws]:
         """A wild bootstrap: refit the kept terms to the fitted values plus each run's error with a random sign."""
@@ -135,7 +197,7 @@ class LinearModel:
             signs = normal(rng, rows, part.stop - part.start, like=self.pulls).sign()
             blocks.append(self.pulls @ signs)
         shifts = torch.cat(blocks, dim=1).T[..., None]
-        yield Draws(self.coefficients.detach() + shifts)
+        yield Draws(self.weights.detach() + shifts)
 
     def _leave_out(self, search: Search, found: Found, residuals: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """Set ``loo_residuals`` from ``(rows,)`` residuals and the hat matrix ``left rightᵀ``.

@@ -1,24 +1,29 @@
 """``Process``: a fitted Gaussian process with any kernel, whose bands carry the uncertainty of its hyperparameters."""
 
+from functools import partial
+from typing import Self
+
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchpce.core.arrays import safe_sqrt
+from torchpce.core.graph import Value
 from torchpce.core.modes import cached_property
-from torchpce.core.random import variance_ratios
-from torchpce.expansion import Posterior
 from torchpce.expansion.leave_groups_out import CopyGroups
-from torchpce.expansion.posterior import DRAWS
-from torchpce.expansion.unit_field import UnitField
+from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
+from torchpce.expansion.posterior import output_mixing
+from torchpce.expansion.prediction import Prediction
+from torchpce.expansion.unit_field import SCALE_FREEDOM, CrossCovariance, UnitField, recentring_factors
 from torchpce.gp.ensemble import Ensemble
+from torchpce.gp.formulas import state_means
 from torchpce.gp.hmc import Chain, draw_hyperparameters
 from torchpce.gp.likelihood import MarginalLikelihood
-from torchpce.gp.spectrum import SCALE_FREEDOM
-from torchpce.statistics.projection import JointFunction, project_draws
+from torchpce.gp.records import likelihood_record, read_likelihood
 
 HYPERPARAMETER_DRAWS = 32
-# Bands use every fourth draw.
+# Bands use every fourth draw, since neighbours in a chain are alike.
 _BAND_STRIDE = 4
 #: With more rows than this the hyperparameters are well known, and costly to draw, so bands take them as known.
 MOST_ROWS_FOR_DRAWS = 400
@@ -27,7 +32,7 @@ _MOST_ROWS_FOR_LONG_CHAIN = 300
 _SHORT_CHAIN = Chain(draws=8, warm_up=3, leaps=4)
 
 
-class Process:
+class Process(Model):
     """Outputs that share hyperparameters, conditioned on the runs. Differentiable in ``y``, at those hyperparameters.
 
     The prediction is that of the best hyperparameters. Its variance is the mean square by which the process departs
@@ -43,6 +48,8 @@ class Process:
         total_variance: ``(m,)`` the factor on the kernel; by default the likelihood's own estimate.
     """
 
+    kind = "gaussian process"
+
     def __init__(
         self,
         likelihood: MarginalLikelihood,
@@ -55,7 +62,10 @@ class Process:
     ) -> None:
         self.likelihood = likelihood
         self.raw_parameters = raw_parameters
+        self.inputs = likelihood.inputs
+        self.x = likelihood.x
         self.y = y
+        self.width = y.shape[1]
         self.seed = seed
         self.integrate = integrate
         self.banded = banded and len(raw_parameters) > 0 and len(y) <= MOST_ROWS_FOR_DRAWS
@@ -67,6 +77,7 @@ class Process:
             )
         self.total_variance = likelihood.total_variance(self.state) if total_variance is None else total_variance
         self.best = Ensemble(likelihood, [self.state], y, self.total_variance[None])
+        self.work = self.best.work
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -79,12 +90,12 @@ class Process:
         return self.likelihood.leave_one_out(self.state.conditioned)[0]
 
     def group_residuals(self, groups: CopyGroups) -> Tensor:
-        """The same for runs that leave in groups."""
+        """Return the ``(n, m)`` residuals of runs that leave in groups, at the fitted hyperparameters."""
         conditioned = self.state.conditioned
-        residuals, one_minus_leverage = groups.leave_out_of_process(conditioned.precision, conditioned.weights)
-        return residuals / one_minus_leverage[:, None]
+        residuals, precisions = groups.leave_out_of_process(conditioned.precision, conditioned.weights)
+        return residuals / precisions[:, None]
 
-    @property
+    @cached_property
     def noise(self) -> Tensor:
         """``(m,)`` noise variance of a run of weight 1."""
         return self.drawn.noise().mean(dim=0)
@@ -101,80 +112,87 @@ class Process:
     @cached_property
     def drawn(self) -> Ensemble:
         """The process at the hyperparameters that the bands average over."""
-        if not self.banded:
-            return self.best
-        with torch.inference_mode(False):
-            states = [
-                self.likelihood.factorize(raw_parameters)
-                for raw_parameters in self.chain[_BAND_STRIDE - 1 :: _BAND_STRIDE]
-            ]
-            states = [state for state in states if not state.conditioned.failed] or [self.state]
-            variances = torch.stack([self.likelihood.total_variance(state) for state in states])
-            factor = self.total_variance / self.likelihood.total_variance(self.state)
-            if self.likelihood.settings.noise is None:  # The total variance is itself an estimate.
-                freedom = max(self.state.conditioned.freedom, SCALE_FREEDOM)
-                factor = factor * freedom / (freedom - 2)
-            return Ensemble(self.likelihood, states, self.y, variances * factor)
+        return self._along_chain if self.banded else self.best
 
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        """``(k, m)`` posterior mean at ``(k, d)`` points and, on request, its variance."""
-        mean, variances = self.best.predict(x, variance and not self.banded)
-        if variance and self.banded:
-            means, variances = self.drawn.predict(x, True)
-            assert variances is not None
-            variances = variances + (means - mean).square()
-        return mean[:, 0], None if variances is None else variances.mean(dim=1)
+    @cached_property
+    def _along_chain(self) -> Ensemble:
+        likelihood = self.likelihood
+        states = [likelihood.factorize(raw) for raw in self.chain[_BAND_STRIDE - 1 :: _BAND_STRIDE]]
+        states = [state for state in states if not state.conditioned.failed] or [self.state]
+        variances = torch.stack([likelihood.total_variance(state) for state in states])
+        factor = self.total_variance / likelihood.total_variance(self.state)
+        if likelihood.settings.noise is None:  # The total variance is itself an estimate.
+            freedom = max(self.state.conditioned.freedom, SCALE_FREEDOM)
+            factor = factor * freedom / (freedom - 2)
+        return Ensemble(likelihood, states, self.y, variances * factor)
 
-    def covariance(self, x: Tensor, other: Tensor | None = None) -> Tensor:
-        """``(k, k, m)`` posterior covariance between ``(k, d)`` points, or between those and others."""
-        other = x if other is None else other
+    def mean(self, x: Tensor) -> Tensor:
+        return self.best.predict(x, False)[0][:, 0]
+
+    def predict(self, x: Tensor) -> Prediction:
+        means, variances = self.drawn.predict(x, True)
+        assert variances is not None
+        mean = self.mean(x) if self.banded else means[:, 0]
+        return Prediction(mean, (variances + (means - mean[:, None]).square()).mean(dim=1), self.noise)
+
+    def predict_jointly(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.mean(x), self.covariance(x, x), self.noise
+
+    def covariance(self, x: Tensor, other: Tensor) -> Tensor:
+        """Return the ``(k1, k2, m)`` posterior covariance between two sets of points."""
         within = self.drawn.covariance(x, other).mean(dim=0)
         if not self.banded:
             return within
-        return within + torch.einsum("ism,jsm->ijm", self._departures(x), self._departures(other)) / len(self.drawn)
+        left, right = (self.drawn.predict(points, False)[0] - self.mean(points)[:, None] for points in (x, other))
+        return within + torch.einsum("ism,jsm->ijm", left, right) / len(self.drawn)
 
-    def _departures(self, x: Tensor) -> Tensor:
-        """``(k, s, m)`` how far the mean at each draw of the hyperparameters is from the prediction."""
-        return self.drawn.predict(x, False)[0] - self.best.predict(x, False)[0]
+    def covariance_with(self, others: Tensor) -> CrossCovariance:
+        return self.best.covariance_with(others)
 
     def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """That covariance at the best hyperparameters, summed over the outputs, and a run's noise."""
-        prepared = self.best.prepare(x)
-        relative = self.best.relative_covariance(prepared, prepared)[0]
+        relative, _ = self.covariance_with(x)(x)
         return [(relative * self.total_variance.sum(), self.best.noise().sum())]
 
-    def posterior(self) -> Posterior:
-        """The coefficients of one output, from joint draws of the function."""
-        return project_draws(self.function(), self.likelihood.inputs, self.y.device, self.seed)
+    def mixing(self) -> Tensor:
+        return output_mixing(self.state.conditioned.whiten(self.likelihood.y))
 
-    def function(self) -> JointFunction:
-        """The mean and joint draws of one output."""
-        return _ProcessFunction(self)
+    def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
+        heavy_tails = cautious and self.integrate and self.likelihood.settings.noise is None
+        field = UnitField(self.features(rng), self.mixing(), count, rng, heavy_tails)
+        if cautious:
+            return partial(self._paths, self._cautious_ensemble(), field, None)
+        return partial(self._paths, self.drawn, field, recentring_factors(count, rng, self.x))
 
+    def _cautious_ensemble(self) -> Ensemble:
+        """Return the process at the hyperparameters that intervals on statistics average over."""
+        return self.drawn
 
-class _ProcessFunction:
-    """A ``JointFunction``, whose draws take the drawn hyperparameters in turn."""
-
-    def __init__(self, process: Process) -> None:
-        rng = np.random.default_rng([process.seed, 3])
-        self._process = process
-        self._field = UnitField(process.best, rng, DRAWS)
-        self._scales = process.y.new_ones(DRAWS)
-        if process.integrate and process.likelihood.settings.noise is None:
-            order = torch.from_numpy(rng.permutation(DRAWS)).to(process.y.device)
-            self._scales = variance_ratios(SCALE_FREEDOM, DRAWS, process.y)[order].sqrt()
-
-    def mean(self, x: Tensor) -> Tensor:
-        return self._process.predict(x, False)[0][:, 0]
-
-    def draws(self, x: Tensor, count: int) -> Tensor:
-        means, variances = self._process.drawn.predict(x, True)
+    def _paths(
+        self, ensemble: Ensemble, field: UnitField, factors: Tensor | None, x: Tensor, prediction: object = None
+    ) -> Tensor:
+        """Return ``(count, k, m)`` paths, which take the states of the ensemble in turn."""
+        means, variances = ensemble.predict(x, True)
         assert variances is not None
-        states = torch.arange(count, device=x.device) % means.shape[1]
-        stds = variances[..., 0].clamp_min(1e-300).sqrt()
-        return means[:, states, 0] + stds[:, states] * self._scales[:count] * self._field(x, count)
+        scores = field(x).transpose(0, 1)
+        states = torch.arange(scores.shape[1], device=x.device) % len(ensemble)
+        values = torch.addcmul(means[:, states], safe_sqrt(variances)[:, states], scores).transpose(0, 1)
+        return values if factors is None else values + factors * (self.mean(x) - means.mean(dim=1))
 
-    def mean_and_draws(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.no_grad():
-            draws = self.draws(x, DRAWS)
-        return self.mean(x), draws
+    def of_outputs(self, columns: Tensor) -> "Process":
+        arguments = (self.seed, self.integrate, self.banded, self.total_variance[columns])
+        process = type(self)(self.likelihood.of_outputs(columns), self.raw_parameters, self.y[:, columns], *arguments)
+        process.chain = self.chain
+        return process
+
+    def record(self) -> Record:
+        fields = attributes(self, "kind", "raw_parameters", "seed", "integrate", "banded", "total_variance")
+        return fields | {"likelihood": likelihood_record(self.likelihood)}
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        likelihood = read_likelihood(record["likelihood"])
+        options = {name: record[name] for name in ("seed", "integrate", "banded", "total_variance")}
+        return cls(likelihood, record["raw_parameters"].cpu(), likelihood.y, **options)
+
+    def mean_formula(self, x: Value) -> Value:
+        return state_means(x, self.best)[0]

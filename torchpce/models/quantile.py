@@ -1,4 +1,4 @@
-"""``QuantileFunction``: one quantile of a fitted response as a function of the inputs, with its draws."""
+"""``Quantile``: one quantile of a stochastic simulator's fitted response, as a function of the inputs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,57 +8,48 @@ import torch
 from torch import Tensor
 
 from torchpce.expansion import Basis
+from torchpce.expansion.model import Model, Paths
+from torchpce.expansion.posterior import recycled
+from torchpce.expansion.prediction import Prediction
 from torchpce.stochastic.distribution import BatchDistribution
-from torchpce.stochastic.functions import ChaosFunctions, LambdaFunctions
-from torchpce.stochastic.mixture import LatentPolynomial
-from torchpce.stochastic.modules import lambda_distribution
-from torchpce.stochastic.response import CLOSER, Response
-
-_DRAWS = 256
+from torchpce.stochastic.response import CLOSER
 
 
-@dataclass(frozen=True)
-class QuantileFunction:
-    """A ``JointFunction``. Its draws are linear in those of the coefficients: the delta method.
+@dataclass(eq=False)
+class Quantile(Model):
+    """Its paths are linear in the draws of the response's coefficients: the delta method.
 
     Attributes:
         basis: The polynomials of the inputs.
-        coefficients: ``(1 + draws, terms, k)`` the mode and its close draws, for each of the distribution's parameters.
+        drawn: ``(1 + draws, terms, k)`` the mode and its close draws, for each of the distribution's parameters.
         distribution: From ``(n, k)`` parameters to their distributions.
         probability: Which quantile.
     """
 
     basis: Basis
-    coefficients: Tensor
+    drawn: Tensor
     distribution: Callable[[Tensor], BatchDistribution]
     probability: float
 
-    @classmethod
-    def of(cls, response: Response, probability: float) -> "QuantileFunction":
-        """That of either kind of response."""
-        functions = response.functions
-        if isinstance(functions, LambdaFunctions):
-            return cls(functions.basis, functions.coefficients[: 1 + _DRAWS], lambda_distribution, probability)
-        assert isinstance(functions, ChaosFunctions)
-        module = functions.module
-        coefficients = module.layout.table(functions.coefficients.T[: 1 + _DRAWS]).mT
-        distribution = partial(LatentPolynomial, sigma=module.sigma, latent=module.latent)
-        return cls(module.layout.basis, coefficients, distribution, probability)
+    def __post_init__(self) -> None:
+        self.inputs = self.basis.inputs
 
     def mean(self, x: Tensor) -> Tensor:
-        return self.distribution(self.basis(x) @ self.coefficients[0]).icdf(self.probability)
+        return self.distribution(self.basis(x) @ self.drawn[0]).icdf(self.probability)[:, None]
 
-    def draws(self, x: Tensor, count: int) -> Tensor:
-        _, draws = self.mean_and_draws(x)
-        return draws[:, torch.arange(count, device=x.device) % draws.shape[1]]
+    def predict(self, x: Tensor) -> Prediction:
+        mean = self.mean(x)
+        return Prediction(mean, (self._paths(len(self.drawn) - 1, x) - mean).square().mean(dim=0))
+
+    def paths(self, count: int, rng: object, cautious: bool = False) -> Paths:
+        return partial(self._paths, count)
 
     @torch.inference_mode(False)  # Also enables gradients.
-    def mean_and_draws(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _paths(self, count: int, x: Tensor, prediction: object = None) -> Tensor:
         design = self.basis(x.detach().clone())
-        parameters = (design @ self.coefficients[0]).requires_grad_()
+        parameters = (design @ self.drawn[0]).requires_grad_()
         quantiles = self.distribution(parameters).icdf(self.probability)
         (in_parameters,) = torch.autograd.grad(quantiles.sum(), parameters)
         slopes = (design[:, :, None] * in_parameters[:, None]).flatten(1)
-        offsets = CLOSER * (self.coefficients[1:] - self.coefficients[0]).flatten(1)
-        quantiles = quantiles.detach()
-        return quantiles, quantiles[:, None] + slopes @ offsets.T
+        offsets = CLOSER * (recycled(self.drawn[1:], count) - self.drawn[0]).flatten(1)
+        return (quantiles.detach() + offsets @ slopes.T)[..., None]

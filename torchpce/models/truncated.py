@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchpce.core.graph import Value
 from torchpce.core.linalg import eye_like
 from torchpce.core.memory import chunks
 from torchpce.core.modes import cached_property
@@ -16,8 +19,12 @@ from torchpce.core.random import normal
 from torchpce.expansion import Basis, Posterior
 from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.expansion.expansion import linear_prediction
+from torchpce.expansion.formulas import basis_terms
 from torchpce.expansion.leave_groups_out import CopyGroups
+from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
 from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
+from torchpce.expansion.prediction import Prediction
+from torchpce.expansion.unit_field import CrossCovariance, Features
 from torchpce.models.chaos_process import ChaosProcess
 from torchpce.polynomials.indices import unique_indices
 from torchpce.statistics.shared_covariance import SharedCovariance
@@ -26,6 +33,9 @@ from torchpce.statistics.shared_covariance import SharedCovariance
 _LEAST_SCATTER = 1e-15
 # The terms left out have high degrees, so they err about this much more in a derivative than in a value.
 _DERIVATIVE_SPREAD = 3.0
+
+# In a path, this many further terms stand for all that are left out.
+_NEXT_TERMS = 256
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,7 @@ class Solved:
     left_out: Tensor
 
 
-class TruncatedProcess:
+class TruncatedProcess(Model):
     """Time is linear in the runs, and memory beyond the runs themselves is constant. Nothing is done until asked.
 
     Args:
@@ -47,6 +57,9 @@ class TruncatedProcess:
         terms: The number of terms.
         derivatives: As for ``MarginalLikelihood``.
     """
+
+    kind = "truncated"
+    is_polynomial = True
 
     def __init__(
         self,
@@ -58,9 +71,13 @@ class TruncatedProcess:
         derivatives: Derivatives | None = None,
     ) -> None:
         self.pilot = pilot
+        self.inputs = pilot.inputs
+        self.seed = pilot.seed
+        self.width = y.shape[1]
+        self.work = terms * (1 + self.width / 16)
         self.x = x
         self.y = y
-        self.weights = weights
+        self.run_weights = weights
         self.terms = terms
         self.derivatives = derivatives
         self.spectrum = pilot.spectrum
@@ -70,35 +87,67 @@ class TruncatedProcess:
     @cached_property
     def basis(self) -> Basis:
         """The terms, the constant first."""
-        return self.spectrum.leading_basis(self.pilot.likelihood.inputs, self.terms)
+        return self.spectrum.leading_basis(self.inputs, self.terms)
 
-    @property
+    @cached_property
     def loo_residuals(self) -> Tensor:
         """``(n, m)`` residuals of runs left out."""
         return self.solved.left_out
 
-    @property
+    @cached_property
     def noise(self) -> Tensor:
         """``(m,)`` noise variance of a run of weight 1."""
         return self.solved.scatter - self._unresolved * self._weight
 
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        """``(k, m)`` posterior mean at ``(k, d)`` points and, on request, its variance."""
-        solved = self.solved
-        mean, relative = linear_prediction(self.basis, solved.mean, solved.root if variance else None, x)
-        return mean, None if relative is None else relative * solved.scatter + self._unresolved
+    @property
+    def kernel(self) -> Kernel:
+        """The GPyTorch kernel at the best hyperparameters."""
+        return self.pilot.kernel
 
-    def covariance(self, x: Tensor) -> Tensor:
-        """``(k, k, m)`` posterior covariance between ``(k, d)`` points. The terms left out count as independent."""
-        root = self.basis(x) @ self.solved.root
-        return (root @ root.T)[..., None] * self.solved.scatter + eye_like(len(x), x)[..., None] * self._unresolved
+    @property
+    def weights(self) -> Tensor:
+        """``(terms, m)`` the mean of the coefficients."""
+        return self.solved.mean
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.basis.combine(x, self.solved.mean)
+
+    def predict(self, x: Tensor) -> Prediction:
+        solved = self.solved
+        mean, relative = linear_prediction(self.basis, solved.mean, solved.root, x)
+        return Prediction(mean, relative * solved.scatter + self._unresolved, self.noise)
+
+    def covariance_with(self, others: Tensor) -> CrossCovariance:
+        return self.features(None).covariance_with(others)
+
+    def features(self, rng: object) -> Features:
+        return Features(self._features, len(self.basis) + len(self._next_terms[0]))
+
+    def _features(self, x: Tensor) -> tuple[Tensor, None]:
+        """Return the features of the fitted terms, and those of the next terms, which stand for all that are left."""
+        basis, stds = self._next_terms
+        beyond = torch.nn.functional.normalize(basis(x) * stds, dim=1, eps=1e-150)
+        share = self._unresolved[0] / self.solved.scatter[0]
+        return torch.cat([self.basis(x) @ self.solved.root, beyond * share.sqrt()], dim=1), None
+
+    @cached_property
+    def _next_terms(self) -> tuple[Basis, Tensor]:
+        """The terms that come after those of the basis, and their prior standard deviations."""
+        indices = self.spectrum.leading_basis(self.inputs, self.terms + _NEXT_TERMS).indices[-_NEXT_TERMS:]
+        basis = Basis(self.inputs, indices=indices).to(self.x.device)
+        return basis, self.spectrum.of(basis).sqrt()
+
+    def mixing(self) -> Tensor:
+        return output_mixing(self.loo_residuals)
+
+    def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
+        return super().paths(count, rng)  # So many runs leave no doubt of the size of the errors.
 
     def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The ``(k, k)`` posterior covariance at ``(k, d)`` points, summed over the outputs, and a run's noise."""
         root, scatter = self.basis(x) @ self.solved.root, self.solved.scatter.sum()
         return [(root @ root.T * scatter, scatter)]
 
-    def coefficients(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
+    def coefficients_of(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
         """``(terms, m)`` mean, and parts of the covariance. A term beyond those fitted keeps its prior."""
         mean, root, prior = self._on(basis)
         fitted = SharedCovariance(torch.zeros_like(prior), root, 1, self.solved.scatter)
@@ -106,7 +155,7 @@ class TruncatedProcess:
             return mean, [fitted]
         return mean, [fitted, SharedCovariance(prior, root[:, :0], 1, self._left_scale)]
 
-    def posterior(self, basis: Basis | None = None, width: int | None = None) -> Posterior:
+    def coefficients(self, basis: Basis | None = None, width: int | None = None) -> Posterior:
         """The posterior of the coefficients of ``basis``, as for ``ChaosProcess``."""
         if basis is None:
             basis = self.basis
@@ -117,11 +166,43 @@ class TruncatedProcess:
         # Any share of the scatter may be terms left out, and not noise.
         shares = torch.from_numpy(rng.random((DRAWS, 1))).to(root)
         hidden = torch.minimum(2 * self._unresolved, scatter / self._weight) * shares / self._beyond
-        variances, mixing = scatter.expand(DRAWS, -1), output_mixing(self.loo_residuals)
+        variances, mixing = scatter.expand(DRAWS, -1), self.mixing()
         remainder = self.spectrum.remainder(self.basis)
         draws = partial(in_batches, mean.detach(), deviations, variances, remainder, mixing, width, hidden)
         spread = root.square().sum(dim=1, keepdim=True) * scatter
         return Posterior(basis, mean, draws, spread, partial(remainder, self._left_scale))
+
+    def of_outputs(self, columns: Tensor) -> "TruncatedProcess":
+        pilot = self.pilot
+        process = TruncatedProcess(pilot, self.x, self.y[:, columns], self.run_weights, self.terms, self.derivatives)
+        solved = self.solved
+        process.basis = self.basis
+        process.solved = Solved(
+            solved.mean[:, columns], solved.root, solved.scatter[columns], solved.left_out[:, columns]
+        )
+        return process
+
+    def record(self) -> Record:
+        return {
+            **attributes(self, "kind", "x", "y", "terms"),
+            "weights": self.run_weights,
+            "pilot": self.pilot.record(),
+            "solved": vars(self.solved),
+            "indices": self.basis.indices.to(torch.int16),
+            "derivatives": None if self.derivatives is None else vars(self.derivatives),
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, reader: Reader) -> Self:
+        derivatives = record.get("derivatives") and Derivatives(**record["derivatives"])  # From version 2.
+        pilot = reader.model(record["pilot"])
+        process = cls(pilot, record["x"], record["y"], record["weights"], record["terms"], derivatives)
+        process.basis = reader.basis(record["indices"])
+        process.solved = Solved(**record["solved"])
+        return process
+
+    def mean_formula(self, x: Value) -> Value:
+        return basis_terms(x, self.basis) @ self.solved.mean
 
     def _on(self, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and the root for other terms, and the relative prior variance of those that were not fitted."""
@@ -148,10 +229,10 @@ class TruncatedProcess:
     def _row_weights(self) -> Tensor:
         """The weights, with those of derivatives scaled by how exact the pilot found them beside the values."""
         if self.derivatives is None:
-            return self.weights
+            return self.run_weights
         nuggets, left = self.pilot.state.noise.nuggets.tolist(), self._beyond * self._weight
         trust = (nuggets[0] + left) / (nuggets[-1] + _DERIVATIVE_SPREAD * left)
-        return torch.cat([self.weights[: len(self.x)], trust * self.weights[len(self.x) :]])
+        return torch.cat([self.run_weights[: len(self.x)], trust * self.run_weights[len(self.x) :]])
 
     def _blocks(self, label: str) -> Iterator[tuple[Tensor, Tensor, slice, Derivatives | None]]:
         """Transposed design matrices and outputs with weighted rows, which runs those are, and their derivatives."""
@@ -183,18 +264,18 @@ class TruncatedProcess:
                 one_minus_leverage = 1 - white.square_().sum(dim=0)
             else:
                 rest, one_minus_leverage = derivatives.leave_out_of_regression(white.T, white.T, rest)
-            left_out[part] = rest / (self.weights[part].sqrt() * one_minus_leverage.clamp_min(1e-8))[:, None]
+            left_out[part] = rest / (self.run_weights[part].sqrt() * one_minus_leverage.clamp_min(1e-8))[:, None]
         root = torch.linalg.solve_triangular(factor.T, eye_like(size, gram), upper=True)
         copies = CopyGroups.of(self.basis.inputs, self.x, None)
         if copies is not None and self.derivatives is None:
             rest, one_minus_leverage = copies.leave_out(partial(self._residual_blocks, root), residuals, size)
-            left_out = rest / (self.weights.sqrt() * one_minus_leverage.clamp_min(1e-300))[:, None]
+            left_out = rest / (self.run_weights.sqrt() * one_minus_leverage.clamp_min(1e-300))[:, None]
         return Solved(mean, root, (squares / len(self.y)).clamp_min(1e-300), left_out)
 
     def group_residuals(self, groups: CopyGroups) -> Tensor:
         """``(n, m)`` the residuals of runs that leave in groups, at the fitted prior. Not for derivatives."""
-        roots = self.weights.sqrt()[:, None]
-        residuals = (self.y - self.predict(self.x, False)[0]).detach() * roots
+        roots = self.run_weights.sqrt()[:, None]
+        residuals = (self.y - self.mean(self.x)).detach() * roots
         rest, one_minus_leverage = groups.leave_out(
             partial(self._residual_blocks, self.solved.root), residuals, len(self.basis)
         )
@@ -203,7 +284,7 @@ class TruncatedProcess:
     def _residual_blocks(self, root: Tensor, rows: Tensor) -> Tensor:
         """``(groups, size, size)`` one minus the hat matrix, at ``(groups, size)`` runs."""
         runs = rows.flatten()
-        design = self.basis(self.x[runs]) * self.weights[runs, None].sqrt()
+        design = self.basis(self.x[runs]) * self.run_weights[runs, None].sqrt()
         white = (design @ root).reshape(*rows.shape, -1)
         return eye_like(rows.shape[1], white) - white @ white.mT
 

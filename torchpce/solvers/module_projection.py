@@ -4,14 +4,13 @@ A sparse grid would need fewer points for a smooth function, but it has no measu
 of a ReLU network.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-import numpy as np
-import scipy.special
 import torch
 from torch import Tensor, nn
 
@@ -21,10 +20,9 @@ from torchpce.core.memory import check_memory
 from torchpce.core.progress import progress
 from torchpce.core.random import RandomState, make_rng
 from torchpce.expansion import Basis, Expansion
-from torchpce.inputs import Inputs, Marginal
+from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
-from torchpce.inputs.sampling import unit_sample
-from torchpce.polynomials import Family, Hermite
+from torchpce.inputs.widened import widened_sample
 from torchpce.polynomials.indices import highest_degree, unique_indices
 from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.neighbours import forward_neighbours
@@ -34,17 +32,25 @@ _POINTS_PER_TERM = 8
 _MOST_DEGREE = 30
 # A fit that misses more than this share of a variance is poor.
 _POOR = 1e-2
-# A function may not be defined further out in a tail than this normal score.
-_REACH = 5.5
 
 
 @dataclass(frozen=True)
 class Projection:
-    """A basis, its weighted fit, and ``(m,)`` each output's relative error on the points that check it."""
+    """Some outputs as polynomials.
+
+    Attributes:
+        basis: The terms.
+        fit: Weighted least squares on them.
+        errors: ``(m,)`` each output's relative error on the points that check the fit.
+        level: ``(m,)`` each output's median. It is taken out before the fit, so that a large mean costs no digits.
+        coefficients: ``(terms, m)`` in the outputs' autograd graph.
+    """
 
     basis: Basis
     fit: LinearFit
     errors: Tensor
+    level: Tensor
+    coefficients: Tensor
 
 
 def project_module(
@@ -90,7 +96,7 @@ def project_module(
     x = torch.cat([fit_points, check_points])
     with evaluating(module) as call, torch.set_grad_enabled(differentiable):
         y = torch.cat([call(batch) for batch in x.split(_BATCH)])
-    columns = _checked_columns(x, y)
+    columns = checked_columns(x, y)
 
     roots = torch.cat([fit_weights, check_weights]).sqrt().to(y.device)[:, None]
     best = best_projection(inputs, x.to(y.device), roots, columns, n, tolerance)
@@ -101,10 +107,7 @@ def project_module(
             "Raise points; a jump or a fast oscillation needs very many.",
             FitWarning,
         )
-    level = columns.median(dim=0).values.detach()
-    about_level = best.fit.coefficients((columns[:n] - level) * roots[:n])
-    coefficients = about_level + torch.where(best.basis.is_constant[:, None], level, 0.0)
-    return Expansion(best.basis, coefficients.reshape(-1, *y.shape[1:]))
+    return Expansion(best.basis, best.coefficients.reshape(-1, *y.shape[1:]))
 
 
 @contextmanager
@@ -130,15 +133,17 @@ def evaluating(module: Callable[[Tensor], Any]) -> Iterator[Callable[[Tensor], T
             part.training = training
 
 
-def _checked_columns(x: Tensor, y: Tensor) -> Tensor:
+def checked_columns(x: Tensor, y: Tensor) -> Tensor:
     """``(n, m)`` the module's outputs at ``(n, d)`` points."""
     if y.ndim not in (1, 2) or len(y) != len(x):
-        raise ValueError(f"The module must map n points to (n,) or (n, m) outputs; got {tuple(y.shape)} for {len(x)}.")
-    columns = y.reshape(len(y), -1)
+        raise ValueError(
+            f"The function must map n points to (n,) or (n, m) outputs; got {tuple(y.shape)} for {len(x)}."
+        )
+    columns = y[:, None] if y.ndim == 1 else y
     failed = ~columns.isfinite().all(dim=1)
     if failed.any():
         point = x[first_true(failed)].tolist()
-        raise ValueError(f"The module gives NaN or infinity at {point}. Bound the inputs' distributions.")
+        raise ValueError(f"The function gives NaN or infinity at {point}. Bound the inputs' distributions.")
     return columns
 
 
@@ -148,36 +153,6 @@ def _standardised(columns: Tensor, roots: Tensor) -> Tensor:
     centred = (columns - mean) * roots
     std = centred.square().mean(dim=0).sqrt()
     return centred / std.clamp_min(1e-300)
-
-
-def widened_sample(
-    inputs: Inputs, count: int, rng: np.random.Generator, corners: bool = False
-) -> tuple[Tensor, Tensor]:
-    """Points of which half reach further into open tails, where high degrees would run wild, and their weights.
-
-    With ``corners``, they also lie nearer the ends of bounded inputs, where a steep output has much of its variance.
-    """
-    levels = unit_sample(count, len(inputs), "sobol", rng)
-    scores = torch.from_numpy(scipy.special.ndtri(levels))
-    tails = [
-        i
-        for i, marginal in enumerate(inputs.marginals)
-        if _has_tails(marginal, inputs.families[i]) or (corners and not marginal.is_discrete)
-    ]
-    widening = 1 + 0.8 / max(len(tails), 1) ** 0.33
-    widened = count // 2
-    scores[:widened, tails] = scores[:widened, tails] * widening
-
-    # The wide density over the inputs' own. The sample is a mixture of the two.
-    squares = scores[:, tails].square().sum(dim=1)
-    ratios = (squares * (1 - widening**-2) / 2 - len(tails) * np.log(widening)).exp()
-    weights = count / (count - widened + widened * ratios)
-    return inputs.from_scores(scores.clamp(-_REACH, _REACH)), weights
-
-
-def _has_tails(marginal: Marginal, family: Family) -> bool:
-    """Whether the germ is unbounded. That of a bounded input is too, where it is correlated with others."""
-    return isinstance(family, Hermite) or not (marginal.is_bounded or marginal.is_discrete)
 
 
 def best_projection(
@@ -194,8 +169,9 @@ def best_projection(
         tolerance: The error that is small enough.
         hasty: Whether a good fit ends at the first round that does not halve its error.
     """
-    y = y.detach()
-    y = _standardised(y - y.median(dim=0).values, roots)
+    level = y.detach().median(dim=0).values
+    about_level = (y[:n] - level) * roots[:n]
+    y = _standardised(y.detach() - level, roots)
     most_terms = n // _POINTS_PER_TERM
     indices = Basis(inputs, 1).indices
     best = None
@@ -206,7 +182,7 @@ def best_projection(
         coefficients = fit.coefficients(y[:n])
         residuals = basis(x[n:]) @ coefficients * roots[n:] - y[n:]
         errors = residuals.square().mean(dim=0)
-        current = Projection(basis, fit, errors)
+        current = Projection(basis, fit, errors, level, coefficients)
 
         is_good = errors.max() < _POOR
         is_progress = best is None or errors.sum() < (0.5 if hasty and is_good else 0.85) * best.errors.sum()
@@ -218,18 +194,19 @@ def best_projection(
         if errors.max() <= tolerance or misses >= patience:
             break
 
-        grown = _grown_indices(current, coefficients, most_terms)
+        grown = _grown_indices(current, most_terms)
         lowest = _lowest_indices(inputs, 64 * (misses + 1))
         indices, _ = unique_indices(torch.cat([grown, lowest]))
         indices = indices[:most_terms]
     assert best is not None
-    return best
+    coefficients = best.fit.coefficients(about_level) + torch.where(best.basis.is_constant[:, None], level, 0.0)
+    return dataclasses.replace(best, coefficients=coefficients)
 
 
-def _grown_indices(projection: Projection, coefficients: Tensor, most_terms: int) -> Tensor:
+def _grown_indices(projection: Projection, most_terms: int) -> Tensor:
     """The terms whose ``(terms, m)`` coefficients stand clear of their errors, and their neighbours."""
     basis = projection.basis
-    squares = coefficients.square().sum(dim=1)
+    squares = projection.coefficients.square().sum(dim=1)
     # A coefficient near its own error is noise. High degrees in open tails have large errors, and so drop out.
     noise = 3 * projection.errors.sum() * projection.fit.root.square().sum(dim=1)
     is_clear = (squares > noise) | basis.is_constant

@@ -1,7 +1,9 @@
 """``Analysis``: the one way from posteriors over coefficients to estimates with intervals."""
 
+import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, NamedTuple, cast
@@ -15,22 +17,19 @@ from torchpce.core.arrays import Array_co, Result, as_numbers, output_names
 from torchpce.core.estimate import Estimate
 from torchpce.core.outputs import Outputs, as_columns
 from torchpce.expansion import Basis, Expansion, Posterior
+from torchpce.expansion.posterior import ThinnedDraws, drawn_series, recycled, thinned_draws
+from torchpce.inputs import Inputs
 from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.partial_variance import PartialVariances, Remainder
-from torchpce.statistics.sampled_output import (
-    BoundedOutput,
-    DrawnExpansion,
-    FunctionOutput,
-    PolynomialOutput,
-    SampledOutput,
-)
+from torchpce.statistics.sampled_output import SAMPLED_DRAWS, DrawnExpansion, SampledOutput, draw_count
 
 #: The kind of array that a statistic gives: that of an ``Analysis``, and tensors for a plain ``Expansion``.
 Array = TypeVar("Array", bound=Result, default=Tensor)
 
-# A basis of more terms than this loses the smallest, which together hold less than this share of the variance.
-_PRUNE_ABOVE = 200
-_NEGLIGIBLE_SHARE = 1e-13
+# A statistic samples this many outputs at once, which bounds its memory.
+_OUTPUTS_AT_ONCE = 256
+# The work that is assumed for a posterior's own function, whose cost is unknown.
+_UNKNOWN_WORK = 2.0**15
 
 
 @dataclass(frozen=True)
@@ -66,13 +65,6 @@ class Decomposition(NamedTuple):
     total: Sampled
 
 
-class ThinnedDraws(NamedTuple):
-    """``(count, terms, m)`` draws of the coefficients, if any, and the ``(count, m)`` variance that they leave out."""
-
-    coefficients: Tensor | None
-    hidden_variance: Tensor
-
-
 class Analysis(Generic[Array_co]):
     """Statistics of the outputs of several posteriors on the same inputs.
 
@@ -94,15 +86,28 @@ class Analysis(Generic[Array_co]):
         limits: OutputLimits | None = None,
     ) -> None:
         self.parts = parts
-        self.outputs = outputs
+        widths = [part.mean.shape[1] for part in parts]
+        self._arrange(parts[0].basis.inputs, parts[0].mean.device, widths, outputs, order, limits)
         self.magnify = magnify
+
+    def _arrange(
+        self,
+        inputs: Inputs,
+        device: torch.device,
+        widths: Sequence[int],
+        outputs: Outputs[Array_co],
+        order: Tensor | None,
+        limits: OutputLimits | None,
+    ) -> None:
+        """Set what needs no coefficients, given the number of columns in each part."""
+        self.inputs = inputs
+        self.device = device
+        self.outputs = outputs
+        self.magnify = 1.0
         self.limits = limits or OutputLimits()
-        self.inputs = parts[0].basis.inputs
-        self.device = parts[0].mean.device
-        if order is None:
-            columns = sum(part.mean.shape[1] for part in parts)
-            order = torch.arange(columns, device=self.device)
-        self.order = order
+        self.order = torch.arange(sum(widths), device=device) if order is None else order
+        side_by_side = [(place, column) for place, width in enumerate(widths) for column in range(width)]
+        self._locations = [side_by_side[place] for place in self.order.tolist()]
         self._draws_by_masks: dict[tuple[bytes, bytes], Tensor | None] = {}
         self._thinned_by_part: dict[int, ThinnedDraws] = {}
 
@@ -208,90 +213,125 @@ class Analysis(Generic[Array_co]):
         largest = max(part.mean.numel() for part in self.parts)
         return int(np.clip(2**25 // largest, 40, 256))
 
-    @torch.no_grad()
     def thinned(self, place: int) -> ThinnedDraws:
         """``(count, terms, m)`` of a part's draws, if any, and the ``(count, m)`` variance that they leave out."""
-        part = self.parts[place]
-        if part.draws is None:
-            return ThinnedDraws(None, part.mean.new_zeros(0, part.mean.shape[1]))
-        if place in self._thinned_by_part:
-            return self._thinned_by_part[place]
-
-        all_inputs = torch.ones(1, len(self.inputs), dtype=torch.bool, device=self.device)
-        is_chosen = np.random.default_rng(0).permutation(part.draw_count) < self.thinned_count
-        kept = []
-        start = 0
-        for batch in part.draws():
-            end = start + len(batch.coefficients)
-            rows = torch.from_numpy(np.flatnonzero(is_chosen[start:end])).to(self.device)
-            hidden = batch.remainder(all_inputs) if batch.remainder else 0 * batch.coefficients[:, :1]
-            kept.append(torch.cat([batch.coefficients[rows], hidden[rows]], dim=1))
-            start = end
-        joined = torch.cat(kept)
-        self._thinned_by_part[place] = ThinnedDraws(joined[:, :-1], joined[:, -1])
+        if place not in self._thinned_by_part:
+            self._thinned_by_part[place] = thinned_draws(self.parts[place], self.thinned_count)
         return self._thinned_by_part[place]
 
     def sampled(self, output: str | int | None) -> SampledOutput:
         """One real output, for a statistic that evaluates it at points."""
-        sampled = self.sampled_column(*self._locate(output))
-        bounds = self.limits.bounds_of(self.outputs.index(output))
-        return BoundedOutput(sampled, bounds) if any(map(math.isfinite, bounds)) else sampled
+        ((_, sampled),) = self.sampled_groups([self.outputs.index(output)])
+        return dataclasses.replace(sampled, is_single=True)
+
+    def sampled_groups(self, outputs: Sequence[int]) -> Iterator[tuple[list[int], SampledOutput]]:
+        """Yield some real outputs in groups that are cheap to evaluate together, each after its outputs' places."""
+        groups: dict[int, list[int]] = {}
+        for output in sorted(outputs, key=self._locations.__getitem__):
+            place, _ = self._locations[output]
+            groups.setdefault(-1 if self._is_polynomial(place) else place, []).append(output)
+        for group in groups.values():
+            for start in range(0, len(group), _OUTPUTS_AT_ONCE):
+                members = group[start : start + _OUTPUTS_AT_ONCE]
+                columns: dict[int, list[int]] = {}
+                for place, column in map(self._locations.__getitem__, members):
+                    columns.setdefault(place, []).append(column)
+                bounds = self.limits.bounds_tensor(members, self.device)
+                yield members, dataclasses.replace(self._sampled(columns), bounds=bounds)
 
     def sampled_column(self, place: int, column: int = 0) -> SampledOutput:
-        """The same for a column of a part. It is the part's function, if that has one."""
-        part = self.parts[place]
-        polynomial = self._expansion(place, column)
-        if part.function is None:
-            return PolynomialOutput(polynomial, partial(self._drawn_expansion, place, column))
-        variance = polynomial.variance().detach()
-        if part.remainder is not None:
-            all_inputs = torch.ones(1, len(self.inputs), dtype=torch.bool, device=self.device)
-            variance = variance + part.remainder(all_inputs).detach().sum()
-        return FunctionOutput(part.function, polynomial, variance, self.thinned_count)
+        """A column of a part, for a statistic that evaluates it at points."""
+        return dataclasses.replace(self._sampled({place: [column]}), is_single=True)
+
+    def sampled_part(self, place: int) -> SampledOutput:
+        """All columns of a part, for a statistic that evaluates them at points."""
+        return self._sampled({place: list(range(self.parts[place].mean.shape[1]))})
 
     def expansion(self, output: str | int | None) -> Expansion:
         """One output's expected coefficients, in their autograd graph."""
-        return self._expansion(*self._locate(output))
+        return self.sampled(output).polynomial
 
     def drawn_expansion(self, output: str | int | None) -> DrawnExpansion:
         """One output with a column for its mean and for each thinned draw, and the variance that each leaves out."""
-        return self._drawn_expansion(*self._locate(output))
+        place, column = self._locations[self.outputs.index(output)]
+        count = 0 if self.parts[place].draws is None else self.thinned_count
+        coefficients, hidden_variance = self._drawn(place, [column], count)
+        expansion = Expansion(self.parts[place].basis, coefficients[..., 0].T).requires_grad_(False)
+        return DrawnExpansion(expansion, hidden_variance[:, 0])
 
-    def _expansion(self, place: int, column: int) -> Expansion:
-        basis = self.parts[place].basis
-        coefficients = self.parts[place].mean[:, column]
-        if len(basis) > _PRUNE_ABOVE and not coefficients.requires_grad:  # Terms that hold nothing only cost time.
-            kept = _terms_that_matter(basis, coefficients)
-            basis = Basis(basis.inputs, indices=basis.indices[kept]).to(self.device)
-            coefficients = coefficients[kept]
-        return Expansion(basis, coefficients).requires_grad_(coefficients.requires_grad)
+    def _is_polynomial(self, place: int) -> bool:
+        """Return whether a part's coefficients are its outputs, and not just an approximation of them."""
+        return self.parts[place].function is None
 
-    def _drawn_expansion(self, place: int, column: int) -> DrawnExpansion:
-        part = self.parts[place]
-        thinned = self.thinned(place)
-        coefficients = part.mean[None, :, column].detach()
-        if thinned.coefficients is not None:
-            coefficients = torch.cat([coefficients, thinned.coefficients[..., column]])
-        expansion = Expansion(part.basis, coefficients.T).requires_grad_(False)
-        hidden_variance = torch.nn.functional.pad(thinned.hidden_variance[:, column], (1, 0))
-        return DrawnExpansion(expansion, hidden_variance)
+    def _sampled(self, columns: dict[int, list[int]]) -> SampledOutput:
+        """Return some columns of several parts that are polynomials, or of any one part."""
+        place = next(iter(columns))
+        if not self._is_polynomial(place):
+            return self._sampled_function(place, columns[place])
+        expansion, missed = self._approximation(columns)
+        count = len(missed)
+        work = max(len(expansion.basis) * (1 + count / 16), 512)
+        sampled = SampledOutput(
+            self.inputs, self.device, count, work, expansion, None, lambda: (expansion, 0 * missed), True
+        )
+        if not any(self.parts[place].draws for place in columns):
+            return sampled
 
-    def _locate(self, output: str | int | None) -> tuple[int, int]:
-        """The part that holds an output, and its column there."""
-        locations = [(place, column) for place, part in enumerate(self.parts) for column in range(part.mean.shape[1])]
-        return locations[int(self.order[self.outputs.index(output)])]
+        @functools.cache  # The draws are costly to make, so only on demand.
+        def drawn() -> list[tuple[Tensor, Tensor]]:
+            return [
+                self._drawn(place, own, min(draw_count(count), self.thinned_count)) for place, own in columns.items()
+            ]
+
+        def draw(x: Tensor) -> Tensor:
+            pairs = zip(columns, drawn(), strict=True)
+            return torch.cat(
+                [drawn_series(self.parts[place].basis, own, x) for place, (own, _) in pairs], dim=2
+            ).transpose(0, 1)
+
+        return dataclasses.replace(
+            sampled, draw=draw, hidden_variance=lambda: torch.cat([hidden for _, hidden in drawn()], dim=1)
+        )
+
+    def _sampled_function(self, place: int, columns: list[int]) -> SampledOutput:
+        function = self.parts[place].function
+        assert function is not None
+
+        def predict(x: Tensor) -> Tensor:
+            return function.mean(x).reshape(len(x), -1)[:, columns]
+
+        def draw(x: Tensor) -> Tensor:
+            draws = function.draws(x, SAMPLED_DRAWS).reshape(len(x), SAMPLED_DRAWS, -1)[..., columns]
+            return torch.cat([predict(x)[:, None], draws], dim=1)
+
+        approximate = partial(self._approximation, {place: columns})
+        return SampledOutput(self.inputs, self.device, len(columns), _UNKNOWN_WORK, predict, draw, approximate)
+
+    def _approximation(self, columns: dict[int, list[int]]) -> tuple[Expansion, Tensor]:
+        """Return the expected coefficients of some columns of some parts, and the variance that they leave out."""
+        all_inputs = torch.ones(1, len(self.inputs), dtype=torch.bool, device=self.device)
+        expansions = []
+        missed = []
+        for place, own in columns.items():
+            part = self.parts[place]
+            expansions.append(Expansion(part.basis, part.mean[:, own]))
+            missed.append((part.remainder(all_inputs) if part.remainder else 0 * part.mean)[0, own].detach())
+        whole = Expansion.side_by_side(expansions) if len(expansions) > 1 else expansions[0]
+        return whole.requires_grad_(False), torch.cat(missed)
+
+    def _drawn(self, place: int, columns: list[int], count: int) -> tuple[Tensor, Tensor]:
+        """Return the ``(1 + count, terms, columns)`` mean and draws of a part, and the variance that each leaves out."""
+        mean = self.parts[place].mean.detach()[None, :, columns]
+        coefficients, hidden_variance = self.thinned(place)
+        if coefficients is None:
+            return mean.expand(1 + count, -1, -1), mean.new_zeros(1 + count, len(columns))
+        hidden_variance = torch.nn.functional.pad(recycled(hidden_variance[:, columns], count), (0, 0, 1, 0))
+        return torch.cat([mean, recycled(coefficients[..., columns], count)]), hidden_variance
 
 
 def mean_beside_draws(mean: Tensor, draws: Tensor) -> Tensor:
     """``(terms, (1 + draws) * m)`` columns: the ``(terms, m)`` mean, then each of the ``(draws, terms, m)`` draws."""
     return torch.cat([mean[None], draws]).movedim(0, 1).flatten(1)
-
-
-def _terms_that_matter(basis: Basis, coefficients: Tensor) -> Tensor:
-    """``(terms,)`` mask of the constant, and of the terms that hold all but a negligible share of the variance."""
-    squares, order = (coefficients * ~basis.is_constant).square().sort()
-    matters = squares.cumsum(dim=0) >= _NEGLIGIBLE_SHARE * squares.sum()
-    return basis.is_constant.index_fill(0, order[matters], True)
 
 
 def _table(

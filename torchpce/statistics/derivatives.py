@@ -1,7 +1,6 @@
 """Derivative-based global sensitivity measures (DGSM), by autograd at quasi-random points."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic
 
@@ -18,17 +17,16 @@ from torchpce.expansion import Expansion
 from torchpce.inputs import Inputs, Marginal, Uniform
 from torchpce.statistics.analysis import Analysis, Array, Sampled
 from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_scores, sampling_errors
-from torchpce.statistics.sampled_output import PolynomialOutput, SampledOutput
+from torchpce.statistics.sampled_output import SampledOutput
 
 if TYPE_CHECKING:
     import pandas
 
 _POINTS = 2**11
-_POINTS_FOR_DRAWS = 2**9
 _DRAWS = 64
-# For a costly function: the points of a replicate, and the evaluations and the fewest points for the draws.
+# The points of a replicate for a costly function, and the evaluations and the fewest points for the paths.
 _COSTLY_POINTS = 2**9
-_COSTLY_EVALUATIONS_FOR_DRAWS = 2**12
+_EVALUATIONS_FOR_DRAWS = 2**12
 _FEWEST_POINTS = 32
 # The step of a finite difference, in normal scores. It is long because draws carry the rounding of a variance, and
 # its bias is shared with the mean, against which the draws are measured.
@@ -72,65 +70,43 @@ def derivative_measures(expansion: Expansion | Analysis[Array], level: float = 0
 
 def _measures_of_output(output: SampledOutput) -> Sampled:
     """``(3, d)`` measures, with draws for the error of sampling and for any posterior."""
-    inputs = output.polynomial.inputs
     count = _COSTLY_POINTS if output.is_costly else _POINTS
-    mean: Callable[[Tensor], Tensor] = output.mean
-    variance = output.variance
-    if isinstance(output, PolynomialOutput):  # With all its terms, since a small one of high degree can be steep.
-        mean = _column(output.drawn.expansion, 0)
-        variance = mean.variance()
-    replicates = torch.stack([_by_autograd(mean, inputs, variance, count, seed) for seed in range(REPLICATES)])
+    replicates = torch.stack([_by_autograd(output, count, seed) for seed in range(REPLICATES)])
     value = replicates.mean(dim=0)
     errors = sampling_errors(replicates, _DRAWS, np.random.default_rng(0))
-    draw_count = len(output.hidden_variance) - 1
-    if draw_count:
-        columns = [0, *np.linspace(1, draw_count, _DRAWS).astype(int).tolist()]
-        if isinstance(output, PolynomialOutput):
-            by_column = _of_polynomials(output.drawn.expansion, columns)
-        else:
-            by_column = _by_differences(output, columns)
+    if output.draw is not None:
+        by_column = _by_differences(output)
         errors = errors + by_column[1:] - by_column[0]
     return Sampled(value, (value + errors).clamp_min(0))
 
 
-def _column(drawn: Expansion, column: int) -> Expansion:
-    return Expansion(drawn.basis, drawn.coefficients[:, column].detach())
-
-
-def _of_polynomials(drawn: Expansion, columns: list[int]) -> Tensor:
-    """``(columns, 3, d)`` the measures of some of an expansion's outputs."""
-    measures = []
-    for column in columns:
-        expansion = _column(drawn, column)
-        measures.append(_by_autograd(expansion, drawn.inputs, expansion.variance(), _POINTS_FOR_DRAWS, 0))
-    return torch.stack(measures)
-
-
-def _by_autograd(
-    function: Callable[[Tensor], Tensor], inputs: Inputs, variance: Tensor, count: int, seed: int
-) -> Tensor:
-    """``(3, d)`` the measures of a function with this variance, at ``count`` points."""
+def _by_autograd(output: SampledOutput, count: int, seed: int) -> Tensor:
+    """``(3, d)`` the measures of the prediction, at ``count`` points."""
+    inputs = output.inputs
+    variance = output.variance
     with torch.inference_mode(False), torch.enable_grad():
         scores = quasi_scores(count, len(inputs), seed, variance.device).requires_grad_()
         # The zeros keep the graph whole where the inputs are discrete or the output is constant.
         x = inputs.from_scores(scores) + 0 * scores
-        y_sum = function(x).sum() + 0 * x.sum()
+        y_sum = output.mean(x).sum() + 0 * x.sum()
         slopes, slopes_in_scores = torch.autograd.grad(y_sum, (x, scores))
     return _measures(inputs, slopes, slopes_in_scores, variance.detach())
 
 
 @torch.no_grad()
-def _by_differences(output: SampledOutput, columns: list[int]) -> Tensor:
-    """``(columns, 3, d)`` the measures of some columns of ``with_draws``. Autograd would need a pass for each."""
-    inputs = output.polynomial.inputs
+def _by_differences(output: SampledOutput) -> Tensor:
+    """``(1 + draws, 3, d)`` the measures of the prediction and of some paths. Autograd would need a pass for each."""
+    inputs = output.inputs
     d = len(inputs)
-    affordable = max(_COSTLY_EVALUATIONS_FOR_DRAWS // (d + 1), _FEWEST_POINTS)
-    scores = quasi_scores(2 ** int(math.log2(affordable)), d, 0, output.variance.device)
+    affordable = max(_EVALUATIONS_FOR_DRAWS // (d + 1), _FEWEST_POINTS)
+    scores = quasi_scores(2 ** int(math.log2(affordable)), d, 0, output.device)
     each_input = eye_like(d, scores)
     x = inputs.from_scores(scores)
     steps = inputs.from_scores(scores[:, None] + _STEP * each_input).diagonal(dim1=1, dim2=2) - x
     moved = x[:, None] + steps[..., None] * each_input
-    y = output.with_draws(x)[:, columns]
+    y = output.with_draws(x)
+    columns = [0, *np.linspace(1, y.shape[1] - 1, _DRAWS).astype(int).tolist()]
+    y = y[:, columns]
     y_moved = output.with_draws(moved.flatten(0, 1))[:, columns].unflatten(0, (len(x), d))
     rises = (y_moved - y[:, None]).movedim(2, 0) * (steps != 0)
     slopes = torch.where(steps != 0, rises / steps, 0.0)

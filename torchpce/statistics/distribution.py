@@ -48,7 +48,7 @@ def distribution(
     holder = moments == "holder"
     matched = checked_orders(orders, holder)
     surrogate = Analysis.of(expansion).sampled(output)
-    sample = OutputSample.of(surrogate, exact_shape=method != "sampling")
+    (sample,) = OutputSample.of_each(surrogate, exact_shape=method != "sampling")
     if method == "sampling":
         return SampledDistribution(sample.y)
     if not sample.std > 0:

@@ -1,6 +1,7 @@
 """Fractional moments, ``E|Y|^r``."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from numpy.typing import ArrayLike
@@ -42,18 +43,23 @@ class OutputSample:
                 self.shape = shape
 
     @classmethod
-    def of(cls, output: SampledOutput, exact_shape: bool = True) -> "OutputSample":
-        """In the output's autograd graph. Without ``exact_shape``, the shape is the sample's."""
-        if output.is_costly:
-            points = output.points(_COSTLY_POINTS)
-            y = even_quantiles(output.mean(points.x), points.weights, _MOST_POINTS)
-            return cls(y, y.mean(), y.std(correction=0))
-        expansion = output.polynomial
-        basis = expansion.basis
-        shape = shape_of(basis, expansion.coefficients[:, None]).value[:, 0] if exact_shape else None
-        affordable = 2 ** int(math.log2(2**25 / len(basis.inputs)))
-        y = output.mean(output.points(min(_MOST_POINTS, affordable)).x)
-        return cls(y, expansion.mean(), expansion.std(), shape)
+    def of_each(cls, output: SampledOutput, exact_shape: bool = True) -> Iterator["OutputSample"]:
+        """Yield a sample of each output, in its autograd graph. Without ``exact_shape``, the shape is the sample's."""
+        widest = max(len(output.inputs), output.count, 1 if output.is_polynomial else output.work / 8)
+        count = _COSTLY_POINTS if output.is_costly else min(_MOST_POINTS, 2 ** int(math.log2(2**25 / widest)))
+        points = output.points(count, stratified=output.is_costly)
+        values = output.mean(points.x).reshape(count, -1)
+        for j, y in enumerate(values.T):
+            if output.is_polynomial:
+                whole = output.polynomial
+                own = Expansion(whole.basis, whole.coefficients.reshape(-1, output.count)[:, j]).requires_grad_(
+                    y.requires_grad
+                )
+                shape = shape_of(own.basis, own.coefficients[:, None]).value[:, 0] if exact_shape else None
+                yield cls(y, own.mean(), own.std(), shape)
+            else:
+                even = even_quantiles(y, points.weights, _MOST_POINTS) if output.is_costly else y
+                yield cls(even, even.mean(), even.std(correction=0))
 
     @property
     def skewness(self) -> Tensor:
@@ -115,19 +121,19 @@ def fractional_moments(expansion: Expansion | Analysis[Array], orders: ArrayLike
     given = as_vector(orders, "orders", analysis.device)
     if method == "holder" and not is_within_holder(given).all():
         warn("Hölder's estimate holds only for orders from 1 to 4, so the others were sampled.", NumericalWarning)
-    columns = [
-        _moments_of_output(analysis.sampled(place), given.reshape(-1), method, name)
-        for place, name in enumerate(analysis.outputs.names)
-    ]
-    moments = torch.stack(columns, dim=-1).reshape(*given.shape, len(columns))
+    outputs = analysis.outputs
+    columns = {}
+    for members, sampled in analysis.sampled_groups([outputs.index(place) for place in range(len(outputs.names))]):
+        for place, sample in zip(members, OutputSample.of_each(sampled), strict=True):
+            columns[place] = _moments_of_output(sample, given.reshape(-1), method, outputs.names[place])
+    moments = torch.stack([columns[place] for place in sorted(columns)], dim=-1).reshape(*given.shape, len(columns))
     return analysis.outputs.result(moments)
 
 
-def _moments_of_output(output: SampledOutput, orders: Tensor, method: str, name: str) -> Tensor:
+def _moments_of_output(sample: OutputSample, orders: Tensor, method: str, name: str) -> Tensor:
     """``E|Y|^r`` for ``(k,)`` orders."""
-    if not output.variance > 0:
-        return output.polynomial.mean().abs() ** orders
-    sample = OutputSample.of(output)
+    if not sample.std > 0:
+        return sample.mean.abs() ** orders
     sizes = sample.y.abs()
     signed = bool(sample.y.min() < 0 < sample.y.max())
     if orders.min() < 0:

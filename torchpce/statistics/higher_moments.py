@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpce.core.errors import FitWarning, TooLargeError, warn
 from torchpce.expansion import Basis, Expansion, Posterior
+from torchpce.expansion.posterior import recycled
 from torchpce.expansion.product import Square
 from torchpce.statistics.analysis import Analysis, Sampled, mean_beside_draws
 from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_points, sampling_errors
@@ -56,7 +57,7 @@ def shape_moments(analysis: Analysis) -> Sampled:
         if part.function is None or _misses_nothing(part):
             shapes.append(_polynomial_shape(analysis, place))
         else:
-            shapes.append(_function_shape(analysis.sampled_column(place), analysis.thinned_count))
+            shapes.append(_function_shape(analysis.sampled_part(place), analysis.thinned_count))
     return analysis.join([shape.value for shape in shapes], [shape.draws for shape in shapes])
 
 
@@ -65,8 +66,8 @@ def _misses_nothing(part: Posterior) -> bool:
     if part.remainder is None:
         return False
     all_inputs = torch.ones(1, len(part.basis.inputs), dtype=torch.bool, device=part.mean.device)
-    variance = part.mean[~part.basis.is_constant].square().sum()
-    return bool(part.remainder(all_inputs).sum() < _ROUNDING * variance)
+    variances = part.mean[~part.basis.is_constant].square().sum(dim=0)
+    return bool((part.remainder(all_inputs) <= _ROUNDING * variances).all())
 
 
 def _polynomial_shape(analysis: Analysis, place: int) -> Sampled:
@@ -85,18 +86,21 @@ def _polynomial_shape(analysis: Analysis, place: int) -> Sampled:
 
 
 def _function_shape(output: SampledOutput, draw_count: int) -> Sampled:
-    """The shape of one costly output."""
-    samples = [output.points(_COSTLY_POINTS, seed) for seed in range(REPLICATES)]
-    y = output.mean(torch.stack([sample.x for sample in samples]))[..., None]
+    """The shape of outputs that their polynomials only approximate."""
+    count = _COSTLY_POINTS if output.is_costly else _POINTS
+    samples = [output.points(count, seed, stratified=output.is_costly) for seed in range(REPLICATES)]
+    y = output.mean(torch.stack([sample.x for sample in samples]))
     weights = torch.stack([sample.weights for sample in samples])
     # A small sample has too little kurtosis, so the replicates are pooled, and their scatter gives only the error.
     value = _weighted_shape(y.flatten(0, 1), weights.flatten() / REPLICATES)
     with torch.no_grad():
         replicates = torch.stack([_weighted_shape(y[seed], weights[seed]) for seed in range(REPLICATES)])
-        points = output.points(_COSTLY_POINTS_FOR_DRAWS)
-        by_draw = _weighted_shape(output.with_draws(points.x), points.weights).T[..., None]
-        errors = sampling_errors(replicates, draw_count, np.random.default_rng(0))
-        draws = value + errors + by_draw[1:] - by_draw[0]
+        draws = value + sampling_errors(replicates, draw_count, np.random.default_rng(0))
+        if output.draw is not None:
+            points = output.points(_COSTLY_POINTS_FOR_DRAWS)
+            by_column = _weighted_shape(output.with_draws(points.x).flatten(1), points.weights)
+            by_draw = by_column.view(2, -1, output.count).movedim(1, 0)
+            draws = draws + recycled(by_draw[1:] - by_draw[0], draw_count)
         draws[:, 1].clamp_(min=1)
     return Sampled(value, draws)
 
@@ -180,7 +184,7 @@ def _replicated_shape(basis: Basis, coefficients: Tensor, count: int) -> Tensor:
 
 def _sampled_shape(basis: Basis, coefficients: Tensor, count: int, seed: int) -> Tensor:
     standardized = _standardized(basis, coefficients)
-    points = quasi_points(basis, count, seed)
+    points = quasi_points(basis.inputs, count, seed, coefficients.device)
     shapes = []
     for start in range(0, standardized.shape[1], _COLUMNS_AT_ONCE):
         block = standardized[:, start : start + _COLUMNS_AT_ONCE]

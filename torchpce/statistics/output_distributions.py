@@ -134,8 +134,8 @@ class SampledDistribution(OutputDistribution):
 
 
 def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    """Straight lines between ``values`` at rising ``knots``, level beyond the ends."""
-    right = torch.searchsorted(knots.contiguous(), x.contiguous(), right=True).clamp(1, len(knots) - 1)
+    """Straight lines between ``values`` at rising ``knots``, level beyond the ends. All may have axes in front."""
+    right = torch.searchsorted(knots.contiguous(), x.contiguous(), right=True).clamp(1, knots.shape[-1] - 1)
     left = right - 1
-    share = (x - knots[left]) / (knots[right] - knots[left])
-    return torch.lerp(values[left], values[right], share.nan_to_num(1.0).clamp(0, 1))
+    share = (x - knots.gather(-1, left)) / (knots.gather(-1, right) - knots.gather(-1, left))
+    return torch.lerp(values.gather(-1, left), values.gather(-1, right), share.nan_to_num(1.0).clamp(0, 1))

@@ -45,10 +45,9 @@ def output_draws(analysis: Analysis[Array], output: str | int | None) -> OutputD
     """At quasi-random points."""
     rng = np.random.default_rng(0)
     sampled = analysis.sampled(output)
-    count = _COSTLY_POINTS if sampled.is_costly else _POINTS
-    points = sampled.points(count)
-    samples = sampled.with_draws(points.x).T
-    samples = samples + sampled.hidden_variance.sqrt()[:, None] * normal(rng, count, like=samples)
+    count = _COSTLY_POINTS if sampled.has_costly_draws else _POINTS
+    points = sampled.points(count, stratified=sampled.has_costly_draws)
+    samples = sampled.with_draws(points.x, normal(rng, count, like=points.x)).T
 
     weights = torch.from_numpy(rng.exponential(size=samples.shape)).to(samples)
     weights[0] = 1

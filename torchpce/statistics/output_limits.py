@@ -4,6 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,3 +42,9 @@ class OutputLimits:
         if self.bounds is None:
             return -math.inf, math.inf
         return float(self.bounds[0, output]), float(self.bounds[1, output])
+
+    def bounds_tensor(self, outputs: list[int], device: torch.device) -> Tensor | None:
+        """``(2, outputs)`` the floors and the ceilings of some real outputs, if any has one."""
+        if self.bounds is None or not np.isfinite(self.bounds[:, outputs]).any():
+            return None
+        return torch.from_numpy(self.bounds[:, outputs]).to(device)

@@ -5,7 +5,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchpce.expansion import Basis
+from torchpce.inputs import Inputs
 from torchpce.inputs.sampling import unit_sample
 
 #: Independent repetitions of a sampled statistic, whose scatter gives its error.
@@ -18,10 +18,9 @@ def quasi_scores(count: int, d: int, seed: int, device: torch.device) -> Tensor:
     return torch.from_numpy(scipy.special.ndtri(uniform)).to(device)
 
 
-def quasi_points(basis: Basis, count: int, seed: int = 0) -> Tensor:
-    """``(count, d)`` physical values from the same, on a basis's device."""
-    scores = quasi_scores(count, len(basis.inputs), seed, basis.rows.device)
-    return basis.inputs.from_scores(scores)
+def quasi_points(inputs: Inputs, count: int, seed: int, device: torch.device) -> Tensor:
+    """``(count, d)`` physical values from a scrambled Sobol' sequence."""
+    return inputs.from_scores(quasi_scores(count, len(inputs), seed, device))
 
 
 def sampling_errors(replicates: Tensor, count: int, rng: np.random.Generator) -> Tensor:

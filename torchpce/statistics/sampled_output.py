@@ -1,8 +1,9 @@
-"""One output as the sampled statistics see it: a polynomial, or a function that a polynomial only approximates."""
+"""``SampledOutput``: one output or several, as the statistics that evaluate them at points see them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,12 +11,17 @@ from torch import Tensor
 
 from torchpce.core.modes import cached_property
 from torchpce.expansion import Expansion
-from torchpce.expansion.posterior import DrawnFunction
+from torchpce.inputs import Inputs
 from torchpce.statistics.output_distributions import interpolate
 from torchpce.statistics.quasi_monte_carlo import quasi_points
 
 # A function is evaluated at one in this many of the points that its polynomial ranks.
 _CANDIDATES_PER_POINT = 16
+
+# From this much work for a point, a statistic can afford only some ten thousand points.
+_COSTLY_WORK = 2**12
+#: How many draws a sampled statistic has. Those of many outputs repeat fewer paths.
+SAMPLED_DRAWS = 256
 
 
 class WeightedPoints(NamedTuple):
@@ -32,133 +38,102 @@ class DrawnExpansion(NamedTuple):
     hidden_variance: Tensor
 
 
-class SampledOutput(Protocol):
-    """What a sampled statistic needs of one real output."""
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether a statistic can afford only some ten thousand points."""
-
-    @property
-    def polynomial(self) -> Expansion:
-        """The expected coefficients: the output itself, or a cheap approximation of a costly one."""
-
-    @property
-    def variance(self) -> Tensor:
-        """The variance of ``mean`` over the inputs."""
-
-    @property
-    def hidden_variance(self) -> Tensor:
-        """``(1 + draws,)`` the variance that each column of ``with_draws`` leaves out."""
-
-    def mean(self, x: Tensor) -> Tensor:
-        """``(...)`` the prediction at ``(..., d)`` points."""
-
-    def with_draws(self, x: Tensor) -> Tensor:
-        """``(k, 1 + draws)`` the prediction at ``(k, d)`` points, and then each posterior draw, if there are any."""
-
-    def points(self, count: int, seed: int = 0) -> WeightedPoints:
-        """Points at which to sample the output's distribution."""
+def draw_count(outputs: int) -> int:
+    """Return how many paths of so many outputs a statistic evaluates: a power of 2, and fewer for many outputs."""
+    return int(np.clip(2 ** (11 - math.ceil(math.log2(outputs))), 32, SAMPLED_DRAWS))
 
 
 @dataclass(frozen=True)
-class PolynomialOutput:
-    """A ``SampledOutput`` that is its expansion.
+class SampledOutput:
+    """``m`` real outputs as functions of the inputs. A polynomial may choose their points, and so adds no bias.
 
     Attributes:
-        polynomial: The expected coefficients.
-        make_draws: Gives the coefficients with a column for each draw. They are costly to make, so only on demand.
+        inputs: The inputs.
+        device: That of the points.
+        count: ``m``.
+        work: About how many multiplications the prediction takes at one point.
+        predict: From ``(k, d)`` points to the ``(k, m)`` prediction.
+        draw: From those to ``(k, 1 + draws, m)``: the prediction and then each path. ``None`` if there are none.
+        approximate: Gives the outputs' expected coefficients, and the ``(m,)`` variance that those leave out.
+        is_polynomial: Whether those coefficients are the prediction itself.
+        hidden_variance: Gives the ``(1 + draws, m)`` variance that each path leaves out, if any does.
+        bounds: ``(2, m)`` each output's floor and ceiling, if any has one.
+        is_single: Whether there is one output, and the results of the methods have no axis for it.
     """
 
-    polynomial: Expansion
-    make_draws: Callable[[], DrawnExpansion]
-    is_costly = False
-
-    @cached_property
-    def drawn(self) -> DrawnExpansion:
-        """The mean and the draws as one expansion."""
-        return self.make_draws()
-
-    @property
-    def variance(self) -> Tensor:
-        return self.polynomial.variance()
-
-    @property
-    def hidden_variance(self) -> Tensor:
-        return self.drawn.hidden_variance
-
-    def mean(self, x: Tensor) -> Tensor:
-        return self.polynomial(x)
-
-    def with_draws(self, x: Tensor) -> Tensor:
-        return self.drawn.expansion(x)
-
-    def points(self, count: int, seed: int = 0) -> WeightedPoints:
-        x = quasi_points(self.polynomial.basis, count, seed)
-        return WeightedPoints(x, x.new_full((count,), 1 / count))
-
-
-@dataclass(frozen=True)
-class FunctionOutput:
-    """A ``SampledOutput`` that is a costly function. Its polynomial only chooses the points, and so adds no bias."""
-
-    function: DrawnFunction
-    polynomial: Expansion
-    variance: Tensor
-    draw_count: int
-    is_costly = True
-
-    @property
-    def hidden_variance(self) -> Tensor:
-        return self.variance.new_zeros(1 + self.draw_count)
-
-    def mean(self, x: Tensor) -> Tensor:
-        return self.function.mean(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
-
-    def with_draws(self, x: Tensor) -> Tensor:
-        return torch.cat([self.function.mean(x)[:, None], self.function.draws(x, self.draw_count)], dim=1)
-
-    @torch.no_grad()
-    def points(self, count: int, seed: int = 0) -> WeightedPoints:
-        """An even ``count`` of them, stratified by the polynomial's value and denser in both of its tails."""
-        candidates = quasi_points(self.polynomial.basis, _CANDIDATES_PER_POINT * count, seed)
-        ascending = self.polynomial(candidates).argsort()
-        half = stratified_ranks(len(candidates) // 2, count // 2, 2, np.random.default_rng(seed))
-        ranks = torch.cat([half.ranks, len(candidates) - 1 - half.ranks]).to(candidates.device)
-        return WeightedPoints(candidates[ascending[ranks]], half.weights.repeat(2).to(candidates) / 2)
-
-
-@dataclass(frozen=True)
-class BoundedOutput:
-    """A ``SampledOutput`` that is another, cut off at a floor and a ceiling."""
-
-    smooth: SampledOutput
-    bounds: tuple[float, float]
+    inputs: Inputs
+    device: torch.device
+    count: int
+    work: float
+    predict: Callable[[Tensor], Tensor]
+    draw: Callable[[Tensor], Tensor] | None
+    approximate: Callable[[], tuple[Expansion, Tensor]]
+    is_polynomial: bool = False
+    hidden_variance: Callable[[], Tensor] | None = None
+    bounds: Tensor | None = None
+    is_single: bool = False
 
     @property
     def is_costly(self) -> bool:
-        return self.smooth.is_costly
+        """Whether a statistic can afford the prediction at only some ten thousand points."""
+        return self.work > _COSTLY_WORK and not self.is_polynomial
+
+    @property
+    def has_costly_draws(self) -> bool:
+        """Whether the same holds for ``with_draws``."""
+        return self.is_costly or (self.draw is not None and not self.is_polynomial)
+
+    @cached_property
+    def _approximation(self) -> tuple[Expansion, Tensor]:
+        return self.approximate()
 
     @property
     def polynomial(self) -> Expansion:
-        return self.smooth.polynomial
+        """The expected coefficients: the outputs themselves, or a cheap approximation of them."""
+        expansion, _ = self._approximation
+        coefficients = self._squeezed(expansion.coefficients)
+        return Expansion(expansion.basis, coefficients).requires_grad_(coefficients.requires_grad)
 
     @property
     def variance(self) -> Tensor:
-        return self.smooth.variance
-
-    @property
-    def hidden_variance(self) -> Tensor:
-        return self.smooth.hidden_variance
+        """``(m,)`` the variance of the prediction over the inputs."""
+        return self.polynomial.variance() + self._squeezed(self._approximation[1])
 
     def mean(self, x: Tensor) -> Tensor:
-        return self.smooth.mean(x).clamp(*self.bounds)
+        """Return the ``(..., m)`` prediction at ``(..., d)`` points."""
+        return self._bounded(self.predict(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], self.count))
 
-    def with_draws(self, x: Tensor) -> Tensor:
-        return self.smooth.with_draws(x).clamp(*self.bounds)
+    def with_draws(self, x: Tensor, spare_scores: Tensor | None = None) -> Tensor:
+        """Return ``(k, 1 + draws, m)``: the prediction at ``(k, d)`` points, and then each path, if there are any.
 
-    def points(self, count: int, seed: int = 0) -> WeightedPoints:
-        return self.smooth.points(count, seed)
+        ``(k,)`` normal ``spare_scores`` stand for the terms that the paths leave out.
+        """
+        values = self.predict(x)[:, None] if self.draw is None else self.draw(x)
+        if spare_scores is not None and self.hidden_variance is not None:
+            values = torch.addcmul(values, spare_scores[:, None, None], self.hidden_variance().sqrt())
+        return self._bounded(values)
+
+    def screen(self, x: Tensor) -> Tensor:
+        """Return ``(k, m)`` values that rank ``(k, d)`` points about as the prediction does, at little cost."""
+        return self._approximation[0](x) if self.is_costly else self.predict(x)
+
+    @torch.no_grad()
+    def points(self, count: int, seed: int = 0, stratified: bool = True) -> WeightedPoints:
+        """Return an even ``count`` of points. For one output they may be ``stratified``, and denser in both tails."""
+        if not stratified or self.count > 1:
+            x = quasi_points(self.inputs, count, seed, self.device)
+            return WeightedPoints(x, x.new_full((count,), 1 / count))
+        candidates = quasi_points(self.inputs, _CANDIDATES_PER_POINT * count, seed, self.device)
+        ascending = self.screen(candidates)[:, 0].argsort()
+        half = stratified_ranks(len(candidates) // 2, count // 2, 2, np.random.default_rng(seed))
+        ranks = torch.cat([half.ranks, len(candidates) - 1 - half.ranks]).to(self.device)
+        return WeightedPoints(candidates[ascending[ranks]], half.weights.repeat(2).to(candidates) / 2)
+
+    def _bounded(self, values: Tensor) -> Tensor:
+        return self._squeezed(values if self.bounds is None else values.clamp(self.bounds[0], self.bounds[1]))
+
+    def _squeezed(self, values: Tensor) -> Tensor:
+        return values[..., 0] if self.is_single else values
 
 
 class Ranks(NamedTuple):

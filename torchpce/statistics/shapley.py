@@ -130,7 +130,7 @@ def _sampled_effects(analysis: Analysis) -> Sampled:
         seeds = progress(range(REPLICATES), "Shapley effects")
         replicates = torch.stack([_polynomial_effects(part.basis, part.mean, _PERMUTATIONS, seed) for seed in seeds])
         if part.function is not None:
-            replicates = _with_function(replicates, analysis.sampled_column(place))
+            replicates = _with_function(replicates, analysis.sampled_part(place))
         value = replicates.mean(dim=0).clamp_min(0)
         errors = sampling_errors(replicates, analysis.thinned_count, np.random.default_rng(0))
         if drawn is not None:
@@ -143,19 +143,19 @@ def _sampled_effects(analysis: Analysis) -> Sampled:
 
 
 def _with_function(replicates: Tensor, output: SampledOutput) -> Tensor:
-    """``(replicates, d, 1)`` effects of a costly function, with those of its polynomial as a control variate."""
-    inputs = output.polynomial.inputs
+    """``(replicates, d, m)`` effects of a function, with those of its polynomials as a control variate."""
+    inputs = output.inputs
     evaluations_per_pair = 2 * REPLICATES * _POINTS_PER_PERMUTATION * (len(inputs) + 1)
     count = 2 * max(_COSTLY_EVALUATIONS // evaluations_per_pair, 1)
 
     def both(x: Tensor) -> Tensor:
-        return torch.stack([output.mean(x), output.polynomial(x)], dim=-1)
+        return torch.cat([output.mean(x), output.polynomial(x)], dim=-1)
 
     few = torch.stack(
         [_permutation_effects(both, inputs, replicates.device, count, seed) for seed in range(REPLICATES)]
     )
-    effects = replicates + few[..., :1] - few[..., 1:]
-    return effects * output.variance / effects.mean(dim=0).sum().clamp_min(1e-300)
+    effects = replicates + few[..., : output.count] - few[..., output.count :]
+    return effects * output.variance / effects.mean(dim=0).sum(dim=0).clamp_min(1e-300)
 
 
 def _polynomial_effects(basis: Basis, coefficients: Tensor, count: int, seed: int) -> Tensor:

@@ -1,7 +1,9 @@
 """Small probabilities and far quantiles, by subset simulation on the surrogate."""
 
 import dataclasses
+import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,14 +15,14 @@ from torchpce.core.errors import check_level
 from torchpce.core.estimate import Estimate
 from torchpce.core.progress import progress
 from torchpce.expansion import Expansion
+from torchpce.expansion.posterior import recycled
 from torchpce.statistics.analysis import Analysis, Array, Sampled
 from torchpce.statistics.quasi_monte_carlo import sampling_errors
-from torchpce.statistics.sampled_output import SampledOutput
-from torchpce.statistics.screened_simulation import screened_simulation
-from torchpce.statistics.subset_simulation import StoppingRule, TailSamples, subset_simulation
+from torchpce.statistics.sampled_output import SAMPLED_DRAWS, SampledOutput
+from torchpce.statistics.subset_simulation import WeightedSamples, tail_of_mean, tail_of_paths
 
-# Within this share of the standard deviation, a prediction is at a floor or a ceiling.
-_ROUNDING = 1e-7
+# Within this share of its range in the samples, a prediction is at a floor or a ceiling.
+_ROUNDING = 1e-8
 
 
 def exceedance(
@@ -51,9 +53,7 @@ def exceedance(
     thresholds = as_vector(threshold, "threshold", analysis.device).detach()
     sign = -1.0 if below else 1.0
 
-    def of_output(place: int) -> Sampled:
-        return _tail_probabilities(analysis, place, sign, thresholds.reshape(-1))
-
+    of_output = partial(_tail_probabilities, sign, thresholds.reshape(-1))
     return _labelled_estimate(analysis, of_output, thresholds, "threshold", level, output)
 
 
@@ -81,75 +81,76 @@ def quantile(
         raise ValueError(f"probability must lie between 0 and 1, and 1e-15 or more from both; got {given.tolist()}.")
     is_upper = probabilities >= 0.5
 
-    def of_output(place: int) -> Sampled:
+    def of_output(sampled: SampledOutput) -> Sampled:
         if is_upper.all():
-            return _tail_quantiles(analysis, place, 1.0, tails, needed=is_upper)
+            return _tail_quantiles(sampled, 1.0, tails, needed=is_upper)
         if not is_upper.any():
-            return _tail_quantiles(analysis, place, -1.0, tails, needed=~is_upper)
-        upper = _tail_quantiles(analysis, place, 1.0, tails, needed=is_upper)
-        lower = _tail_quantiles(analysis, place, -1.0, tails, needed=~is_upper)
-        return upper.map(lambda high, low: torch.where(is_upper, high, low), lower)
+            return _tail_quantiles(sampled, -1.0, tails, needed=~is_upper)
+        upper = _tail_quantiles(sampled, 1.0, tails, needed=is_upper)
+        lower = _tail_quantiles(sampled, -1.0, tails, needed=~is_upper)
+        return upper.map(lambda high, low: torch.where(is_upper[:, None], high, low), lower)
 
     return _labelled_estimate(analysis, of_output, given, "probability", level, output)
 
 
-def _simulate(output: SampledOutput, sign: float, is_far_enough: StoppingRule) -> TailSamples:
-    simulation = screened_simulation if output.is_costly else subset_simulation
-    return simulation(output, sign, is_far_enough)
-
-
-def _tail_probabilities(analysis: Analysis, output: int, sign: float, thresholds: Tensor) -> Sampled:
-    """``(k,)`` probabilities beyond the thresholds: above them for a ``sign`` of 1, and below for -1."""
-    sampled = analysis.sampled(output)
-    near, far = sorted(sign * bound for bound in analysis.limits.bounds_of(output))
+def _tail_probabilities(sign: float, thresholds: Tensor, sampled: SampledOutput) -> Sampled:
+    """``(k, m)`` probabilities beyond the thresholds: above them for a ``sign`` of 1, and below for -1."""
     limits = sign * thresholds
-    is_certain = limits < near
-    is_impossible = limits >= far
-    limits = torch.where(limits == near, limits + _ROUNDING * sampled.variance.sqrt(), limits)
-    farthest = float(limits.masked_fill(is_impossible, -torch.inf).max())
-    samples = _simulate(sampled, sign, lambda cut, _: cut > farthest)
-    replicates = samples.replicates.probabilities_above(limits)
+    bounds = limits.new_tensor([[-math.inf], [math.inf]]) if sampled.bounds is None else sampled.bounds
+    near, far = (sign * bounds).sort(dim=0).values
+    is_certain = limits[:, None] < near
+    is_impossible = limits[:, None] >= far
+    farthest = torch.where(is_impossible, -math.inf, limits[:, None]).amax(dim=0)
+
+    def is_far_enough(cuts: Tensor, _: Tensor) -> Tensor:
+        return cuts > farthest
+
+    def probabilities(samples: WeightedSamples) -> Tensor:
+        y = samples.y
+        if sampled.bounds is not None:
+            rounding = _ROUNDING * (y.amax(dim=-1, keepdim=True) - y.amin(dim=-1, keepdim=True))
+            y = torch.where(y < near[:, None] + rounding, near[:, None], y)
+        return WeightedSamples(y, samples.weights).probabilities_above(limits).mT
+
+    replicates = probabilities(tail_of_mean(sampled, sign, is_far_enough)[0])
     value = replicates.mean(dim=0)
-
-    centres = value
-    beyond_mean = torch.zeros_like(value)
-    posterior = samples.posterior.probabilities_above(limits)
-    if len(posterior) > 1:
-        # The draws saw fewer points. The mean, on the same points, shows what those get wrong.
+    errors = sampling_errors(replicates, SAMPLED_DRAWS, np.random.default_rng(1))
+    draws = value * (errors / value).nan_to_num(0.0).exp()
+    if sampled.draw is not None:
+        # The paths saw fewer points. The mean, on the same points, shows what those get wrong about its own tail.
+        posterior = probabilities(tail_of_paths(sampled, sign, is_far_enough))
         of_mean = posterior[0]
-        of_draws = posterior[1:]
-        if sampled.is_costly:  # It says nothing of the part of a draw's tail that is larger than its own.
-            beyond_mean = (of_draws - of_mean).clamp_min(0)
-            of_draws = of_draws.minimum(of_mean)
-        centres = of_draws * torch.where(of_mean > 0, value / of_mean, 1.0)
-    errors = sampling_errors(replicates, analysis.thinned_count, np.random.default_rng(1))
-    relative_errors = (errors / value).nan_to_num(0.0)
-    draws = centres * relative_errors.exp() + beyond_mean
-    probabilities = Sampled(value, draws.clamp(max=1))
-    return probabilities.map(lambda each: each.masked_fill(is_certain, 1.0).masked_fill(is_impossible, 0.0))
+        of_paths = recycled(posterior[1:], SAMPLED_DRAWS)
+        shares = torch.where(of_mean > 0, (of_paths / of_mean).clamp(max=1), (of_paths.amax(dim=0) == 0).to(value))
+        draws = draws * shares + (of_paths - of_mean).clamp_min(0)
+    found = Sampled(value, draws.clamp(max=1))
+    return found.map(lambda each: each.masked_fill(is_certain, 1.0).masked_fill(is_impossible, 0.0))
 
 
-def _tail_quantiles(analysis: Analysis, output: int, sign: float, tails: Tensor, needed: Tensor) -> Sampled:
-    """``(k,)`` values that cut off these probabilities, in the upper tail for a ``sign`` of 1 and the lower for -1.
+def _tail_quantiles(sampled: SampledOutput, sign: float, tails: Tensor, needed: Tensor) -> Sampled:
+    """``(k, m)`` values that cut off these probabilities, in the upper tail for a ``sign`` of 1 and the lower for -1.
 
     The simulation goes only as far as the tails that the ``(k,)`` mask ``needed`` marks.
     """
     smallest = float(tails[needed].min())
-    samples = _simulate(analysis.sampled(output), sign, lambda _, reached: reached < smallest)
-    replicates = samples.replicates.upper_quantiles(tails)
-    value = replicates.mean(dim=0)
 
-    draws = value + sampling_errors(replicates, analysis.thinned_count, np.random.default_rng(1))
-    posterior = samples.posterior.upper_quantiles(tails)
-    if len(posterior) > 1:
-        draws = draws + (posterior[1:] - posterior[0])
-    bounds = analysis.limits.bounds_of(output)
-    return Sampled(value, draws).map(lambda each: (sign * each).clamp(*bounds) + 0.0)  # Not -0.
+    def is_far_enough(_: Tensor, reached: Tensor) -> Tensor:
+        return reached < smallest
+
+    replicates = tail_of_mean(sampled, sign, is_far_enough)[0].upper_quantiles(tails).mT
+    value = replicates.mean(dim=0)
+    draws = value + sampling_errors(replicates, SAMPLED_DRAWS, np.random.default_rng(1))
+    if sampled.draw is not None:
+        posterior = tail_of_paths(sampled, sign, is_far_enough).upper_quantiles(tails).mT
+        draws = draws + recycled(posterior[1:] - posterior[0], SAMPLED_DRAWS)
+    found = Sampled(value, draws).map(lambda each: sign * each + 0.0)  # Not -0.
+    bounds = sampled.bounds
+    return found if bounds is None else found.map(lambda each: each.clamp(bounds[0], bounds[1]))
 
 
 def _labelled_estimate(
     analysis: Analysis[Array],
-    of_output: Callable[[int], Sampled],
+    of_output: Callable[[SampledOutput], Sampled],
     arguments: Tensor,
     axis: str,
     level: float,
@@ -164,7 +165,12 @@ def _labelled_estimate(
         places = [outputs.index(output)]
         outputs = dataclasses.replace(outputs, names=(outputs.names[places[0]],), single=True)
     with torch.no_grad():
-        statistic = Sampled.stack([of_output(place) for place in progress(places, "Outputs")])
+        found = [
+            (members, of_output(sampled)) for members, sampled in progress(analysis.sampled_groups(places), "Outputs")
+        ]
+    order = torch.tensor([place for members, _ in found for place in members], device=analysis.device).argsort()
+    first, *others = (each for _, each in found)
+    statistic = first.map(lambda *blocks: torch.cat(blocks, dim=-1)[..., order], *others)
 
     if arguments.ndim:
         names = tuple(f"{argument:.10g}" for argument in arguments.tolist())

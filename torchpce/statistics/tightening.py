@@ -15,7 +15,7 @@ from torchpce.expansion import Expansion
 from torchpce.inputs import Inputs
 from torchpce.statistics.analysis import Analysis
 from torchpce.statistics.sampled_output import SampledOutput
-from torchpce.statistics.screened_simulation import tail_of_mean
+from torchpce.statistics.subset_simulation import tail_of_mean
 
 if TYPE_CHECKING:
     import pandas
@@ -69,7 +69,8 @@ def tightening(
     sign = -1.0 if below else 1.0
     limit = sign * check_number("threshold", threshold)
     count = check_count("most", most)
-    failures_of = partial(_failures, analysis.sampled(output), sign, limit)
+    ((_, sampled),) = analysis.sampled_groups([analysis.outputs.index(output)])
+    failures_of = partial(_failures, sampled, sign, limit)
 
     today = failures_of(inputs.from_scores)
     names = []
@@ -86,9 +87,9 @@ def tightening(
 
 def _failures(output: SampledOutput, sign: float, limit: float, to_points: Callable[[Tensor], Tensor]) -> _Failures:
     """Where ``sign * y`` exceeds the limit."""
-    samples, x = tail_of_mean(output, sign, lambda cut, _: cut > limit, to_points, kept=slice(None))
-    has_failed = to_numpy(samples.y) > limit
-    weights = to_numpy(samples.weights / samples.weights.sum())
+    samples, x = tail_of_mean(output, sign, lambda cut, _: cut > limit, to_points)
+    has_failed = to_numpy(samples.y[:, 0]) > limit
+    weights = to_numpy(samples.weights[:, 0] / samples.weights.sum())
     return _Failures(to_numpy(x)[has_failed], weights[has_failed])
 
 

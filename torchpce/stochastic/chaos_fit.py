@@ -13,7 +13,7 @@ from torchpce.solvers.cross_validation import Fold
 from torchpce.solvers.location_scale import MOST_SEARCHED
 from torchpce.stochastic.functions import ChaosFunctions
 from torchpce.stochastic.modules import StochasticExpansion
-from torchpce.stochastic.response import Response, ScatteredOutput, laplace_draws
+from torchpce.stochastic.response import ScatteredOutput, laplace_draws
 from torchpce.stochastic.search import LatentSearch
 from torchpce.stochastic.warm_start import Optimiser
 
@@ -45,8 +45,10 @@ class ChaosOptions:
     nodes: int | None = None
 
 
-def fit_chaos(output: ScatteredOutput, options: ChaosOptions, split: Splitter, seed: int) -> Response:
-    """The stochastic expansion with the best held-out likelihood, fitted to all runs."""
+def fit_chaos(
+    output: ScatteredOutput, options: ChaosOptions, split: Splitter, seed: int
+) -> tuple[ChaosFunctions, float]:
+    """The stochastic expansion with the best held-out likelihood, fitted to all runs, and that likelihood."""
     mean = output.start.mean
     unit = output.scatter * output.scale
     sigma = _relative_sigma(options.sigma, unit)
@@ -82,7 +84,7 @@ def fit_chaos(output: ScatteredOutput, options: ChaosOptions, split: Splitter, s
     module.to(output.x.device).requires_grad_(False)
     held_weight = sum(float(output.weights[held].sum()) for _, held in folds)
     cv_score = best.score / held_weight - math.log(unit)
-    return Response(module, ChaosFunctions(module, coefficients), output.loo_residuals, cv_score)
+    return ChaosFunctions(module, coefficients), cv_score
 
 
 def _relative_sigma(sigma: float | None, unit: float) -> float | None:

@@ -15,7 +15,7 @@ from torchpce.expansion import Basis
 from torchpce.polynomials.indices import unique_indices
 from torchpce.stochastic.functions import LambdaFunctions
 from torchpce.stochastic.modules import LambdaExpansion
-from torchpce.stochastic.response import Response, ScatteredOutput, laplace_draws
+from torchpce.stochastic.response import ScatteredOutput, laplace_draws
 
 # The shapes that are closest to a normal distribution, and its standard deviation at λ2 = 1.
 _NORMAL_SHAPE = 0.13
@@ -26,7 +26,7 @@ _PRECISIONS = (0.01, 0.25, 10.0, 10.0)
 _ROUNDS = 3
 
 
-def fit_lambda_model(output: ScatteredOutput, shape_degrees: Sequence[int], seed: int) -> Response:
+def fit_lambda_model(output: ScatteredOutput, shape_degrees: Sequence[int], seed: int) -> LambdaFunctions:
     """The model with the best of these degrees for the shapes, by the Bayesian information criterion."""
     modes = [_LambdaPosterior(output, degree).mode() for degree in shape_degrees]
     best = min(modes, key=lambda mode: mode.criterion)
@@ -35,8 +35,7 @@ def fit_lambda_model(output: ScatteredOutput, shape_degrees: Sequence[int], seed
     tables = flat.view(len(draws), -1, 4) * draws.new_tensor([output.scale, 1, 1, 1])
     shifts = draws.new_tensor([output.shift, -math.log(output.scale), 0, 0])
     tables = torch.where(best.basis.is_constant[:, None], tables + shifts, tables)
-    module = LambdaExpansion(best.basis, tables[0]).requires_grad_(False)
-    return Response(module, LambdaFunctions(best.basis, tables), output.loo_residuals)
+    return LambdaFunctions(best.basis, tables)
 
 
 @dataclass(frozen=True)

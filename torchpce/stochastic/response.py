@@ -1,6 +1,5 @@
-"""One output of a stochastic simulator: its runs, its fitted distribution, and draws of its coefficients."""
+"""One output of a stochastic simulator: its runs, and draws of the coefficients that are fitted to them."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpce.core.random import normal
-from torchpce.expansion import Posterior
 from torchpce.expansion.posterior import DRAWS
 from torchpce.inputs import Inputs
 from torchpce.solvers.location_scale import LocationScale
-from torchpce.stochastic.functions import Functions
-from torchpce.stochastic.modules import LambdaExpansion, StochasticExpansion
 
 # Very different coefficients give nearly the same distribution, along curves that a normal approximation leaves. So
 # draws stay this many times closer to the mode, and statistics are linearised.
@@ -48,44 +44,6 @@ class ScatteredOutput:
     def loo_residuals(self) -> Tensor:
         """``(n, 1)`` the mean's left-out residuals, in physical units."""
         return self.start.left_out[:, None] * self.scale
-
-
-@dataclass(frozen=True)
-class Response:
-    """One output's model, in physical units: its module, its ``Functions``, and the mean's left-out residuals.
-
-    ``cv_score`` is the mean log density of the runs that the search held out, if there was one.
-    """
-
-    module: StochasticExpansion | LambdaExpansion
-    functions: Functions
-    loo_residuals: Tensor
-    cv_score: float = math.nan
-
-    @property
-    def noise(self) -> Tensor:
-        return self.loo_residuals.new_zeros(1)
-
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        distribution = self.module(x)
-        if not variance:
-            return distribution.mean[:, None], None
-        return distribution.mean[:, None], distribution.variance[:, None]
-
-    def noise_at(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x), 1)
-
-    def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
-        return self.module(x).icdf(levels[:, None]).T[..., None]
-
-    def covariance(self, x: Tensor) -> Tensor:
-        return self.module(x).variance.diag()[..., None]
-
-    def beliefs(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return []
-
-    def posterior(self) -> Posterior:
-        return self.functions.posterior("output")
 
 
 def laplace_draws(mode: Tensor, precision: Tensor, seed: int) -> Tensor:

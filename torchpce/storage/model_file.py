@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -18,19 +19,20 @@ from torchpce.core.files import write_atomically
 from torchpce.core.labels import plain_text
 from torchpce.core.memory import check_memory
 from torchpce.core.outputs import Outputs
-from torchpce.fitting.fit import ConstantModel, Fit, Part
+from torchpce.expansion.model import READERS, Model, Part, Reader, Record
+from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import Runs
 from torchpce.inputs import records as input_records
 from torchpce.inputs.inputs import as_inputs
-from torchpce.storage import model_records
-from torchpce.storage.model_records import Record
+from torchpce.storage.old_formats import OLD_READERS
 
 T = TypeVar("T")
 
 _FORMAT = "torchpce-model"
 # Version 2 adds gradients, in fields that a file of version 1 leaves at their defaults.
 # Version 3 adds bands with the uncertainty of hyperparameters, and mixtures, for transforms and blends.
-_VERSION = 3
+# Version 4 nests the records of wrappers, and has one record for the likelihood of any process.
+_VERSION = 4
 _STORED_PRIORS = ("LaplaceModel", "HorseshoeModel")
 
 
@@ -90,25 +92,26 @@ def _unpacked(data: bytes, name: str) -> Record:
 
 def fit_to_record(fit: Fit, runs: Runs) -> Record:
     """A fit, and the runs as they were given to it."""
-    # ``Fit`` makes the part of the constant outputs again.
-    parts = [_part_to_record(part) for part in fit.parts if not isinstance(part.model, ConstantModel)]
+    parts = [vars(part) | {"model": part.model.record()} for part in fit.varying]
     return {"runs": _runs_to_record(runs), "fitted_runs": _runs_to_record(fit.runs), "parts": parts}
 
 
-def fit_from_record(record: Record) -> tuple[Fit, Runs]:
-    """The inverse of ``fit_to_record``."""
-    fitted_runs = _runs_from_record(record["fitted_runs"])
-    parts = [_part_from_record(each, fitted_runs) for each in record["parts"]]
-    return Fit(fitted_runs, parts), _runs_from_record(record["runs"])
+def fit_from_record(record: Record, lower: Fit | None = None) -> tuple[Fit, Runs]:
+    """Return the fit and the runs of ``fit_to_record``. Its models may build on a ``lower`` level of fidelity."""
+    runs = _runs_from_record(record["fitted_runs"])
+    parts = []
+    for fields in record["parts"]:
+        reader = Reader(
+            READERS | OLD_READERS, runs.inputs, runs.x.device, partial(_cheap_model, lower, fields["columns"])
+        )
+        parts.append(Part(**fields | {"model": reader.model(fields["model"])}))
+    return Fit(runs, parts), _runs_from_record(record["runs"])
 
 
-def _part_to_record(part: Part) -> Record:
-    return vars(part) | {"model": model_records.to_record(part.model)}
-
-
-def _part_from_record(record: Record, runs: Runs) -> Part:
-    model = model_records.from_record(record["model"], runs.inputs, runs.x.device)
-    return Part(model, record["columns"], record["shift"], record["scale"])
+def _cheap_model(lower: Fit | None, column: Tensor) -> Model:
+    if lower is None:
+        raise ValueError("A model builds on a level of fidelity that is missing.")
+    return lower.column(int(column)).model
 
 
 def _runs_to_record(runs: Runs) -> Record:
@@ -116,6 +119,7 @@ def _runs_to_record(runs: Runs) -> Record:
 
 
 def _runs_from_record(record: Record) -> Runs:
+    # Before version 4, outliers were called wild.
     fields = {"outliers" if name == "wild" else name: value for name, value in record.items()}
     fields["inputs"] = input_records.from_record(record["inputs"])
     fields["outputs"] = Outputs(**record["outputs"])

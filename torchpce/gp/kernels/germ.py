@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpce.expansion.derivatives import Derivatives
 from torchpce.gp.kernels.gram import AutogradValue, Gram, GramValue, PairwiseKernels
 from torchpce.gp.kernels.hyperparameters import PooledKernel, constrained
 from torchpce.inputs import Inputs
@@ -110,6 +111,9 @@ class GermGram(Gram):
 
     def kernel_at(self, raw_parameters: Tensor) -> GermKernel:
         return self.kernel.at(raw_parameters)
+
+    def of_runs(self, x: Tensor, derivatives: Derivatives | None) -> "GermGram":
+        return type(self)(self.kernel, x)
 
     def starts(self) -> list[Tensor]:
         return self.kernel.starts()

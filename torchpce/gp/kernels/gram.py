@@ -11,6 +11,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchpce.expansion.derivatives import Derivatives
 from torchpce.gp.spectrum import Spectrum
 from torchpce.inputs import Inputs
 
@@ -97,6 +98,10 @@ class Gram(ABC):
     def spectrum(self, raw_parameters: Tensor) -> Spectrum | None:
         """The prior variances of the polynomial coefficients, if the kernel is such a series."""
         return None
+
+    def of_runs(self, x: Tensor, derivatives: Derivatives | None) -> "Gram":
+        """The same kernel at other runs."""
+        raise NotImplementedError
 
 
 class AutogradValue:

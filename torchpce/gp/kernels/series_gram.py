@@ -68,6 +68,9 @@ class SeriesGram(Gram):
     def kernel_at(self, raw_parameters: Tensor) -> PCEKernel:
         return self.kernel.at(raw_parameters).to(self.x.device)
 
+    def of_runs(self, x: Tensor, derivatives: Derivatives | None) -> "SeriesGram":
+        return SeriesGram(self.kernel, x, derivatives)
+
     def penalty(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
         return self.prior.penalty(raw_parameters)
 

@@ -1,6 +1,6 @@
 """Fitted processes as GPyTorch models on physical inputs and outputs, built from the fit's own kernel and mean."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import gpytorch
 import torch
@@ -79,8 +79,7 @@ class Bands(Kernel):
             return torch.stack([self.forward(left, right, diag) for left, right in zip(x1, x2, strict=True)])
         left = x1.to(self.process.likelihood.x)
         right = x2.to(self.process.likelihood.x)
-        covariance = self.process.predict(left, True)[1] if diag else self.process.covariance(left, right)
-        assert covariance is not None
+        covariance = self.process.predict(left).variance if diag else self.process.covariance(left, right)
         return covariance[..., self.column].to(x1) * self.factor
 
 
@@ -108,7 +107,7 @@ def process_model(process: Process, column: int, shift: Tensor, scale: Tensor) -
     """The GPyTorch model of ``shift + scale *`` one output of a process."""
     marginal = process.likelihood
     kernel = marginal.gram.kernel_at(marginal.split(process.raw_parameters).kernel)
-    mean = process.physical_mean(shift, scale) if isinstance(process, Kriging) else _constant_mean(shift)
+    mean = _constant_mean(shift) if marginal.mean is None else cast(Kriging, process).physical_mean(shift, scale)
     variance = (process.total_variance[column] * scale**2).clamp_min(1e-280)
     at_runs = process.state.noise.rows + jitter(process.state.matrix)
     noise = RunNoise(marginal.x, variance * at_runs, process.noise[column] * scale**2)

@@ -120,7 +120,7 @@ def read_outputs(gp: object, inputs: Inputs) -> list[TrainedOutput]:
 
 def _read_model(gp: Any, inputs: Inputs) -> list[TrainedOutput]:
     _check_kind(gp)
-    model = _copy(gp).train().double()  # In training mode, BoTorch holds the runs as they were given.
+    model = plain_copy(gp).train().double()  # In training mode, BoTorch holds the runs as they were given.
     x = model.train_inputs[0]
     model.eval().requires_grad_(False)
     targets = model.train_targets
@@ -152,15 +152,12 @@ def _read_model(gp: Any, inputs: Inputs) -> list[TrainedOutput]:
 
 def _check_kind(gp: Any) -> None:
     name = type(gp).__name__
-    modules = gp.modules() if isinstance(gp, torch.nn.Module) else []
-    # An InducingPointKernel is variational too, and its deep copy would share the user's likelihood.
-    if any(isinstance(module, ApproximateGP | InducingPointKernel) for module in modules):
-        raise TypeError(
-            f"gp must be an exact Gaussian process, and this {name} is variational. project_module gives the "
-            "statistics of its mean."
-        )
+    if any(isinstance(module, ApproximateGP | InducingPointKernel) for module in getattr(gp, "modules", list)()):
+        raise TypeError(f"This {name} is variational, so it can't be one of a list. Convert it by itself.")
     if not isinstance(gp, ExactGP):
-        raise TypeError(f"gp must be an ExactGP of GPyTorch or BoTorch, or a list of them; got {name}.")
+        raise TypeError(
+            f"gp must be an ExactGP of GPyTorch or BoTorch, a list of them, or a variational model; got {name}."
+        )
     if gp.train_inputs is None or gp.train_targets is None:
         raise ValueError(f"This {name} holds no runs. Give it those that it was trained on, with set_train_data.")
     has_tasks = isinstance(gp.likelihood, gpytorch.likelihoods.MultitaskGaussianLikelihood)
@@ -177,12 +174,14 @@ def _check_kind(gp: Any) -> None:
         )
 
 
-def _copy(gp: ExactGP) -> Any:
+def plain_copy(gp: torch.nn.Module) -> Any:
     """A deep copy without autograd history, which ``deepcopy`` refuses, and without the bands of a ``gp_``."""
     replacements: dict[int, object] = {}
     for module in gp.modules():
         if isinstance(module, Bands):
             replacements[id(module)] = None
+        if "_memoize_cache" in vars(module):
+            replacements[id(module._memoize_cache)] = {}
         for value in [*vars(module).values(), *module.buffers(recurse=False)]:
             for tensor in value if isinstance(value, (list, tuple)) else [value]:
                 if isinstance(tensor, Tensor) and tensor.requires_grad and not isinstance(tensor, torch.nn.Parameter):

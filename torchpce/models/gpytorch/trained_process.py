@@ -3,11 +3,16 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpce.expansion import Basis, Draws, Posterior
+from torchpce.expansion.model import Model, Paths
+from torchpce.expansion.prediction import Prediction
+from torchpce.expansion.unit_field import CrossCovariance
 from torchpce.gp.conditioning import jitter
 from torchpce.gp.kernels.module_gram import ModuleGram, dense
 from torchpce.gp.likelihood import MarginalLikelihood, Settings
@@ -15,10 +20,9 @@ from torchpce.gp.spectrum import Spectrum
 from torchpce.inputs import Inputs
 from torchpce.models.chaos_process import ChaosProcess
 from torchpce.models.gpytorch.trained_model import Prior, TrainedOutput
-from torchpce.models.gpytorch.trained_series import Series, find_series
+from torchpce.models.gpytorch.trained_series import PriorSeries, find_series
 from torchpce.models.process import Process
 from torchpce.polynomials.indices import unique_indices
-from torchpce.statistics.projection import JointFunction, project_draws
 
 # The prior is compared with a series, and our prediction with the model's, at this many points.
 _CHECKS = 64
@@ -26,7 +30,7 @@ _CHECKS = 64
 _AGREEMENT = 1e-3
 
 
-class TrainedProcess:
+class TrainedProcess(Model):
     """The prior mean, plus a ``Process`` of what it leaves, with the model's own scale and noise and nothing free.
 
     Args:
@@ -42,7 +46,9 @@ class TrainedProcess:
 
     def __init__(self, output: TrainedOutput, inputs: Inputs, shift: Tensor, scale: Tensor, seed: int) -> None:
         self._output = output
-        self._inputs = inputs
+        self.inputs = inputs
+        self.x = output.x
+        self.seed = seed
         # From the model's units to those of this object.
         self._offset = (output.shift - shift) / scale
         self._factor = output.scale / scale
@@ -50,53 +56,50 @@ class TrainedProcess:
 
         points = inputs.sample(_CHECKS, random_state=0).to(output.x)
         trend = None if output.bands is None else output.bands.process.likelihood.mean
-        self.series: Series | None = find_series(output.prior, inputs, points) if trend is None else None
-        likelihood = self._evidence()
+        self.series: PriorSeries | None = find_series(output.prior, inputs, points) if trend is None else None
+        likelihood = self._likelihood()
         if trend is not None:  # The coefficients of PC-Kriging's trend stay uncertain.
             likelihood = likelihood.with_trend(trend)
         kind = Process if self.series is None else ChaosProcess
         self._process = kind(
             likelihood, torch.zeros(0, dtype=torch.float64, device="cpu"), likelihood.y, seed, integrate=False
         )
+        self.loo_residuals = self._process.loo_residuals
         self._check_prediction(points, (output.own_prediction(points) - shift) / scale)
 
-    @property
-    def loo_residuals(self) -> Tensor:
-        """``(n, 1)`` residuals of runs left out, at the trained parameters."""
-        return self._process.loo_residuals
+    def mean(self, x: Tensor) -> Tensor:
+        return self._process.mean(x) + self._prior_mean(x)
 
-    def predict(self, x: Tensor, variance: bool) -> tuple[Tensor, Tensor | None]:
-        """``(k, 1)`` posterior mean at ``(k, d)`` points and, on request, its variance."""
+    def predict(self, x: Tensor) -> Prediction:
         bands = self._output.bands
-        mean, variances = self._process.predict(x, variance and bands is None)
-        if variance and bands is not None:
-            variances = self._factor**2 * bands.forward(x, x, diag=True)[:, None]
-        return mean + self._prior_mean(x)[:, None], variances
+        if bands is None:
+            own = self._process.predict(x)
+            return Prediction(own.mean + self._prior_mean(x), own.variance, self.noise)
+        return Prediction(self.mean(x), self._factor**2 * bands.forward(x, x, diag=True)[:, None], self.noise)
 
-    def covariance(self, x: Tensor) -> Tensor:
-        """``(k, k, 1)`` posterior covariance between ``(k, d)`` points."""
-        if self._output.bands is None:
-            return self._process.covariance(x)
-        return self._factor**2 * self._output.bands.forward(x, x)[..., None]
+    def predict_jointly(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        bands = self._output.bands
+        covariance = (
+            self._process.covariance(x, x) if bands is None else self._factor**2 * bands.forward(x, x)[..., None]
+        )
+        return self.mean(x), covariance, self.noise
+
+    def covariance_with(self, others: Tensor) -> CrossCovariance:
+        return self._process.covariance_with(others)
 
     def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The covariance at ``(k, d)`` points, and a run's noise."""
         return self._process.design_covariances(x)
 
-    def posterior(self) -> Posterior:
-        """The coefficients: exactly for a series, and otherwise from joint draws of the function."""
-        if self.series is not None and isinstance(self._process, ChaosProcess):
-            return self._series_posterior(self._process, self.series)
-        function = _WithMean(self._process.function(), self._prior_mean)
-        return project_draws(function, self._inputs, self._output.x.device, self._process.seed)
+    def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
+        return super().paths(count, rng)  # The trained parameters are taken as known.
 
     def _prior_mean(self, x: Tensor) -> Tensor:
-        return self._offset + self._factor * self._output.prior.mean(x)
+        return self._offset + self._factor * self._output.prior.mean(x)[:, None]
 
-    def _evidence(self) -> MarginalLikelihood:
+    def _likelihood(self) -> MarginalLikelihood:
         """A known noise and a given nugget together fix the factor on the kernel."""
         output = self._output
-        gram = _PriorGram(output.prior, self._inputs, output.x, self.series)
+        gram = _PriorGram(output.prior, self.inputs, output.x, self.series)
         matrix = dense(output.prior, output.x, output.x)
         # Conditioning adds the jitter itself, and the model has none beyond its noise.
         rounding = jitter(matrix)
@@ -106,29 +109,33 @@ class TrainedProcess:
         residuals = self._factor * (output.targets - output.prior.mean(output.x))
         return MarginalLikelihood(gram, residuals[:, None], noise / run_noise, settings)
 
-    def _series_posterior(self, process: ChaosProcess, series: Series) -> Posterior:
-        """That of the process, on a basis that holds the mean's terms too, moved by the mean's coefficients."""
+    def coefficients(self) -> Posterior | None:
+        series = self.series
+        if series is None:
+            return None
+        # They are those of the process, on a basis that holds the mean's terms too, moved by the mean's coefficients.
+        process = cast(ChaosProcess, self._process)
         mean_indices = series.indices.cpu()
         indices = unique_indices(torch.cat([process.basis.indices.cpu(), mean_indices]))[0]
-        basis = Basis(self._inputs, indices=indices).to(process.y.device)
+        basis = Basis(self.inputs, indices=indices).to(process.y.device)
         place_of = {tuple(index): place for place, index in enumerate(basis.indices.tolist())}
         places = [place_of[tuple(index)] for index in mean_indices.tolist()]
         offsets = self._offset * basis.is_constant[:, None]
         offsets[places, 0] += self._factor * series.coefficients
 
-        posterior = process.posterior(basis)
+        posterior = process.coefficients(basis)
         assert posterior.draws is not None
         draws = partial(_moved_draws, posterior.draws, offsets)
         return dataclasses.replace(posterior, mean=posterior.mean + offsets, draws=draws)
 
     def _check_prediction(self, points: Tensor, expected: Tensor) -> None:
         """A model may predict in a way of its own, which its prior and its runs don't show."""
-        gap = (self.predict(points, False)[0][:, 0] - expected).abs().max()
+        gap = (self.mean(points)[:, 0] - expected).abs().max()
         if not gap <= _AGREEMENT * (expected.max() - expected.min()).clamp_min(1):
             raise ValueError(
                 f"This {type(self._output.prior.model).__name__} does not predict by conditioning its forward on its "
                 f"runs: the two differ by {float(gap):.2g} standard deviations of the output. It may approximate, "
-                "or have too little noise to be solved accurately. project_module gives the statistics of its mean."
+                "or have too little noise to be solved accurately. from_function gives the statistics of its mean."
             )
 
 
@@ -146,31 +153,12 @@ class _ScaledPrior(Prior):
 class _PriorGram(ModuleGram):
     """The ``Gram`` of a prior. That of a series is divided by its variance, as a spectrum is."""
 
-    def __init__(self, prior: Prior, inputs: Inputs, x: Tensor, series: Series | None) -> None:
+    def __init__(self, prior: Prior, inputs: Inputs, x: Tensor, series: PriorSeries | None) -> None:
         super().__init__(prior if series is None else _ScaledPrior(prior, series.variance), inputs, x)
         self._series = series
 
     def spectrum(self, raw_parameters: Tensor) -> Spectrum | None:
         return None if self._series is None else self._series.spectrum
-
-
-@dataclasses.dataclass(frozen=True)
-class _WithMean:
-    """A ``JointFunction``: another, plus a known function."""
-
-    function: JointFunction
-    known: Callable[[Tensor], Tensor]
-
-    def mean(self, x: Tensor) -> Tensor:
-        return self.function.mean(x) + self.known(x)
-
-    def draws(self, x: Tensor, count: int) -> Tensor:
-        return self.function.draws(x, count) + self.known(x)[:, None]
-
-    def mean_and_draws(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        mean, draws = self.function.mean_and_draws(x)
-        known = self.known(x)
-        return mean + known, draws + known.detach()[:, None]
 
 
 def _moved_draws(draws: Callable[[], Iterator[Draws]], offsets: Tensor) -> Iterator[Draws]:

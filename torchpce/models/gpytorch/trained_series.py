@@ -22,7 +22,7 @@ from torchpce.models.gpytorch.trained_model import Prior
 _MEAN_TOLERANCE = 1e-10
 
 
-class Series(NamedTuple):
+class PriorSeries(NamedTuple):
     """A prior whose covariance is ``variance`` times a spectrum's series, with a polynomial mean.
 
     Attributes:
@@ -38,7 +38,7 @@ class Series(NamedTuple):
     coefficients: Tensor
 
 
-def find_series(prior: Prior, inputs: Inputs, x: Tensor) -> Series | None:
+def find_series(prior: Prior, inputs: Inputs, x: Tensor) -> PriorSeries | None:
     """The series in the polynomials of ``inputs`` that equals the prior at ``(k, d)`` points, if there is one."""
     mean = _polynomial_mean(prior, inputs, x)
     if mean is None:
@@ -48,7 +48,7 @@ def find_series(prior: Prior, inputs: Inputs, x: Tensor) -> Series | None:
         series = series_matrix(spectrum, inputs, x)
         variance = float((matrix.diagonal() / series.diagonal()).median())
         if is_series(matrix, variance * series):
-            return Series(spectrum, variance, *mean)
+            return PriorSeries(spectrum, variance, *mean)
     return None
 
 

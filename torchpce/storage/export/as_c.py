@@ -11,6 +11,7 @@ _ENTRIES = {
     "add": "a[i * da] + b[i * db]",
     "subtract": "a[i * da] - b[i * db]",
     "multiply": "a[i * da] * b[i * db]",
+    "divide": "a[i * da] / b[i * db]",
     "maximum": "a[i * da] < b[i * db] ? b[i * db] : a[i * da]",
     "minimum": "a[i * da] > b[i * db] ? b[i * db] : a[i * da]",
     "at_least": "a[i * da] >= b[i * db]",

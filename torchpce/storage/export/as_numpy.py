@@ -14,6 +14,7 @@ _EXPRESSIONS = {
     "add": "{0} + {1}",
     "subtract": "{0} - {1}",
     "multiply": "{0} * {1}",
+    "divide": "{0} / {1}",
     "maximum": "np.maximum({0}, {1})",
     "minimum": "np.minimum({0}, {1})",
     "at_least": "1.0 * ({0} >= {1})",

@@ -13,6 +13,7 @@ _OPERATORS = {
     "add": "Add",
     "subtract": "Sub",
     "multiply": "Mul",
+    "divide": "Div",
     "maximum": "Max",
     "minimum": "Min",
     "log": "Log",

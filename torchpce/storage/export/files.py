@@ -18,13 +18,14 @@ from torchpce.core.graph import Graph, Value, join
 from torchpce.core.text import format_table
 from torchpce.core.version import VERSION
 from torchpce.expansion.formulas import basis_terms
-from torchpce.fitting.fit import Fit, Part
+from torchpce.expansion.model import Part
+from torchpce.fitting.fit import Fit
 from torchpce.inputs import Inputs
-from torchpce.solvers.module_projection import best_projection, widened_sample
+from torchpce.inputs.widened import widened_sample
+from torchpce.solvers.module_projection import best_projection
 from torchpce.storage.export.as_c import c_source
 from torchpce.storage.export.as_numpy import as_function, numpy_source
 from torchpce.storage.export.as_onnx import onnx_bytes, onnx_module
-from torchpce.storage.export.models import model_mean
 
 SUFFIXES = (".py", ".c", ".onnx")
 _TYPICAL_POINTS = 512
@@ -89,7 +90,7 @@ def export_fit(
     result = join(blocks).take(fit.order)
 
     points = _sample(inputs, _CHECKED_POINTS, 1).to(fit.runs.x.device)
-    predicted = to_numpy(fit.predict(points)[0])
+    predicted = to_numpy(fit.mean(points))
     spreads = np.where(predicted.std(axis=0) > 1e-14 * np.abs(predicted).max(axis=0), predicted.std(axis=0), np.inf)
     differences = np.abs(as_function(result)(to_numpy(points)) - predicted) / spreads
     exported = Exported(names, np.sqrt(np.mean(differences**2, axis=0)), differences.max(axis=0), misses)
@@ -120,7 +121,7 @@ def _part_values(x: Value, part: Part, inputs: Inputs, misses: FloatArray) -> Va
     device = part.shift.device
     points = _sample(inputs, _TYPICAL_POINTS, 0).to(device)
     try:
-        values = model_mean(x, part.model, points)
+        values = part.model.mean_formula(x)
     except NotImplementedError:
         values = x.take([0]) * np.zeros(len(part.columns))
     left = _residuals(values, part, points).square().mean(dim=0).sqrt()
@@ -130,7 +131,7 @@ def _part_values(x: Value, part: Part, inputs: Inputs, misses: FloatArray) -> Va
 
 
 def _residuals(values: Value, part: Part, points: Tensor) -> Tensor:
-    predicted, _ = part.model.predict(points, False)
+    predicted = part.model.mean(points)
     return predicted - torch.from_numpy(as_function(values)(to_numpy(points))).to(predicted)
 
 
@@ -145,7 +146,7 @@ def _corrected(x: Value, values: Value, part: Part, inputs: Inputs) -> Value:
     projection = best_projection(inputs, points, roots, residuals, n, tolerance=_EXACT**2)
     if not projection.errors.mean() < 0.8:
         return values
-    return values + basis_terms(x, projection.basis) @ projection.fit.coefficients(residuals[:n] * roots[:n])
+    return values + basis_terms(x, projection.basis) @ projection.coefficients
 
 
 def _header(inputs: Inputs, exported: Exported, units: Mapping[str, str], x: FloatArray) -> list[str]:

@@ -39,9 +39,9 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def fitted_rows(model: Model, j: int) -> np.ndarray:
     """A mask of the runs but an output's wild ones, such as a code for a crash, which would flatten a plot."""
     runs = model._runs
-    if runs.wild is None:
+    if runs.outliers is None:
         return np.ones(len(runs.x), dtype=bool)
-    return to_numpy(runs.outputs.add(runs.wild.long()))[:, j] == 0
+    return to_numpy(runs.outputs.add(runs.outliers.long()))[:, j] == 0
 
 
 def output_column(values: Result, j: int) -> FloatArray:

@@ -1,4 +1,4 @@
-"""Which family of transforms suits an output: the one of most evidence, with its parameters integrated out."""
+"""``MAPEstimate``: a process at its best hyperparameters, and the choice of its transform and of its noise."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.gp.likelihood import MarginalLikelihood
-from torchpce.gp.search import best_hyperparameters, descend
+from torchpce.gp.noise import NoiseFeatures
+from torchpce.gp.search import best_hyperparameters, descend, noise_share
 from torchpce.gp.transforms import Arcsinh, MirroredPower, Power, ShiftedPower, Transform
 
 # Standardising has rounded away values that are nearer to 0 than this, over the outputs' size.
@@ -22,6 +23,12 @@ _TOLERANCE = 0.03
 _ROUGH_TOLERANCE = 0.5
 _NEAR_THE_LEAD = 1.5
 
+# With fewer runs than this, or than this for each input, the slopes of the noise mostly fit chance on real tables.
+_FEWEST_RUNS_FOR_SLOPES = 40
+_RUNS_PER_INPUT_FOR_SLOPES = 3
+# Noise below this share of the variance is near rounding, wherever it is.
+_LEAST_NOISE_SHARE = 1e-10
+
 
 class MAPEstimate(NamedTuple):
     """A marginal likelihood, its best raw vector, and the loss by which it is compared with others."""
@@ -32,7 +39,7 @@ class MAPEstimate(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: MarginalLikelihood, start: Tensor | None = None) -> "MAPEstimate":
-        """Search for it."""
+        """Return the best of the optima that a search finds."""
         best = best_hyperparameters(likelihood, start, _TOLERANCE)
         return cls(likelihood, best.x, best.loss)
 
@@ -40,7 +47,7 @@ class MAPEstimate(NamedTuple):
     def near(
         cls, likelihood: MarginalLikelihood, start: Tensor, tolerance: float = _TOLERANCE, max_steps: int = 300
     ) -> "MAPEstimate":
-        """The same, with no look for other optima."""
+        """Return the optimum that is nearest to a start."""
         best = descend(likelihood, start, tolerance, max_steps)
         return cls(likelihood, best.x, best.loss)
 
@@ -55,8 +62,21 @@ def has_plateau(likelihood: MarginalLikelihood) -> bool:
     return int(counts.max()) >= max(_FEWEST_TIES, _LEAST_TIED_SHARE * run_count)
 
 
+def with_varying_noise(estimate: MAPEstimate) -> MAPEstimate:
+    """Return the process with a slope and a bowl of its log noise in each input, if it has enough runs to tell."""
+    likelihood = estimate.likelihood
+    run_count, input_count = likelihood.x.shape
+    if run_count < max(_FEWEST_RUNS_FOR_SLOPES, _RUNS_PER_INPUT_FOR_SLOPES * input_count) or has_plateau(likelihood):
+        return estimate
+    if noise_share(likelihood, estimate.raw_parameters) < _LEAST_NOISE_SHARE:
+        return estimate
+    parts = likelihood.split(estimate.raw_parameters)
+    start = torch.cat([parts.kernel, parts.noise, parts.noise.new_zeros(2 * input_count), parts.warp])
+    return MAPEstimate.near(likelihood.with_noise_features(NoiseFeatures.of(likelihood.x)), start)
+
+
 def families(y: Tensor, derivatives: Derivatives | None, origin: float) -> list[Transform]:
-    """Those that apply to ``(rows, 1)`` standardised outputs, whose physical 0 is at ``origin``."""
+    """The families of transforms that apply to ``(rows, 1)`` standardised outputs, whose physical 0 is at ``origin``."""
     found: list[Transform] = [kind(y, derivatives) for kind in (ShiftedPower, MirroredPower, Arcsinh)]
     offsets = found[0].values - origin
     margin = _NEAREST_TO_ORIGIN * abs(origin)
@@ -66,9 +86,10 @@ def families(y: Tensor, derivatives: Derivatives | None, origin: float) -> list[
 
 
 def best_transform(plains: Sequence[MAPEstimate], origin: float) -> MAPEstimate:
-    """The best family for the best of some processes. Its parameters are fitted with the kernel and the noise.
+    """The family of transforms of most evidence, for the best of some processes.
 
-    Each pair is fitted roughly, from the values without a transform, and only those near the lead go on.
+    Its parameters are fitted with the kernel and the noise, and integrated out. Each pair is fitted roughly, from the
+    values without a transform, and only those near the lead go on.
     """
     starts = [
         MAPEstimate.near(
