@@ -1,89 +1,16 @@
 """Polynomial chaos for uncertainty quantification, in PyTorch.
 
-Names load on first use, so importing the package costs nothing. Each is therefore listed twice: in a table for the
-running program, and as an import for type checkers and editors. A test checks that the two agree.
+Names load on first use, so importing the package costs nothing. They are listed once, as the imports that type
+checkers and editors follow, and the running program reads that list from this file.
 """
 
+import ast
 import importlib
 from typing import TYPE_CHECKING
 
 from torchpce.core.version import VERSION
 
 __version__ = VERSION
-
-_NAMES_BY_MODULE = {
-    "core.errors": [
-        "ExtrapolationWarning",
-        "FitWarning",
-        "InputWarning",
-        "NumericalWarning",
-        "RunWarning",
-        "TooLargeError",
-        "TorchPCEWarning",
-    ],
-    "core.estimate": ["Estimate"],
-    "designs": ["make_design"],
-    "estimators": [
-        "AutoPCE",
-        "BayesianPCE",
-        "GLaM",
-        "MultiFidelityPCE",
-        "PCEGPR",
-        "PCKriging",
-        "SparsePCE",
-        "StochasticPCE",
-        "load",
-    ],
-    "estimators.given": ["from_function"],
-    "estimators.gpytorch_model": ["from_gpytorch"],
-    "expansion": ["Basis", "Expansion"],
-    "checks.finding": ["Finding"],
-    "checks.verdict": ["Verdict"],
-    "gp.kernels.adaptive": ["AdaptivePCEKernel"],
-    "gp.kernels.pce": ["HermiteKernel", "LegendreKernel", "PCEKernel"],
-    "gp.kernels.kriging": ["KrigingKernel"],
-    "gp.pce_mean": ["PCEMean"],
-    "gp.kernels.rough": ["RoughKernel"],
-    "inputs": [
-        "Beta",
-        "Categorical",
-        "Constant",
-        "Discrete",
-        "Empirical",
-        "Exponential",
-        "Gamma",
-        "Gumbel",
-        "Inputs",
-        "LogNormal",
-        "LogUniform",
-        "Marginal",
-        "Normal",
-        "Triangular",
-        "TruncatedNormal",
-        "Uniform",
-        "Weibull",
-    ],
-    "solvers": ["Quadrature", "project", "project_module"],
-    "statistics": ["wasserstein_error"],
-    "stochastic": ["StochasticExpansion", "StochasticHead"],
-    "study.report": ["write_report"],
-    "study.simulators.active_learning": ["learn"],
-    "study.simulators.evaluate": ["evaluate"],
-    "study.simulators.external": ["ExternalSimulator"],
-    "study.simulators.gradients": ["differentiate"],
-    "study.simulators.journal": ["read_journal"],
-}
-_MODULE_OF_NAME = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
-_SUBMODULES = {
-    "bayes": "bayes",
-    "designs": "designs",
-    "plots": "study.plots",
-    "polynomials": "polynomials",
-    "problems": "problems",
-    "solvers": "solvers",
-    "statistics": "statistics",
-    "stochastic": "stochastic",
-}
 
 if TYPE_CHECKING:
     from torchpce import bayes as bayes
@@ -156,17 +83,23 @@ if TYPE_CHECKING:
     from torchpce.study.simulators.journal import read_journal as read_journal
 else:
     # A type checker must not see these: it would accept any misspelt name, and it can't compute ``__all__``.
-    __all__ = sorted(_MODULE_OF_NAME)
+    _HOMES = {
+        alias.asname: node.module
+        for node in ast.walk(ast.parse(__loader__.get_source(__name__)))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.asname
+    }
+    _SUBMODULES = [name for name, home in _HOMES.items() if home in ("torchpce", "torchpce.study")]
+    __all__ = sorted(_HOMES.keys() - _SUBMODULES)
 
     def __getattr__(name: str) -> object:
-        if name in _SUBMODULES:
-            return importlib.import_module(f"torchpce.{_SUBMODULES[name]}")
-        if name not in _MODULE_OF_NAME:
+        if name not in _HOMES:
             raise AttributeError(f"module 'torchpce' has no attribute {name!r}")
-        module = importlib.import_module(f"torchpce.{_MODULE_OF_NAME[name]}")
-        value = getattr(module, name)
-        globals()[name] = value
-        return value
+        if name in _SUBMODULES:
+            return importlib.import_module(f"{_HOMES[name]}.{name}")
+        globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+        return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__all__, *_SUBMODULES]
+        return list(_HOMES)

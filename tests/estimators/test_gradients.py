@@ -7,6 +7,7 @@ import torch
 
 import torchpce as tp
 from torchpce.expansion.derivatives import Derivatives, design_matrix
+from torchpce.expansion.leave_groups_out import RowGroups, leave_out_of_regression
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 
 PLAIN = tp.Inputs({"a": tp.Uniform(1, 3), "b": tp.Normal(5, 0.5), "c": tp.Uniform(0, 1)})
@@ -95,9 +96,9 @@ def test_a_run_leaves_with_its_gradient():
     rows, slopes, _ = Derivatives.of(PLAIN, X, gradients[..., None])
     design, y = design_matrix(tp.Basis(PLAIN, 2), X, rows), torch.cat([y[:, None], slopes])
     q, runs = torch.linalg.qr(design)[0], torch.cat([torch.arange(12), rows.runs])
-    residuals, slack = rows.leave_out_of_regression(q, q, y - q @ (q.T @ y))
+    errors, _ = leave_out_of_regression(RowGroups.of(PLAIN, X, rows), q, q, y - q @ (q.T @ y))
     expected = [y[k] - design[k] @ torch.linalg.pinv(design[runs != k]) @ y[runs != k] for k in range(12)]
-    torch.testing.assert_close(residuals / slack[:, None], torch.stack(expected))
+    torch.testing.assert_close(errors, torch.stack(expected))
 
 
 def test_gradients_cut_the_error_and_are_stored(make, tmp_path):

@@ -7,9 +7,8 @@ import torch
 
 import torchpce as tp
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
-from torchpce.gp.fixed_transforms import Held, Linear
 from torchpce.gp.noise import NoiseFeatures
-from torchpce.gp.transforms import Arcsinh, Log, MirroredPower, Power, ShiftedPower
+from torchpce.gp.transforms import Arcsinh, Held, Linear, Log, MirroredPower, Power, ShiftedPower
 
 INPUTS = tp.Inputs([tp.Uniform(0, 1), tp.Uniform(0, 1)])
 X = INPUTS.sample(20, random_state=0)

@@ -3,10 +3,8 @@
 import textwrap
 from collections.abc import Mapping
 
-import numpy as np
-
 from torchpce.checks.verdict import Verdict
-from torchpce.core.arrays import FloatArray, Result, to_numpy
+from torchpce.core.arrays import Result, to_numpy
 from torchpce.core.errors import listing
 from torchpce.core.text import WIDTH, format_table
 from torchpce.core.wording import remedy
@@ -30,13 +28,7 @@ class Summary(str):
 
 
 def summarise(
-    method: str,
-    fit: Fit,
-    verdict: Verdict,
-    loo_error: Result,
-    cv_error: Result | None,
-    tables: Mapping[str, object],
-    can_refit: bool = True,
+    method: str, fit: Fit, verdict: Verdict, cv_error: Result | None, tables: Mapping[str, object], can_refit: bool
 ) -> Summary:
     """The summary of a deterministic simulator's fit.
 
@@ -44,24 +36,22 @@ def summarise(
         method: The method in a few words.
         fit: The fit.
         verdict: What it opens with.
-        loo_error: Each output's relative leave-one-out error.
-        cv_error: The same from cross-validation, if that is known.
+        cv_error: Each output's relative error from cross-validation, if that is known.
         tables: What follows the sentences, by title.
         can_refit: Whether the method can be cross-validated.
     """
     runs = fit.runs
     if runs.are_probes:
         source = "sampling alone" if fit.parts[0].model.is_certain else "sampling, and the model's own posterior"
-        return report(
-            method, runs, verdict, [f"There are no runs to check it on. Intervals hold the error of {source}."], tables
-        )
-    sentences = [_error_sentence("Leave-one-out", runs, _by_output(loo_error))]
+        sentence = f"There are no runs to check it on. Intervals hold the error of {source}."
+        return report(method, runs, verdict, [sentence], tables)
+    sentences = [_error_sentence("Leave-one-out", runs, runs.relative_error(fit.loo_residuals()))]
     if not can_refit:
         sentences.append("Leave-one-out is optimistic; validation_error(X, y) measures the error on other runs.")
     elif cv_error is None:
         sentences.append("Leave-one-out is optimistic; cv_error() measures the error on folds of runs held out.")
     else:
-        sentences.append(_error_sentence("Cross-validation", runs, _by_output(cv_error)))
+        sentences.append(_error_sentence("Cross-validation", runs, cv_error))
     sentences += _noise_sentences(fit)
     sentences += _constant_sentences(runs)
     return report(method, runs, verdict, sentences, tables)
@@ -96,12 +86,8 @@ def report(method: str, runs: Runs, verdict: Verdict, sentences: list[str], tabl
     return summary
 
 
-def _by_output(errors: Result) -> FloatArray:
-    """``(m,)`` errors, for a single output too."""
-    return np.atleast_1d(to_numpy(errors))
-
-
-def _error_sentence(measure: str, runs: Runs, errors: FloatArray) -> str:
+def _error_sentence(measure: str, runs: Runs, by_output: Result) -> str:
+    errors = to_numpy(by_output).reshape(-1)
     sentence = f"{measure} error: {errors.max():.2g} of the variance"
     if len(errors) == 1:
         return f"{sentence}."

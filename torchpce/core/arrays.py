@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from itertools import chain
-from typing import Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import torch
@@ -22,6 +22,20 @@ Array_co = TypeVar("Array_co", bound=Result, default=Result, covariant=True)
 
 #: Minus the log density of a standard normal distribution at 0.
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+if TYPE_CHECKING:
+
+    class ArrayModule(torch.nn.Module):
+        """A module that gives tensors for tensors, and NumPy for anything else. torch declares that it gives Any."""
+
+        @overload
+        def __call__(self, x: Tensor) -> Tensor: ...
+        @overload
+        def __call__(self, x: Any) -> FloatArray: ...
+        def __call__(self, x: Any) -> Result: ...
+
+else:
+    ArrayModule = torch.nn.Module
 
 
 def as_tensor(values: object, name: str, device: torch.device | str | None = None) -> Tensor:

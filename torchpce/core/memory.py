@@ -74,3 +74,8 @@ def chunks(count: int, width: int, budget: int = CHUNK, least: int = 1) -> Itera
     step = max(least, budget // max(width, 1))
     starts = range(0, max(count, 1), step)  # No rows still give one slice, so that the result has its shape.
     return (slice(start, min(start + step, count)) for start in starts)
+
+
+def row_blocks(x: Tensor, size: int) -> list[Tensor]:
+    """Return blocks of so many rows. ``Tensor.split`` does the same, but not on every device."""
+    return [x[rows] for rows in chunks(len(x), 1, size)]

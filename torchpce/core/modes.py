@@ -3,12 +3,13 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 
 P = ParamSpec("P")
 T = TypeVar("T")
+E = TypeVar("E")
 
 
 @contextmanager
@@ -30,6 +31,21 @@ def lasting(function: Callable[P, T]) -> Callable[P, T]:
             return function(*arguments, **options)
 
     return outside_inference
+
+
+def once_per_fit(method: Callable[Concatenate[E, P], T]) -> Callable[Concatenate[E, P], T]:
+    """Keep the result of an estimator's method for each set of arguments, until the next fit."""
+
+    @functools.wraps(method)
+    def cached(estimator: Any, /, *arguments: P.args, **options: P.kwargs) -> T:
+        estimator._checked_fit()
+        call = (method, arguments, tuple(options.items()))
+        if call not in estimator._derived:
+            with lasting_tensors():
+                estimator._derived[call] = method(estimator, *arguments, **options)
+        return estimator._derived[call]
+
+    return cached
 
 
 if TYPE_CHECKING:

@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchpce.core.arrays import Result
-from torchpce.core.random import RandomState
 from torchpce.estimators.blend import Blend
 from torchpce.estimators.pcegpr import PCEGPR
 from torchpce.estimators.sparse import SparsePCE
@@ -18,7 +16,6 @@ from torchpce.fitting.default import fit_default
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.folds import DEFAULT_FOLDS
 from torchpce.fitting.runs import Runs
-from torchpce.inputs import Inputs
 
 _METHODS: dict[str, type[Surrogate]] = {kind.__name__: kind for kind in (Blend, PCEGPR, SparsePCE)}
 
@@ -56,21 +53,6 @@ class AutoPCE(Surrogate):
 
     best_: Surrogate
     comparison_: Comparison
-
-    def __init__(
-        self,
-        inputs: Inputs | None = None,
-        *,
-        drop_failed: bool = False,
-        device: torch.device | str | None = None,
-        random_state: RandomState = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.inputs = inputs
-        self.drop_failed = drop_failed
-        self.device = device
-        self.random_state = random_state
-        self.n_jobs = n_jobs
 
     @property
     def cv_error_(self) -> Result:

@@ -1,17 +1,15 @@
-"""``Estimator``: fitting, prediction, cross-validation and the verdict, as every estimator does them."""
+"""``Estimator``: fitting, cross-validation, the verdict and storing, as every estimator does them."""
 
 import dataclasses
 import os
 from collections.abc import Callable, Iterable
-from functools import partial, wraps
-from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec, Self, TypeVar, overload
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from torchpce import statistics
@@ -19,31 +17,21 @@ from torchpce.checks.collect import all_findings
 from torchpce.checks.finding import Finding
 from torchpce.checks.heavy_tails import MomentLimits, moment_limits
 from torchpce.checks.verdict import Verdict, judge, relative_widths
-from torchpce.core.arrays import FloatArray, Result, as_numbers, as_tensor, to_numpy
-from torchpce.core.errors import check_count, held_warnings, listing
-from torchpce.core.labels import column_names, is_table
-from torchpce.core.memory import check_memory
-from torchpce.core.modes import lasting_tensors
+from torchpce.core.arrays import FloatArray, Result, to_numpy
+from torchpce.core.errors import check_count, held_warnings
+from torchpce.core.labels import column_names
+from torchpce.core.modes import lasting_tensors, once_per_fit
 from torchpce.core.parallel import map_jobs
 from torchpce.core.random import RandomState, make_seed
 from torchpce.core.units import units_in
-from torchpce.expansion.model import Part, Record
+from torchpce.estimators.predicting import Predicting
+from torchpce.expansion.model import Record
 from torchpce.fitting.blend import sorted_rows
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.folds import DEFAULT_FOLDS, FoldResults, cross_validate, from_new_fit
-from torchpce.fitting.prediction import (
-    NonTensor,
-    at_table,
-    in_kind_of,
-    output_quantiles,
-    predict_outputs,
-    prediction_error,
-    read_levels,
-)
+from torchpce.fitting.folds import DEFAULT_FOLDS, FoldResults, cross_validate, from_new_fit, predictions
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.validation import as_points, read_runs
+from torchpce.fitting.validation import read_runs
 from torchpce.inputs import Inputs
-from torchpce.inputs.domain import check_points
 from torchpce.solvers.cross_validation import Fold
 from torchpce.storage import model_file
 
@@ -52,27 +40,11 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 R = TypeVar("R")
-E = TypeVar("E", bound="Estimator")
-P = ParamSpec("P")
 
 
-def once_per_fit(method: Callable[Concatenate[E, P], T]) -> Callable[Concatenate[E, P], T]:
-    """Keep a method's result for each set of arguments, until the next fit. It is neither pickled nor saved."""
-
-    @wraps(method)
-    def cached(estimator: E, /, *arguments: P.args, **options: P.kwargs) -> T:
-        estimator._checked_fit()
-        call = (method, arguments, tuple(options.items()))
-        if call not in estimator._derived:
-            with lasting_tensors():
-                estimator._derived[call] = method(estimator, *arguments, **options)
-        return estimator._derived[call]
-
-    return cached
-
-
-class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """Base of the estimators. A subclass stores its options and defines ``_fit``.
+@dataclass(eq=False, repr=False)
+class Estimator(Predicting):
+    """Base of the estimators. A subclass declares its further options as fields, and defines ``_fit``.
 
     Attributes:
         inputs_: The inputs, as declared or inferred, with the polynomials that the fit used.
@@ -82,26 +54,28 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             all runs, so it is optimistic; ``cv_error`` is not.
     """
 
-    inputs: Inputs | None
-    drop_failed: bool
-    device: torch.device | str | None
-    random_state: RandomState
+    inputs: Inputs | None = None
+    _: KW_ONLY
+    drop_failed: bool = False
+    device: torch.device | str | None = None
+    random_state: RandomState = 0
     n_jobs: int | None = None
+
     _takes_gradients = False
     _is_deterministic = True  # Whether the residuals are the fit's error, and not the simulator's own scatter.
 
-    inputs_: Inputs
-    output_names_: list[str]
-    units_: dict[str, str]
-    loo_error_: Result
-    n_features_in_: int
-    feature_names_in_: NDArray[np.object_]
+    inputs_: Inputs = field(init=False)
+    output_names_: list[str] = field(init=False)
+    units_: dict[str, str] = field(init=False)
+    loo_error_: Result = field(init=False)
+    n_features_in_: int = field(init=False)
+    feature_names_in_: NDArray[np.object_] = field(init=False)
 
-    _fitted: Fit
-    _runs: Runs  # As they were given. Those of the fit may have other polynomials, or repeats merged.
-    _seed: int
-    _held_out_by_folds: dict[int, list[Tensor]]
-    _derived: dict[object, Any]  # Belongs to ``once_per_fit``.
+    _fitted: Fit = field(init=False)
+    _runs: Runs = field(init=False)  # As they were given. The fit's may have other polynomials, or repeats merged.
+    _seed: int = field(init=False)
+    _held_out_by_folds: dict[int, list[Tensor]] = field(init=False)
+    _derived: dict[object, Any] = field(init=False)  # Belongs to ``once_per_fit``. It is neither pickled nor saved.
 
     # What a subclass defines.
 
@@ -122,7 +96,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _assess(self, fit: Fit, x: Tensor, y: Tensor) -> list[Tensor]:
         """Return ``(k, m)`` results on runs held out, the predictions first."""
-        return [fit.mean(x)]
+        return predictions(fit, x, y)
 
     def _graded_errors(self) -> FloatArray:
         """Return the ``(m,)`` fairest relative errors that are known without fitting again."""
@@ -196,140 +170,23 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n_jobs = 1 if runs.differentiable else self.n_jobs
         return map_jobs(function, items, n_jobs, label)
 
-    # Prediction.
-
-    @overload
-    def predict(self, X: Tensor, return_std: Literal[False] = False, *, include_noise: bool = True) -> Tensor: ...
-    @overload
-    def predict(self, X: Tensor, return_std: Literal[True], *, include_noise: bool = True) -> tuple[Tensor, Tensor]: ...
-    @overload
-    def predict(
-        self, X: NonTensor, return_std: Literal[False] = False, *, include_noise: bool = True
-    ) -> FloatArray: ...
-    @overload
-    def predict(
-        self, X: NonTensor, return_std: Literal[True], *, include_noise: bool = True
-    ) -> tuple[FloatArray, FloatArray]: ...
-    @overload
-    def predict(self, X: ArrayLike, return_std: Literal[False] = False, *, include_noise: bool = True) -> Result: ...
-    @overload
-    def predict(
-        self, X: ArrayLike, return_std: Literal[True], *, include_noise: bool = True
-    ) -> tuple[Result, Result]: ...
-    @overload
-    def predict(
-        self, X: ArrayLike, return_std: bool, *, include_noise: bool = True
-    ) -> Result | tuple[Result, Result]: ...
-    def predict(
-        self, X: object, return_std: bool = False, *, include_noise: bool = True
-    ) -> Result | tuple[Result, Result]:
-        """The outputs at ``(n, d)`` points, and on request their standard deviations. Differentiable in ``X``.
-
-        The standard deviation is that of a new run. With ``include_noise=False`` it is that of the noise-free output.
-        """
-        fit = self._checked_fit()
-        at_points = partial(predict_outputs, fit, return_std=return_std, include_noise=include_noise)
-        results = at_table(at_points, X, self._points, len(fit.order))
-        if return_std:
-            return results[0], results[1]
-        return results[0]
-
-    @overload
-    def predict_quantiles(self, X: Tensor, levels: ArrayLike) -> Tensor: ...
-    @overload
-    def predict_quantiles(self, X: NonTensor, levels: ArrayLike) -> FloatArray: ...
-    @overload
-    def predict_quantiles(self, X: ArrayLike, levels: ArrayLike) -> Result: ...
-    def predict_quantiles(self, X: object, levels: ArrayLike) -> Result:
-        """``(n, k)`` or ``(n, k, m)`` quantiles of a new run at ``(n, d)`` points. Differentiable in ``X``.
-
-        ``levels`` holds ``k`` probabilities: ``[0.025, 0.975]`` gives a 95% band. A single number drops that axis.
-
-        Examples:
-            >>> import torchpce as tp
-            >>> inputs = tp.Inputs({"a": tp.Uniform(-1, 1), "b": tp.Uniform(-1, 1)})
-            >>> X = inputs.sample(20, random_state=0).numpy()
-            >>> model = tp.PCEGPR(inputs).fit(X, X[:, 0] + 2 * X[:, 1])
-            >>> model.predict_quantiles([[0.5, 0.1]], [0.025, 0.975]).round(2)
-            array([[0.7, 0.7]])
-        """
-        fit = self._checked_fit()
-        given = read_levels(levels, fit)
-        width = given.numel() * len(fit.order)
-        return at_table(lambda x: [output_quantiles(fit, x, given)], X, self._points, width)[0]
-
-    @overload
-    def covariance(self, X: Tensor, *, include_noise: bool = True) -> Tensor: ...
-    @overload
-    def covariance(self, X: NonTensor, *, include_noise: bool = True) -> FloatArray: ...
-    @overload
-    def covariance(self, X: ArrayLike, *, include_noise: bool = True) -> Result: ...
-    def covariance(self, X: object, *, include_noise: bool = True) -> Result:
-        """``(n, n)`` or ``(n, n, m)`` covariance of the predictions at ``(n, d)`` points. Differentiable in ``X``."""
-        fit = self._checked_fit()
-        points = self._points(X).reshape(-1, self.n_features_in_)
-        check_memory(4 * len(points) ** 2 * len(fit.order), f"The covariance of {len(points):,} points", "Use fewer.")
-        covariance = fit.runs.outputs.add(fit.predict_jointly(points, include_noise)[1])
-        if fit.runs.outputs.single:
-            covariance = covariance[..., 0]
-        return in_kind_of(X, covariance)
-
-    def _points(self, X: object, start: int = 0) -> Tensor:
-        """``(..., d)`` checked points, on the device of the fit. They are a table's rows from ``start``."""
-        fit = self._checked_fit()
-        shape: tuple[int, ...] = getattr(X, "shape", ())
-        is_array = len(shape) > 1 and not is_table(X)
-        if is_array and shape[-1] != self.n_features_in_:
-            raise ValueError(
-                f"X has {shape[-1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
-                f"features as input: {listing(self.inputs_.names)}."
-            )
-        points = as_points(self.inputs_, X, fit.runs.x.device)
-        first_point = start * points.shape[1:-1].numel()
-        check_points(points.reshape(-1, points.shape[-1]), self.inputs_.names, self.inputs_.marginals, first_point)
-        return points
-
-    # Errors.
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The coefficient of determination, averaged over outputs."""
-        weights = None if sample_weight is None else to_numpy(as_tensor(sample_weight, "sample_weight"))
-        outputs = self._checked_fit().runs.outputs
-        if outputs.complex:
-            return 1 - float(self._error_on(X, y, weights).nanmean())
-        with torch.no_grad():
-            return float(r2_score(to_numpy(outputs.read(y, "y")), to_numpy(self.predict(X)), sample_weight=weights))
-
-    def validation_error(self, X: ArrayLike, y: ArrayLike) -> Result:
-        """Each output's mean squared error on other runs, over their sample variance."""
-        error = self._error_on(X, y, None)
-        n = len(self._runs.outputs.read(y, "y"))
-        return self._result(error * (n - 1) / n)
+    # Cross-validation.
 
     def cv_error(self, folds: int = DEFAULT_FOLDS) -> Result:
         """Relative mean squared error on runs held out from the fit, which is repeated for each fold."""
-        predictions = self._held_out(folds)[0]
-        return self._result(self._runs.relative_error(self._runs.y - predictions))
+        predicted = self._held_out(folds)[0]
+        return self._result(self._runs.relative_error(self._runs.y - predicted))
 
     @property
     def runs_(self) -> tuple[Result, Result]:
         """``X`` and ``y`` of the distinct runs that were fitted."""
-        self._checked_fit()
-        outputs = self._runs.outputs
+        outputs = self._checked_runs_for("runs_").outputs
         y = outputs.join(self._runs.y.detach())
         return outputs.in_kind(self._runs.x), self._result(y)
 
     def held_out(self, folds: int = DEFAULT_FOLDS) -> tuple[Result, Result]:
         """The outputs of the distinct runs, and each one's prediction by a fit without it."""
-        _, y = self.runs_
-        predictions = self._runs.outputs.join(self._held_out(folds)[0])
-        return y, self._result(predictions)
-
-    @torch.no_grad()
-    def _error_on(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> Tensor:
-        """Each output's mean squared error on some runs, over their variance."""
-        predicted = as_numbers(self.predict(X), "The prediction", self._runs.x.device)
-        return prediction_error(predicted, y, sample_weight, self._runs.outputs)
+        return self.runs_[1], self._result(self._runs.outputs.join(self._held_out(folds)[0]))
 
     @property
     def _is_cross_validated(self) -> bool:
@@ -338,7 +195,7 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _held_out(self, folds: int) -> list[Tensor]:
         """What ``_assess`` gives for each run, from a fit without it."""
-        self._checked_fit()
+        self._checked_runs_for("Cross-validation")
         folds = check_count("folds", folds, 2)
         if folds not in self._held_out_by_folds:
             with lasting_tensors():
@@ -390,38 +247,14 @@ class Estimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _moment_limits(self) -> MomentLimits:
         return moment_limits(self._fitted)
 
-    # Reading the fit.
-
-    def _checked_fit(self) -> Fit:
-        check_is_fitted(self, "_fitted")
-        return self._fitted
+    def _checked_runs_for(self, use: str) -> Runs:
+        if self._checked_fit().runs.are_probes:
+            raise TypeError(f"{use} needs runs, and a given model has no runs. validation_error tests it on some.")
+        return self._runs
 
     def _design_points(self) -> FloatArray:
         """``(n, d)`` every point that the fit has learned from."""
         return to_numpy(self._runs.x)
-
-    def _each(self, function: Callable[[Any, Part], R]) -> R | list[R | None] | None:
-        """Return something of each column's leading model and its part, or ``None`` for a constant column.
-
-        The results are in a list, unless ``y`` was a vector.
-        """
-        fit = self._checked_fit()
-        values = [function(part.model.leading(), part) if fit.varies(part) else None for part in fit.by_column()]
-        return values[0] if self._runs.outputs.single and len(values) == 1 else values
-
-    def _by_output(self, function: Callable[[Any, Part], Tensor], shape: tuple[int, ...] = ()) -> Result:
-        """Return a tensor of each part's leading model along the output axis, with NaN for a constant output."""
-        fit = self._checked_fit()
-
-        def of_part(part: Part) -> Tensor:
-            values = function(part.model.leading(), part) if fit.varies(part) else part.scale * torch.nan
-            return values.expand(*shape, len(part.columns))
-
-        return fit.runs.outputs.by_column(fit.gather(of_part))
-
-    def _result(self, values: Tensor) -> Result:
-        """``(..., m)`` values in the kind and shape of the data that was fitted."""
-        return self._runs.outputs.result(values)
 
     # Storing.
 

@@ -1,23 +1,21 @@
 """``BayesianPCE``: Bayesian compressive sensing, with intervals on everything."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import cast
 
-import torch
 from torch import Tensor
 
 from torchpce.bayes.guides import PosteriorGuide
 from torchpce.bayes.inference import InferenceDiagnostics
 from torchpce.bayes.models import LaplaceModel, SparseRegression
 from torchpce.core.errors import FitWarning, check_choice, check_count, warn
-from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.expansion.model import Part
 from torchpce.fitting.calibration import warn_of_chains
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.term_selection import Searched, search_outputs
-from torchpce.inputs import Inputs
 from torchpce.models.compressive import CompressiveModel
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method
@@ -28,6 +26,7 @@ _INFERENCE = {"fast": "FastLaplace", "svi": "SVI", "nuts": "NUTS"}
 _MOST_DEPARTURE = 5.0
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class BayesianPCE(Surrogate):
     """A sparse expansion with a posterior over its coefficients. Each output gets its own terms.
 
@@ -56,36 +55,14 @@ class BayesianPCE(Surrogate):
 
     _takes_gradients = True
 
-    def __init__(
-        self,
-        inputs: Inputs | None = None,
-        *,
-        degree: int | Sequence[int] | None = None,
-        q_norm: float | Sequence[float] | None = None,
-        max_interaction: int | Sequence[int] | None = None,
-        prior: str | SparseRegression = "laplace",
-        inference: str = "auto",
-        screen: bool = True,
-        steps: int | None = None,
-        folds: int = 5,
-        drop_failed: bool = False,
-        device: torch.device | str | None = None,
-        random_state: RandomState = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.inputs = inputs
-        self.degree = degree
-        self.q_norm = q_norm
-        self.max_interaction = max_interaction
-        self.prior = prior
-        self.inference = inference
-        self.screen = screen
-        self.steps = steps
-        self.folds = folds
-        self.drop_failed = drop_failed
-        self.device = device
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    degree: int | Sequence[int] | None = None
+    q_norm: float | Sequence[float] | None = None
+    max_interaction: int | Sequence[int] | None = None
+    prior: str | SparseRegression = "laplace"
+    inference: str = "auto"
+    screen: bool = True
+    steps: int | None = None
+    folds: int = 5
 
     def _describe(self) -> str:
         return f"Bayesian PCE of {len(self.expansion_.basis)} terms by {_INFERENCE[self._method()]}"
@@ -130,25 +107,25 @@ class BayesianPCE(Surrogate):
     @property
     def model_(self) -> SparseRegression | list[SparseRegression | None] | None:
         """The Pyro model, to call as ``model_(*model_args_)``; for several outputs a list."""
-        return self._each(lambda model, _: self._pyro_model(model))
+        return self._checked_fit().each(lambda model, _: self._pyro_model(model))
 
     @property
     def guide_(self) -> PosteriorGuide | list[PosteriorGuide | None] | None:
         """The fit's posterior as a Pyro guide for ``model_``, whatever the inference; for several outputs a list."""
         if isinstance(self.prior, Unsaved):
             stand_in = cast(PosteriorGuide, self.prior)  # A call says how to give the prior again.
-            return self._each(lambda *_: stand_in)
-        return self._each(lambda model, _: model.guide(self._pyro_model(model)))
+            return self._checked_fit().each(lambda *_: stand_in)
+        return self._checked_fit().each(lambda model, _: model.guide(self._pyro_model(model)))
 
     @property
     def model_args_(self) -> tuple[Tensor, Tensor] | list[tuple[Tensor, Tensor] | None] | None:
         """The design matrix of the kept terms and the standardised output, both with weighted rows."""
-        return self._each(lambda model, _: (model.design, model.y))
+        return self._checked_fit().each(lambda model, _: (model.design, model.y))
 
     @property
     def diagnostics_(self) -> InferenceDiagnostics | list[InferenceDiagnostics | None] | None:
         """SVI's ``loss`` at each step, or NUTS's ``r_hat``, ``effective_draws`` and ``divergences``."""
-        return self._each(lambda model, _: model.diagnostics)
+        return self._checked_fit().each(lambda model, _: model.diagnostics)
 
 
 def _warn_of_departure(departure: float, method: str, output: str, model: SparseRegression) -> None:

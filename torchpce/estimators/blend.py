@@ -1,14 +1,10 @@
 """``Blend``: the weighted mixture of models that ``AutoPCE`` fits."""
 
-import torch
-
-from torchpce.core.random import RandomState
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.fitting.blend import fit_blend
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.folds import FoldResults, from_blend
 from torchpce.fitting.runs import Runs
-from torchpce.inputs import Inputs
 from torchpce.solvers.cross_validation import Fold
 
 
@@ -19,21 +15,6 @@ class Blend(Surrogate):
     """
 
     _takes_gradients = True
-
-    def __init__(
-        self,
-        inputs: Inputs | None = None,
-        *,
-        drop_failed: bool = False,
-        device: torch.device | str | None = None,
-        random_state: RandomState = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.inputs = inputs
-        self.drop_failed = drop_failed
-        self.device = device
-        self.random_state = random_state
-        self.n_jobs = n_jobs
 
     def _describe(self) -> str:
         names = {score.name for part in self._fitted.parts for score in part.model.scores if score.weight}

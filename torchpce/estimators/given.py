@@ -47,11 +47,9 @@ class GivenSurrogate(Surrogate):
         raise TypeError(f"A model from {self._origin} can't be fitted again. {self._to_refit}")
 
     def _cross_validate(self, fold_count: int) -> NoReturn:
-        remedy = "Use validation_error on other runs" + (
-            ", or the optimistic loo_error_." if hasattr(self, "loo_error_") else "."
-        )
         raise TypeError(
-            f"Cross-validation would have to train the model on each fold, which {self._origin} can't do. {remedy}"
+            f"Cross-validation would have to train the model on each fold, which {self._origin} can't do. "
+            "Use validation_error on other runs, or the optimistic loo_error_."
         )
 
     def _to_record(self) -> NoReturn:
@@ -106,9 +104,8 @@ def probe_points(inputs: Inputs) -> Tensor:
 def probe_runs(inputs: Inputs, x: Tensor, y: Tensor, names: str | Sequence[str] | None = None) -> Runs:
     """Return what stands for runs where a model gave ``(n,)`` or ``(n, m)`` values at the ``probe_points``."""
     columns = as_columns(y)
-    labels = (
-        output_names(y.shape[1:]) if names is None else [names] if isinstance(names, str) else list(map(str, names))
-    )
+    names = output_names(y.shape[1:]) if names is None else names
+    labels = [names] if isinstance(names, str) else list(map(str, names))
     if len(set(labels)) != len(labels) or len(labels) != columns.shape[1]:
         raise ValueError(
             f"outputs must have a different name for each of the {columns.shape[1]} outputs; got {listing(labels)}."

@@ -1,20 +1,18 @@
 """``GLaM``: the generalised lambda model of a stochastic simulator."""
 
 from collections.abc import Sequence
-
-import torch
+from dataclasses import dataclass
 
 from torchpce.core.errors import check_count
-from torchpce.core.random import RandomState
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.fitting.runs import Runs
-from torchpce.inputs import Inputs
 from torchpce.models.response import LambdaResponse, Response
 from torchpce.solvers.candidates import Space
 from torchpce.stochastic.lambda_fit import fit_lambda_model
 from torchpce.stochastic.response import ScatteredOutput
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class GLaM(StochasticEstimator):
     """A generalised lambda distribution whose four parameters are expansions (Zhu and Sudret 2021). It has one mode.
 
@@ -35,26 +33,9 @@ class GLaM(StochasticEstimator):
         array([0.1, 0.3])
     """
 
-    def __init__(
-        self,
-        inputs: Inputs | None = None,
-        *,
-        degree: int | Sequence[int] | None = None,
-        q_norm: float | Sequence[float] | None = None,
-        shape_degree: int | None = None,
-        drop_failed: bool = False,
-        device: torch.device | str | None = None,
-        random_state: RandomState = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.inputs = inputs
-        self.degree = degree
-        self.q_norm = q_norm
-        self.shape_degree = shape_degree
-        self.drop_failed = drop_failed
-        self.device = device
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    degree: int | Sequence[int] | None = None
+    q_norm: float | Sequence[float] | None = None
+    shape_degree: int | None = None
 
     def _describe(self) -> str:
         return "Generalised lambda model"

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gpytorch.models import ExactGP
@@ -14,8 +14,8 @@ from torchpce.core.random import RandomState, make_seed
 from torchpce.estimators.given import GivenSurrogate, probe_points, probe_runs
 from torchpce.expansion.model import Part
 from torchpce.fitting.fit import Fit
+from torchpce.fitting.output import standardised
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.validation import read_runs
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
@@ -31,7 +31,7 @@ from torchpce.models.gpytorch.variational import (
 
 
 class GPyTorchSurrogate(GivenSurrogate):
-    """What ``from_gpytorch`` returns. It can't train the model, so ``fit``, ``cv_error`` and ``save`` raise an error."""
+    """What ``from_gpytorch`` returns. It can't train or save the model, so ``fit`` and ``save`` raise an error."""
 
     _origin = "from_gpytorch"
     _to_refit = (
@@ -41,7 +41,7 @@ class GPyTorchSurrogate(GivenSurrogate):
     @property
     def from_coefficients_(self) -> bool:
         """Whether the statistics of every output come from the posterior of coefficients, and not from joint draws."""
-        return all(getattr(part.model, "series", None) is not None for part in self._checked_fit().varying)
+        return all(cast(TrainedProcess, part.model).series is not None for part in self._checked_fit().varying)
 
     def _describe(self) -> str:
         return f"GPyTorch model, with statistics from {'coefficients' if self.from_coefficients_ else 'joint draws'}"
@@ -103,9 +103,8 @@ def _variational_fit(gp: Any, inputs: Inputs, seed: int) -> Fit:
     runs = probe_runs(inputs, x, y.squeeze(dim=1))
     zero = x.new_zeros(1)
     columns = torch.arange(y.shape[1], device=x.device)[:, None]
-    return Fit(
-        runs, [Part(VariationalProcess(model, int(j), inputs, x, seed + int(j)), j, zero, zero + 1) for j in columns]
-    )
+    parts = [Part(VariationalProcess(model, int(j), inputs, x, seed + int(j)), j, zero, zero + 1) for j in columns]
+    return Fit(runs, parts)
 
 
 def _runs_of(outputs: list[TrainedOutput], inputs: Inputs) -> Runs:

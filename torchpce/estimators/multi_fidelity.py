@@ -21,9 +21,9 @@ from torchpce.expansion.model import Record
 from torchpce.fitting.blend import all_learners, fit_blend
 from torchpce.fitting.comparison import Comparison
 from torchpce.fitting.fidelity_members import fidelity_learners
-from torchpce.fitting.fidelity_proposals import propose_levels
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.folds import FoldResults
+from torchpce.fitting.proposals import propose_levels
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.validation import read_runs
 from torchpce.solvers.cross_validation import Fold
@@ -84,10 +84,8 @@ class MultiFidelityPCE(Blend):
             assert whole.run_of_row is not None
             count = len(whole.run_of_row)
             levels = _read_levels(fidelity, X, count)
-            weights = (
-                np.ones(count) if sample_weight is None else to_numpy(as_weights(sample_weight, count, whole.x.device))
-            )
-            weights = weights * to_numpy(whole.run_of_row >= 0)
+            given = np.ones(count) if sample_weight is None else as_weights(sample_weight, count, whole.x.device)
+            weights = to_numpy(given) * to_numpy(whole.run_of_row >= 0)
             read = partial(read_runs, whole.inputs, X, y)
             by_level = {}
             with held_warnings():  # They were given for the whole table.
@@ -184,16 +182,14 @@ class MultiFidelityPCE(Blend):
         ``costs`` is a dict by level, or a list from the lowest. The other arguments are those of any estimator.
         """
         if costs is None or unknown:
-            return super().propose(
-                n, threshold=threshold, output=output, pending=pending, random_state=random_state, **unknown
-            )
+            options: dict[str, Any] = {"threshold": threshold, "output": output, "pending": pending}
+            return super().propose(n, random_state=random_state, **options | unknown)
         if threshold is not None:
             raise ValueError("Proposals at a threshold are for the highest level. Leave out the costs.")
         runs = self._checked_fit().runs
         column = None if output is None else runs.outputs.index(output)
-        rng = make_rng(
-            self._seed + sum(len(fit.runs.x) for fit in self._fits()) if random_state is None else random_state
-        )
+        seed = self._seed + sum(len(fit.runs.x) for fit in self._fits())
+        rng = make_rng(seed if random_state is None else random_state)
         prices = _read_costs(costs, self.levels_)
         points, places = propose_levels(self._fits(), prices, check_count("n", n), rng, column, self._pending(pending))
         return Proposals(runs.outputs.in_kind(points), np.array(self.levels_)[places])

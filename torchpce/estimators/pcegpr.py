@@ -1,6 +1,7 @@
 """``PCEGPR``: Gaussian process regression whose kernel is an infinite polynomial chaos expansion."""
 
 import dataclasses
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
@@ -12,11 +13,11 @@ from torch import Tensor
 from torchpce.core.arrays import Result
 from torchpce.core.errors import check_choice, check_count, check_number
 from torchpce.core.memory import check_memory
-from torchpce.core.random import RandomState
-from torchpce.estimators.base import once_per_fit
+from torchpce.core.modes import once_per_fit
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis
 from torchpce.expansion.model import Part
+from torchpce.expansion.posterior import SharedCovariance
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.processes import fit_processes
 from torchpce.fitting.runs import Runs
@@ -28,11 +29,11 @@ from torchpce.inputs import Inputs
 from torchpce.models.gpytorch.exact_model import constant_model, model_list, process_model
 from torchpce.models.process import Process
 from torchpce.statistics import Coefficients
-from torchpce.statistics.shared_covariance import SharedCovariance
 
 _ADAPTIVE_HYPERPARAMETERS = ("rho", "amplitude", "parity", "decay", "additive")
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class PCEGPR(Transformable):
     """PCE-GPR (Manfredi 2025): every polynomial has a prior variance, so there is no degree to choose.
 
@@ -81,57 +82,26 @@ class PCEGPR(Transformable):
 
     _takes_gradients = True
 
-    def __init__(
-        self,
-        inputs: Inputs | None = None,
-        *,
-        prior: str = "adaptive",
-        covar_module: Kernel | None = None,
-        rho: Any = None,
-        objective: str = "ml",
-        folds: int = 5,
-        noise: float | str = "auto",
-        isotropic: bool = False,
-        standardize: bool = True,
-        total_variance: str | None = None,
-        integrate: bool = True,
-        transform: str | None = None,
-        multi_output: str = "auto",
-        components: int | None = None,
-        max_exact_runs: int = 1000,
-        max_terms: int = 2000,
-        drop_failed: bool = False,
-        device: torch.device | str | None = None,
-        random_state: RandomState = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.inputs = inputs
-        self.prior = prior
-        self.covar_module = covar_module
-        self.rho = rho
-        self.objective = objective
-        self.folds = folds
-        self.noise = noise
-        self.isotropic = isotropic
-        self.standardize = standardize
-        self.total_variance = total_variance
-        self.integrate = integrate
-        self.transform = transform
-        self.multi_output = multi_output
-        self.components = components
-        self.max_exact_runs = max_exact_runs
-        self.max_terms = max_terms
-        self.drop_failed = drop_failed
-        self.device = device
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    prior: str = "adaptive"
+    covar_module: Kernel | None = None
+    rho: Any = None
+    objective: str = "ml"
+    folds: int = 5
+    noise: float | str = "auto"
+    isotropic: bool = False
+    standardize: bool = True
+    total_variance: str | None = None
+    integrate: bool = True
+    multi_output: str = "auto"
+    components: int | None = None
+    max_exact_runs: int = 1000
+    max_terms: int = 2000
 
     def _describe(self) -> str:
         if self.covar_module is not None:
             return self._with_transform(f"Gaussian process with a {type(self.covar_module).__name__}")
-        models = [each for part in self._fitted.varying for each in getattr(part.model, "processes", [part.model])]
-        terms = [model.terms for model in (each.leading() for each in models) if hasattr(model, "terms")]
-        truncated = f", truncated to {terms[0]:,} terms" if terms else ""
+        terms = max((cast(Process, part.model.leading()).terms for part in self._fitted.varying), default=0)
+        truncated = f", truncated to {terms:,} terms" if terms else ""
         return self._with_transform(f"PCE-GPR with the {self.prior} prior{truncated}")
 
     def _options(self) -> ChaosOptions:
@@ -209,10 +179,9 @@ class PCEGPR(Transformable):
 
     def _fit_plain(self, runs: Runs, seed: int) -> Fit:
         options = self._options()
-        options = dataclasses.replace(
-            options, rho=self._fixed_rho(runs.inputs), multi_output=self._strategy(runs, options)
-        )
-        return fit_processes(runs, seed, options, self._map)
+        strategy = self._strategy(runs, options)
+        chosen = dataclasses.replace(options, rho=self._fixed_rho(runs.inputs), multi_output=strategy)
+        return fit_processes(runs, seed, chosen, self._map)
 
     @property
     def noise_(self) -> Result:
@@ -224,7 +193,7 @@ class PCEGPR(Transformable):
     def total_variance_(self) -> Result:
         """The factor on the kernel, for each output."""
         self._refuse_if_transformed("total_variance_", "Use moments()")
-        return self._by_output(lambda process, part: part.scale**2 * process.total_variance)
+        return self._checked_fit().by_output(lambda process, part: part.scale**2 * process.total_variance)
 
     @property
     def hyperparameters_(self) -> dict[str, Result]:
@@ -240,7 +209,7 @@ class PCEGPR(Transformable):
             return part.scale * torch.nan if model.kernel is None else getattr(model.kernel, name).detach().T
 
         names = ("rho",) if self.prior == "geometric" else _ADAPTIVE_HYPERPARAMETERS
-        return {name: self._by_output(partial(values, name), (d,)) for name in names}
+        return {name: self._checked_fit().by_output(partial(values, name), (d,)) for name in names}
 
     @property
     def rho_(self) -> Result:
@@ -256,7 +225,7 @@ class PCEGPR(Transformable):
         """
         fit = self._checked_fit()
         self._refuse_if_transformed("gp_", "Use module_")
-        if not all(hasattr(part.model, "likelihood") for part in fit.varying):
+        if any(part.model.is_polynomial or cast(Process, part.model).kernel is None for part in fit.varying):
             raise AttributeError('gp_ needs an exact process: up to max_exact_runs runs, and no "pca".')
         if fit.runs.gradients is not None:
             raise AttributeError("gp_ holds values only, so a fit to gradients has none.")
@@ -287,10 +256,6 @@ class PCEGPR(Transformable):
         for part in fit.parts:
             mean = basis.is_constant[:, None] * part.shift
             if fit.varies(part):
-                if not hasattr(part.model, "coefficients_of"):
-                    raise ValueError(
-                        "This fit is not a polynomial series, so it has no such posterior. Use expansion_."
-                    )
                 standardised_mean, own = part.model.coefficients_of(basis)
                 mean = mean + part.scale * standardised_mean
                 covariances += [_in_all_columns(each, part, len(fit.order)) for each in own]

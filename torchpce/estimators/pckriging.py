@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, cast
 
 import torch
@@ -12,14 +13,13 @@ from torch import Tensor
 from torchpce.core.arrays import Result, to_numpy
 from torchpce.core.errors import TooLargeError, check_choice, check_number
 from torchpce.core.memory import check_memory
-from torchpce.core.random import RandomState
 from torchpce.core.text import format_table
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis, Expansion
 from torchpce.expansion.model import Part
 from torchpce.fitting.fit import Fit
+from torchpce.fitting.output import standardised
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.standardisation import standardised
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.fitting.validation import read_input_option
 from torchpce.gp.kernels.germ import GermGram
@@ -41,6 +41,7 @@ MOST_RUNS = 2000
 _MOST_SUMMARISED = 6
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class PCKriging(Transformable):
     """PC-Kriging (Schöbi, Marelli and Sudret 2019), for up to 2,000 runs. Each output has its own model.
 
@@ -79,54 +80,22 @@ class PCKriging(Transformable):
         1.82, and 2 sin(2) is 1.82
     """
 
-    def __init__(
-        self,
-        inputs: Inputs | None = None,
-        *,
-        mode: str = "sequential",
-        degree: int | Sequence[int] | None = None,
-        q_norm: float | Sequence[float] | None = None,
-        max_interaction: int | Sequence[int] | None = None,
-        indices: Any = None,
-        families: Any = None,
-        correlation: str = "auto",
-        separable: bool = False,
-        isotropic: bool = False,
-        covar_module: Kernel | None = None,
-        objective: str = "ml",
-        length_scale: Any = None,
-        nugget: float | str | None = None,
-        validate: bool = True,
-        integrate: bool = True,
-        transform: str | None = None,
-        folds: int = 5,
-        drop_failed: bool = False,
-        device: torch.device | str | None = None,
-        random_state: RandomState = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.inputs = inputs
-        self.mode = mode
-        self.degree = degree
-        self.q_norm = q_norm
-        self.max_interaction = max_interaction
-        self.indices = indices
-        self.families = families
-        self.correlation = correlation
-        self.separable = separable
-        self.isotropic = isotropic
-        self.covar_module = covar_module
-        self.objective = objective
-        self.length_scale = length_scale
-        self.nugget = nugget
-        self.validate = validate
-        self.integrate = integrate
-        self.transform = transform
-        self.folds = folds
-        self.drop_failed = drop_failed
-        self.device = device
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    mode: str = "sequential"
+    degree: int | Sequence[int] | None = None
+    q_norm: float | Sequence[float] | None = None
+    max_interaction: int | Sequence[int] | None = None
+    indices: Any = None
+    families: Any = None
+    correlation: str = "auto"
+    separable: bool = False
+    isotropic: bool = False
+    covar_module: Kernel | None = None
+    objective: str = "ml"
+    length_scale: Any = None
+    nugget: float | str | None = None
+    validate: bool = True
+    integrate: bool = True
+    folds: int = 5
 
     def _describe(self) -> str:
         return self._with_transform(f"{self.mode.capitalize()} PC-Kriging")
@@ -217,11 +186,11 @@ class PCKriging(Transformable):
 
         def krige(j: int) -> Part:
             column = torch.tensor([j], device=runs.x.device)
-            y, shift, scale = standardised(runs, column, centre=bool(mean.basis.is_constant.any()))
+            (_, y, _, _), shift, scale = standardised(runs, column, centre=bool(mean.basis.is_constant.any()))
             models = []
             for gram in self._grams(runs):
                 likelihood = MarginalLikelihood(gram, y, runs.weights, settings).with_trend(mean)
-                models.append(self._kriging(likelihood, best_hyperparameters(likelihood).x, y, seed))
+                models.append(self._kriging(likelihood, best_hyperparameters(likelihood).x, y, seed, None))
             return Part(min(models, key=lambda model: float(model.loo_residuals.norm())), column, shift, scale)
 
         return Fit(runs, self._map(krige, (~runs.constant).nonzero()[:, 0].tolist(), runs))
@@ -239,21 +208,14 @@ class PCKriging(Transformable):
             )
         return mean
 
-    def _kriging(
-        self,
-        likelihood: MarginalLikelihood,
-        raw_parameters: Tensor,
-        y: Tensor,
-        seed: int,
-        variance: Tensor | None = None,
-    ) -> Kriging:
-        banded = bool(self.integrate) and likelihood.settings.objective == "ml"
-        return Kriging(likelihood, raw_parameters, y, seed, bool(self.integrate), banded, variance)
+    def _kriging(self, fitted: MarginalLikelihood, raw: Tensor, y: Tensor, seed: int, scale: Tensor | None) -> Kriging:
+        banded = bool(self.integrate) and fitted.settings.objective == "ml"
+        return Kriging(fitted, raw, y, seed, bool(self.integrate), banded, scale)
 
     @property
     def correlation_(self) -> str | list[str | None] | None:
         """The correlation family; for several outputs a list, with ``None`` for a constant one."""
-        return self._each(lambda model, _: getattr(model.kernel, "correlation", type(model.kernel).__name__))
+        return self._checked_fit().each(lambda model, _: _correlation_name(model))
 
     @property
     def length_scale_(self) -> Result:
@@ -261,18 +223,18 @@ class PCKriging(Transformable):
         d = self._checked_fit().runs.x.shape[1]
         if self.covar_module is not None:
             raise AttributeError("The hyperparameters of a covar_module are those of the fitted kernel in gp_.")
-        return self._by_output(lambda model, _: model.kernel.lengthscale.detach().T, (d,))
+        return self._checked_fit().by_output(lambda model, _: model.kernel.lengthscale.detach().T, (d,))
 
     @property
     def process_variance_(self) -> Result:
         """σ² of each output, in its squared units."""
         self._refuse_if_transformed("process_variance_", "Use moments()")
-        return self._by_output(lambda model, part: part.scale**2 * model.total_variance)
+        return self._checked_fit().by_output(lambda model, part: part.scale**2 * model.total_variance)
 
     @property
     def nugget_(self) -> Result:
         """The noise variance over σ², for each output."""
-        return self._by_output(lambda model, part: model.state.noise.nuggets.to(part.scale))
+        return self._checked_fit().by_output(lambda model, part: model.state.noise.nuggets.to(part.scale))
 
     @property
     def trend_(self) -> Expansion | list[Expansion | None] | None:
@@ -283,25 +245,28 @@ class PCKriging(Transformable):
             mean = model.physical_mean(part.shift, part.scale)
             return Expansion(mean.basis, mean.coefficients.detach())
 
-        return self._each(trend)
+        return self._checked_fit().each(trend)
 
     @property
     def gp_(self) -> ExactGP | list[ExactGP | None] | None:
         """A GPyTorch model with a ``PCEMean`` that predicts the same; for several outputs a list."""
         self._refuse_if_transformed("gp_", "Use module_")
-        return self._each(lambda model, part: process_model(model, 0, part.shift[0], part.scale[0]))
+        return self._checked_fit().each(lambda model, part: process_model(model, 0, part.shift[0], part.scale[0]))
 
 
 def _hyperparameters(model: Kriging, scale: float, inputs: Inputs) -> dict[str, str]:
     """As text, by label."""
-    kernel = model.kernel
     described = {
         "terms of the trend": str(len(model.trend)),
-        "correlation": getattr(kernel, "correlation", type(kernel).__name__),
+        "correlation": _correlation_name(model),
         "process variance": f"{scale**2 * float(model.total_variance):.3g}",
         "nugget": f"{model.state.nugget:.3g}",
     }
     if isinstance(model.likelihood.gram, GermGram):
-        lengths = kernel.lengthscale.detach().flatten().expand(len(inputs)).tolist()
+        lengths = model.kernel.lengthscale.detach().flatten().expand(len(inputs)).tolist()
         described |= {f"length of {name}": f"{length:.3g}" for name, length in zip(inputs.names, lengths, strict=True)}
     return described
+
+
+def _correlation_name(model: Kriging) -> str:
+    return getattr(model.kernel, "correlation", type(model.kernel).__name__)

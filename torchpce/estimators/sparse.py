@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, cast
 
 import torch
 
 from torchpce.core.errors import check_choice, listing
-from torchpce.core.random import RandomState
 from torchpce.estimators.transformable import Transformable
 from torchpce.expansion import Basis
 from torchpce.fitting.fit import Fit
@@ -17,14 +17,14 @@ from torchpce.fitting.runs import Runs
 from torchpce.fitting.series_members import refined_candidate
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.fitting.transformed import transformed_runs
-from torchpce.gp.fixed_transforms import Held
-from torchpce.inputs import Inputs
+from torchpce.gp.transforms import Held
 from torchpce.models.linear import LinearModel
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.greedy import SELECTIONS
 from torchpce.solvers.methods import AUTO_SOLVERS, SOLVERS, Method, make_method, scout_of
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class SparsePCE(Transformable):
     """Sparse polynomial chaos (Lüthen, Marelli and Sudret 2021). Each output gets its own terms.
 
@@ -60,36 +60,13 @@ class SparsePCE(Transformable):
 
     _takes_gradients = True
 
-    def __init__(
-        self,
-        inputs: Inputs | None = None,
-        *,
-        solver: str | Callable[..., Any] = "auto",
-        degree: int | Sequence[int] | None = None,
-        q_norm: float | Sequence[float] | None = None,
-        max_interaction: int | Sequence[int] | None = None,
-        selection: str = "corrected-loo",
-        folds: int = 5,
-        bootstrap: bool = True,
-        transform: str | None = None,
-        drop_failed: bool = False,
-        device: torch.device | str | None = None,
-        random_state: RandomState = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.inputs = inputs
-        self.solver = solver
-        self.degree = degree
-        self.q_norm = q_norm
-        self.max_interaction = max_interaction
-        self.selection = selection
-        self.folds = folds
-        self.bootstrap = bootstrap
-        self.transform = transform
-        self.drop_failed = drop_failed
-        self.device = device
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    solver: str | Callable[..., Any] = "auto"
+    degree: int | Sequence[int] | None = None
+    q_norm: float | Sequence[float] | None = None
+    max_interaction: int | Sequence[int] | None = None
+    selection: str = "corrected-loo"
+    folds: int = 5
+    bootstrap: bool = True
 
     def _describe(self) -> str:
         solvers = sorted({cast(LinearModel, part.model.leading()).solver for part in self._checked_fit().varying})
@@ -141,9 +118,9 @@ class SparsePCE(Transformable):
     @property
     def solver_(self) -> str | list[str | None] | None:
         """The name of the solver that was used; for several outputs a list, with ``None`` for a constant one."""
-        return self._each(lambda model, _: model.solver)
+        return self._checked_fit().each(lambda model, _: model.solver)
 
     @property
     def basis_(self) -> Basis | list[Basis | None] | None:
         """The candidate terms that the solver chose from; for several outputs a list."""
-        return self._each(lambda model, _: model.candidates)
+        return self._checked_fit().each(lambda model, _: model.candidates)

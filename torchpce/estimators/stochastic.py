@@ -1,15 +1,12 @@
 """``StochasticPCE``: the distribution of a stochastic simulator's response, from runs without replications."""
 
 from collections.abc import Sequence
-
-import torch
+from dataclasses import dataclass
 
 from torchpce.core.arrays import Result
 from torchpce.core.errors import check_choice, check_count, check_number
-from torchpce.core.random import RandomState
 from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.fitting.runs import Runs
-from torchpce.inputs import Inputs
 from torchpce.models.response import ChaosResponse, Response
 from torchpce.solvers.candidates import Space
 from torchpce.stochastic.chaos_fit import ChaosOptions, fit_chaos
@@ -21,6 +18,7 @@ _FEWEST_NODES = 10
 _MOST_NODES = 2000
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class StochasticPCE(StochasticEstimator):
     """Stochastic polynomial chaos (Zhu and Sudret 2022): an expansion in the inputs and a latent variable, plus noise.
 
@@ -46,32 +44,12 @@ class StochasticPCE(StochasticEstimator):
 
     _optimiser = staticmethod(maximise)
 
-    def __init__(
-        self,
-        inputs: Inputs | None = None,
-        *,
-        degree: int | Sequence[int] | None = None,
-        q_norm: float | Sequence[float] | None = None,
-        latent: str = "auto",
-        sigma: float | None = None,
-        nodes: int | None = None,
-        folds: int | None = None,
-        drop_failed: bool = False,
-        device: torch.device | str | None = None,
-        random_state: RandomState = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.inputs = inputs
-        self.degree = degree
-        self.q_norm = q_norm
-        self.latent = latent
-        self.sigma = sigma
-        self.nodes = nodes
-        self.folds = folds
-        self.drop_failed = drop_failed
-        self.device = device
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    degree: int | Sequence[int] | None = None
+    q_norm: float | Sequence[float] | None = None
+    latent: str = "auto"
+    sigma: float | None = None
+    nodes: int | None = None
+    folds: int | None = None
 
     def _describe(self) -> str:
         return "Stochastic PCE"
@@ -102,14 +80,14 @@ class StochasticPCE(StochasticEstimator):
     @property
     def sigma_(self) -> Result:
         """σ of each output."""
-        return self._by_output(lambda response, _: response.module.sigma)
+        return self._checked_fit().by_output(lambda response, _: response.module.sigma)
 
     @property
     def cv_score_(self) -> Result:
         """The chosen model's held-out log likelihood (eq. 31), as a mean over the runs. Higher is better."""
-        return self._by_output(lambda response, part: part.scale.new_tensor(response.cv_score))
+        return self._checked_fit().by_output(lambda response, part: part.scale.new_tensor(response.cv_score))
 
     @property
     def latent_(self) -> str | list[str | None] | None:
         """The latent variable; for several outputs a list."""
-        return self._each(lambda response, _: str(response.module.latent))
+        return self._checked_fit().each(lambda response, _: str(response.module.latent))

@@ -14,14 +14,15 @@ from torchpce import statistics
 from torchpce.checks.summary import Summary, report
 from torchpce.core.arrays import FloatArray, Result, in_kind, to_numpy
 from torchpce.core.errors import FitWarning, check_choice, check_count, check_number, warn
+from torchpce.core.modes import once_per_fit
 from torchpce.core.random import RandomState, make_rng
-from torchpce.estimators.base import Estimator, once_per_fit
+from torchpce.estimators.base import Estimator
 from torchpce.estimators.under import UnderOtherInputs
 from torchpce.expansion import Posterior
 from torchpce.expansion.model import Model, Part
 from torchpce.fitting.fit import Fit
+from torchpce.fitting.output import standardised
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.standardisation import standardised
 from torchpce.inputs import Inputs
 from torchpce.models.response import Response
 from torchpce.models.series import Series
@@ -84,7 +85,7 @@ class StochasticEstimator(Estimator):
 
     def _fit_output(self, runs: Runs, designs: Designs, seed: int, j: int) -> Part:
         column = torch.tensor([j], device=runs.x.device)
-        y, shift, scale = standardised(runs, column)
+        (_, y, _, _), shift, scale = standardised(runs, column)
         start = fit_location_scale(designs, y[:, 0], self._space())
         _check_scatter(runs.outputs.names[j], float(start.left_out.square().mean()))
         weights = designs.roots.square()
@@ -188,7 +189,7 @@ class StochasticEstimator(Estimator):
     @once_per_fit
     def module_(self) -> nn.Module | list[nn.Module | None] | None:
         """A trainable copy of the ``nn.Module`` from points to distributions; for several outputs a list."""
-        return self._each(lambda response, _: copy.deepcopy(response.module).requires_grad_())
+        return self._checked_fit().each(lambda response, _: copy.deepcopy(response.module).requires_grad_())
 
     def _assess(self, fit: Fit, x: Tensor, y: Tensor) -> list[Tensor]:
         """The predictions, and each run's probability of a lower value."""

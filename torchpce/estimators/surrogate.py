@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping, Sequence, Sized
 from typing import TYPE_CHECKING
 
-import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution
@@ -17,9 +16,9 @@ from torchpce.core.arrays import FloatArray, Result, to_numpy
 from torchpce.core.errors import FitWarning, check_count, check_number, listing, warn
 from torchpce.core.estimate import Estimate
 from torchpce.core.memory import check_memory
-from torchpce.core.modes import lasting_tensors
+from torchpce.core.modes import lasting_tensors, once_per_fit
 from torchpce.core.random import RandomState, make_rng, make_seed
-from torchpce.estimators.base import Estimator, once_per_fit
+from torchpce.estimators.base import Estimator
 from torchpce.estimators.under import UnderOtherInputs
 from torchpce.expansion import Expansion
 from torchpce.fitting.bounds import output_bounds
@@ -194,7 +193,8 @@ class Surrogate(Estimator):
             >>> model.propose(3).shape
             (3, 2)
         """
-        fit = self._checked_fit()
+        self._checked_runs_for("propose")
+        fit = self._fitted
         runs = fit.runs
         n = check_count("n", n)
         column = None
@@ -303,15 +303,7 @@ class Surrogate(Estimator):
         fit = self._checked_fit()
         cv_error = self.cv_error() if self._is_cross_validated else None
         tables = {"Moments": self.moments(level), "Sobol' indices": self.sobol(level), **self._more_tables()}
-        return summarise(
-            self._describe(),
-            fit,
-            self.verdict(),
-            getattr(self, "loo_error_", np.zeros(0)),
-            cv_error,
-            tables,
-            self._can_refit,
-        )
+        return summarise(self._describe(), fit, self.verdict(), cv_error, tables, self._can_refit)
 
     def _more_tables(self) -> dict[str, object]:
         """What a subclass adds to the summary, by title."""
@@ -333,7 +325,7 @@ class Surrogate(Estimator):
     @once_per_fit
     def expansion_error_(self) -> Result:
         """Each output's mean squared difference between ``expansion_`` and ``predict``, over the latter's variance."""
-        if self._is_polynomial:
+        if self._is_polynomial and not self._has_other_inputs:
             return self._result(self._runs.x.new_zeros(len(self.output_names_)))
         return self._result(expansion_error(self._fitted, self._new_expansion()))
 
@@ -373,9 +365,3 @@ class SurrogateUnder(UnderOtherInputs, Surrogate):
     def module_(self) -> Expansion | Predictor:
         """The original's predictor, as an ``nn.Module``."""
         return self.original_.module_
-
-    @property
-    @once_per_fit
-    def expansion_error_(self) -> Result:
-        """The relative mean squared difference between ``expansion_`` and ``predict``, over these inputs."""
-        return self._result(expansion_error(self._fitted, self._new_expansion()))

@@ -1,5 +1,6 @@
 """``Transformable``: the base of the estimators that take ``transform=``."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,11 +19,14 @@ from torchpce.fitting.transformed import (
     log_part,
     transformed_runs,
 )
-from torchpce.gp.fixed_transforms import Held
+from torchpce.gp.transforms import Held
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Transformable(Surrogate):
     """A surrogate that can fit a transform of each output, and gives every result in physical units."""
+
+    transform: str | None = None
 
     # What a subclass defines.
 
@@ -40,17 +44,6 @@ class Transformable(Surrogate):
         return as_candidate(part, output, transform, seed)
 
     # The option.
-
-    @property
-    def transform(self) -> str | None:
-        """The option. While it is ``None`` the attribute is absent, or scikit-learn would see a transformer."""
-        if self._transform is None:
-            raise AttributeError('This estimator has no transform; get_params()["transform"] is None.')
-        return self._transform
-
-    @transform.setter
-    def transform(self, value: str | None) -> None:
-        self.__dict__["transform"] = value
 
     @property
     def _transform(self) -> str | None:
@@ -88,7 +81,7 @@ class Transformable(Surrogate):
             described = part.model.described_transform(float(part.shift[0]), float(part.scale[0]))
             return FittedTransform(*(described or ("none", {}, 1.0)))
 
-        return self._each(of_part)
+        return self._checked_fit().each(of_part)
 
     @property
     def _is_transformed(self) -> bool:
@@ -108,3 +101,13 @@ class Transformable(Surrogate):
             raise error(
                 f"A fit with a transform has no {name} in physical units. {remedy}, or fit with transform=None."
             )
+
+
+def _given_transform(estimator: Transformable) -> str:
+    """The option. While it is ``None`` the attribute is absent, or scikit-learn would see a transformer."""
+    if estimator._transform is None:
+        raise AttributeError('This estimator has no transform; get_params()["transform"] is None.')
+    return estimator._transform
+
+
+Transformable.transform = property(_given_transform, lambda self, value: vars(self).update(transform=value))  # type: ignore[assignment]

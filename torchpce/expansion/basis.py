@@ -1,11 +1,11 @@
 """``Basis``: multivariate orthonormal polynomials of the physical inputs."""
 
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.arrays import FloatArray, Result, first_true, holds_tensors, in_kind
+from torchpce.core.arrays import ArrayModule, FloatArray, Result, first_true, holds_tensors, in_kind
 from torchpce.core.chunked import in_chunks
 from torchpce.core.memory import check_memory
 from torchpce.core.modes import cached_property
@@ -51,7 +51,7 @@ class PolynomialTable(nn.Module):
         return values, slopes
 
 
-class Basis(nn.Module):
+class Basis(ArrayModule):
     """``Ψ_α(x) = Π_i ψ_{α_i}(ξ_i(x))`` for a set of multi-indices ``α``, where ``ξ`` is the germ.
 
     Maps ``(..., d)`` physical values to a ``(..., terms)`` design matrix.
@@ -149,14 +149,6 @@ class Basis(nn.Module):
         for slot in range(len(self.rows)):
             inside = inside & allowed_rows[:, self.rows[slot]]
         return inside
-
-    if TYPE_CHECKING:  # torch declares that calling a module gives Any.
-
-        @overload
-        def __call__(self, x: Tensor) -> Tensor: ...
-        @overload
-        def __call__(self, x: Any) -> FloatArray: ...
-        def __call__(self, x: Any) -> Result: ...
 
     @overload
     def forward(self, x: Tensor) -> Tensor: ...

@@ -1,53 +1,12 @@
 """``Derivatives``: a simulator's partial derivatives as further rows of a regression."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpce.core.linalg import eye_like
 from torchpce.expansion.basis import Basis, PolynomialTable
 from torchpce.inputs import Inputs
-
-# Stands in for the inverse of a singular block, whose run then has no slack.
-_HUGE = 1e100
-
-
-class Observations(NamedTuple):
-    """Rows of derivatives, with their ``(k, m)`` observed values and ``(k,)`` weights."""
-
-    derivatives: "Derivatives"
-    values: Tensor
-    weights: Tensor
-
-
-class Selection(NamedTuple):
-    """The derivatives of some runs, and the rows that those runs' values and derivatives have among all ``n + k``."""
-
-    derivatives: "Derivatives"
-    rows: Tensor
-
-
-class DerivativeTable(NamedTuple):
-    """``(degree + 1, d, k)`` each row's polynomials, and the ``(d, k)`` mask of those that are differentiated."""
-
-    values: Tensor
-    differentiated: Tensor
-
-
-class RunRows(NamedTuple):
-    """``(n, width)`` the rows of each run, its value first, and the mask of those that are not padding."""
-
-    rows: Tensor
-    present: Tensor
-
-
-class LeftOut(NamedTuple):
-    """``(n, m)`` residuals and ``(n,)`` slacks, whose ratio is the error when a run leaves with its derivatives."""
-
-    residuals: Tensor
-    one_minus_leverage: Tensor
 
 
 @dataclass(frozen=True)
@@ -65,8 +24,8 @@ class Derivatives:
     factors: Tensor
 
     @classmethod
-    def of(cls, inputs: Inputs, x: Tensor, gradients: Tensor) -> Observations:
-        """The rows for ``(n, d, m)`` gradients in physical units at ``(n, d)`` runs.
+    def of(cls, inputs: Inputs, x: Tensor, gradients: Tensor) -> tuple["Derivatives", Tensor, Tensor]:
+        """The rows for ``(n, d, m)`` gradients in physical units at ``(n, d)`` runs, their values and their weights.
 
         The values do not depend on the choice of polynomials, so fits with different ones can be compared. The weights
         make a step of one standard deviation of the germ count like a value. NaN and discrete inputs give no row.
@@ -92,13 +51,13 @@ class Derivatives:
         derivatives = cls(runs=places // d, inputs=places % d, factors=(stretch * units).flatten()[places])
         spreads = x.new_tensor([family.spread for family in inputs.families])
         weights = (spreads[derivatives.inputs] / derivatives.factors).square()
-        return Observations(derivatives, values.flatten(0, 1)[places], weights)
+        return (derivatives, values.flatten(0, 1)[places], weights)
 
     def __len__(self) -> int:
         return len(self.runs)
 
-    def select(self, runs: Tensor, n: int, most: int | None = None) -> Selection:
-        """The derivatives of some of the ``n`` runs, in the order of ``runs``.
+    def select(self, runs: Tensor, n: int, most: int | None = None) -> tuple["Derivatives", Tensor]:
+        """The derivatives of some of the ``n`` runs, in the order of ``runs``, and all their rows among the ``n + k``.
 
         With ``most``, only so many derivatives are kept, spread evenly over the runs and the inputs.
         """
@@ -113,60 +72,20 @@ class Derivatives:
         by_run_then_row = (ranks[kept] * len(self) + kept).argsort()
         kept = kept[by_run_then_row]
         selected = Derivatives(ranks[kept], self.inputs[kept], self.factors[kept])
-        return Selection(selected, torch.cat([runs, n + kept]))
+        return (selected, torch.cat([runs, n + kept]))
 
-    def table(self, polynomials: PolynomialTable, x: Tensor) -> DerivativeTable:
-        """Each row's polynomials at its run among ``(n, d)``, with those of its own input as derivatives."""
+    def table(self, polynomials: PolynomialTable, x: Tensor) -> Tensor:
+        """``(degree + 1, d, k)`` each row's polynomials at its run, with those of its own input as derivatives."""
         differentiated = torch.arange(x.shape[1], device=x.device)[:, None] == self.inputs
         values, slopes = polynomials.with_slopes(x)
-        table = torch.where(differentiated, slopes[..., self.runs] * self.factors, values[..., self.runs])
-        return DerivativeTable(table, differentiated)
+        return torch.where(differentiated, slopes[..., self.runs] * self.factors, values[..., self.runs])
 
     def design(self, basis: Basis, x: Tensor) -> Tensor:
         """``(k, terms)`` the rows of a design matrix."""
-        table = self.table(basis.table, x).values
+        table = self.table(basis.table, x)
         table[0] = 1  # A term's unused slots read this row.
         depends_on_input = (basis.indices > 0).T[self.inputs]
         return basis.products(table).T * depends_on_input
-
-    def leave_out(self, n: int, blocks: Tensor, residuals: Tensor) -> LeftOut:
-        """The leave-one-out residuals of the runs' values, without refitting.
-
-        Args:
-            n: The number of runs.
-            blocks: ``(n, width, width)`` the precision, or one minus the hat matrix, at each run's ``places``.
-            residuals: ``(n + k, m)`` that whole matrix times the outputs.
-        """
-        rows, present = self.places(n)
-        identity = eye_like(rows.shape[1], blocks)
-        blocks = torch.where(present[:, :, None] & present[:, None], blocks, identity)
-        relative_jitter = 1e-12 * identity * blocks.abs()
-        least_jitter = 1e-14 * identity * blocks[:, :1, :1].abs().clamp(1e-100, 1)
-        blocks = blocks + relative_jitter + least_jitter
-
-        # Only the value's error is wanted, so the first column of each inverse is enough.
-        first_column, _ = torch.linalg.solve_ex(blocks, identity[:, :1].expand(n, -1, -1))
-        first_column = first_column.nan_to_num(nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
-        one_minus_leverage = first_column[:, 0, 0].reciprocal()
-        errors = (first_column * residuals[rows]).sum(dim=1)
-        return LeftOut(errors * one_minus_leverage[:, None], one_minus_leverage)
-
-    def leave_out_of_regression(self, left: Tensor, right: Tensor, residuals: Tensor) -> LeftOut:
-        """The same for the hat matrix ``left rightᵀ``, whose factors are ``(n + k, terms)``."""
-        n = len(left) - len(self)
-        rows = self.places(n).rows
-        identity = eye_like(rows.shape[1], left)
-        return self.leave_out(n, identity - left[rows] @ right[rows].mT, residuals)
-
-    def places(self, n: int) -> RunRows:
-        """Where each of the ``n`` runs has its value and its derivatives. Padding repeats the value's row."""
-        counts = self.runs.bincount(minlength=n)
-        slots = torch.arange(int(counts.max()) + 1, device=counts.device)
-        present = slots <= counts[:, None]
-        first_derivative = n + counts.cumsum(dim=0) - counts
-        derivative_rows = first_derivative[:, None] + (slots - 1)
-        value_rows = torch.arange(n, device=counts.device)[:, None]
-        return RunRows(torch.where(present & (slots > 0), derivative_rows, value_rows), present)
 
 
 def design_matrix(basis: Basis, x: Tensor, derivatives: Derivatives | None) -> Tensor:

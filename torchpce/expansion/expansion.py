@@ -1,12 +1,21 @@
 """``Expansion``: a polynomial chaos expansion as a differentiable module."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import Any, Self, overload
 
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.arrays import FloatArray, Result, as_numbers, holds_tensors, in_kind, is_transformed, safe_sqrt
+from torchpce.core.arrays import (
+    ArrayModule,
+    FloatArray,
+    Result,
+    as_numbers,
+    holds_tensors,
+    in_kind,
+    is_transformed,
+    safe_sqrt,
+)
 from torchpce.core.chunked import in_blocks, in_chunks
 from torchpce.core.outputs import as_columns
 from torchpce.expansion.basis import Basis
@@ -14,7 +23,7 @@ from torchpce.inputs import Inputs
 from torchpce.polynomials.indices import unique_indices
 
 
-class Expansion(nn.Module):
+class Expansion(ArrayModule):
     """``y = Σ_α c_α Ψ_α(x)``: maps ``(..., d)`` physical values to ``(...)`` or ``(..., m)`` outputs.
 
     ``torchpce.statistics`` gives its moments and indices, differentiable in the coefficients.
@@ -94,14 +103,6 @@ class Expansion(nn.Module):
     def std(self) -> Tensor:
         """The standard deviation of each output."""
         return safe_sqrt(self.variance())
-
-    if TYPE_CHECKING:  # torch declares that calling a module gives Any.
-
-        @overload
-        def __call__(self, x: Tensor) -> Tensor: ...
-        @overload
-        def __call__(self, x: Any) -> FloatArray: ...
-        def __call__(self, x: Any) -> Result: ...
 
     @overload
     def forward(self, x: Tensor) -> Tensor: ...

@@ -15,9 +15,10 @@ from torch import Tensor
 from torchpce.core.arrays import safe_sqrt
 from torchpce.core.graph import Value
 from torchpce.core.linalg import eye_like
+from torchpce.core.memory import row_blocks
 from torchpce.core.modes import cached_property
 from torchpce.expansion.basis import Basis
-from torchpce.expansion.posterior import Posterior
+from torchpce.expansion.posterior import Posterior, SharedCovariance
 from torchpce.expansion.prediction import Formula, Prediction
 from torchpce.expansion.unit_field import CrossCovariance, Features, UnitField, correlation_of
 from torchpce.inputs import Inputs
@@ -52,8 +53,9 @@ class Score(NamedTuple):
 class Model(ABC):
     """A distribution over functions from ``d`` physical inputs to ``width`` standardised outputs.
 
-    A new kind defines ``predict`` and ``covariance_with``, and to be saved a ``kind``, ``record`` and ``from_record``.
-    It then has paths, every statistic and an export. It may replace any other method by a quicker or an exact one.
+    A new kind defines ``predict`` and either ``covariance_with`` or ``features``. It then has paths, every statistic
+    and an export, and may replace any other method by a quicker or an exact one. To be saved it needs a ``kind``,
+    ``record`` and ``from_record``.
 
     Attributes:
         inputs: The inputs, with the polynomials that it was fitted on.
@@ -62,6 +64,7 @@ class Model(ABC):
         is_polynomial: Whether its mean is a finite expansion, that of ``coefficients``.
         is_certain: Whether all its paths are its mean.
         has_intervals: Whether its statistics get intervals.
+        doubts_scale: Whether its cautious paths each have a random scale.
         may_be_too_rough: Whether to doubt the variance that its paths' own roughness adds to that of its mean.
         bounds: A floor and a ceiling at which it is cut off.
         scores: How each candidate for it did, if it was blended from several.
@@ -76,6 +79,7 @@ class Model(ABC):
     is_polynomial = False
     is_certain = False
     has_intervals = True
+    doubts_scale = True
     may_be_too_rough = False
     bounds = UNBOUNDED
     scores: Sequence[Score] = ()
@@ -94,7 +98,7 @@ class Model(ABC):
     def noise(self) -> Tensor:
         """``(m,)`` the noise variance of a run of weight 1, on average over the runs."""
         with torch.no_grad():
-            predictions = map(self.predict, self.x.split(2048))
+            predictions = map(self.predict, row_blocks(self.x, 2048))
             return torch.cat([each.run_variance - each.variance for each in predictions]).mean(dim=0)
 
     @cached_property
@@ -114,11 +118,11 @@ class Model(ABC):
 
     def covariance_with(self, others: Tensor) -> CrossCovariance:
         """Return the covariance of the errors with those at some points: that of a typical output, up to a factor."""
-        raise NotImplementedError
+        return self.features(None).covariance_with(others)
 
     def correlation(self, x: Tensor) -> Tensor:
         """Return the ``(k, k)`` correlations of a typical output's errors at ``(k, d)`` points."""
-        return correlation_of(self.covariance_with(x)(x)[0])
+        return eye_like(len(x), x) if self.is_certain else correlation_of(self.covariance_with(x)(x)[0])
 
     def predict_jointly(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the ``(k, m)`` mean, each output's ``(k, k, m)`` covariance, and the noise variance of a new run."""
@@ -142,7 +146,7 @@ class Model(ABC):
 
         ``cautious`` ones are for intervals on statistics. They also doubt the size of the errors, and so are wider.
         """
-        field = UnitField(self.features(rng), self.mixing(), count, rng, heavy_tails=cautious)
+        field = UnitField(self.features(rng), self.mixing(), count, rng, cautious and self.doubts_scale)
         return partial(self._normal_paths, field)
 
     def mean_and_paths(self, paths: Paths, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -151,11 +155,10 @@ class Model(ABC):
         with torch.no_grad():
             return mean, paths(x)
 
-    def features(self, rng: np.random.Generator) -> Features:
+    def features(self, rng: np.random.Generator | None) -> Features:
         """Return functions whose inner products are the covariance of the errors, up to a factor."""
-        anchor_count = min(max(2 * len(self.x), 256), 512)  # More cost time, and change no correlation by much.
-        anchors, _ = widened_sample(self.inputs, anchor_count, rng)
-        return Features.at_anchors(self.covariance_with, anchors.to(self.x.device))
+        assert rng is not None, "A model defines covariance_with, or else features of its own."
+        return Features.at_anchors(self.covariance_with, self._anchors(rng))
 
     def mixing(self) -> Tensor:
         """Return ``(rank, m)`` unit columns whose inner products are the correlations of the outputs' errors."""
@@ -165,9 +168,17 @@ class Model(ABC):
         """Return the posterior of the polynomial coefficients, if it is known without sampling the paths."""
         return None
 
+    def coefficients_of(self, basis: Basis) -> tuple[Tensor, list[SharedCovariance]]:
+        """Return the ``(terms, m)`` mean of any coefficients, and the parts of their normal covariance."""
+        raise ValueError("This fit is not a polynomial series, so it has no such posterior. Use expansion_.")
+
     def _normal_paths(self, field: UnitField, x: Tensor, prediction: Prediction | None = None) -> Tensor:
         prediction = prediction or self.predict(x)
         return torch.addcmul(prediction.mean, safe_sqrt(prediction.variance), field(x))
+
+    def _anchors(self, rng: np.random.Generator) -> Tensor:
+        count = min(max(2 * len(self.x), 256), 512)  # More cost time, and change no correlation by much.
+        return widened_sample(self.inputs, count, rng)[0].to(self.x.device)
 
     # Structure.
 
@@ -201,13 +212,9 @@ class Model(ABC):
     def formula(self, x: Value) -> Formula:
         """Return the mean and the variances as steps of an export. By default the variances keep a typical size."""
         mean = self.mean_formula(x)
-        typical = self.predict(self.typical_points())
+        typical = self.predict(self.inputs.sample(_TYPICAL_POINTS, "sobol", random_state=0).to(self.x.device))
         variances = (typical.variance, typical.run_variance)
         return Formula(mean, *(mean * 0 + each.median(dim=0).values for each in variances))
-
-    def typical_points(self) -> Tensor:
-        """Return some points of the inputs' distribution, always the same."""
-        return self.inputs.sample(_TYPICAL_POINTS, "sobol", random_state=0).to(self.x.device)
 
 
 @dataclass(frozen=True)

@@ -13,21 +13,16 @@ from torchpce.core.progress import progress
 from torchpce.expansion.model import Part
 from torchpce.fitting.censored import CensoredLearner, within
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.jobs import JobMap
 from torchpce.fitting.learner import Candidate, Learner, candidate_weights, mix
 from torchpce.fitting.outliers import find_inliers, with_outliers
 from torchpce.fitting.output import Output
 from torchpce.fitting.process_members import BENT, DIRECTED, POLYNOMIAL, TRANSFORMED, process_candidate
-from torchpce.fitting.runs import Runs
+from torchpce.fitting.runs import JobMap, Runs
 from torchpce.fitting.sparse_member import SparseLearner
 from torchpce.gp.kernels.hyperparameters import varying_count
 
 #: The learners, in rounds. A round sees the candidates before it with their hyperparameters drawn.
-LEARNERS: list[list[Learner]] = [
-    [POLYNOMIAL, TRANSFORMED, BENT, DIRECTED],
-    [SparseLearner()],
-    [CensoredLearner()],
-]
+LEARNERS: list[list[Learner]] = [[POLYNOMIAL, TRANSFORMED, BENT, DIRECTED], [SparseLearner()], [CensoredLearner()]]
 
 # Beside an extra model with this share of the polynomial member's error, the other members would get no weight.
 _DOMINANT_SHARE = 0.02

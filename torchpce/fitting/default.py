@@ -13,9 +13,8 @@ from torchpce.fitting.blend import all_learners, fit_blend
 from torchpce.fitting.comparison import Comparison, ComparisonRow
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.folds import DEFAULT_FOLDS, at_fixed_hyperparameters, cross_validate, from_new_fit, predictions
-from torchpce.fitting.jobs import JobMap
 from torchpce.fitting.processes import fit_processes
-from torchpce.fitting.runs import Runs
+from torchpce.fitting.runs import JobMap, Runs
 from torchpce.fitting.sparse_member import expected_sparse_error, search_by_default
 from torchpce.gp.chaos_fit import ChaosOptions
 from torchpce.gp.map_estimate import MAPEstimate
@@ -47,8 +46,8 @@ class DefaultFit(NamedTuple):
 def fit_default(runs: Runs, seed: int, map_jobs: JobMap) -> DefaultFit:
     """Return the fit that ``AutoPCE`` gives."""
     columns = int((~runs.constant).sum())
-    rows = len(runs.x) + (0 if runs.gradients is None else int((~runs.gradients.isnan().any(dim=2)).sum()))
-    if rows <= _MOST_BLENDED_ROWS and columns <= _MOST_BLENDED_COLUMNS:
+    row_count = len(runs.x) + (0 if runs.gradients is None else int((~runs.gradients.isnan().any(dim=2)).sum()))
+    if row_count <= _MOST_BLENDED_ROWS and columns <= _MOST_BLENDED_COLUMNS:
         blend = fit_blend(runs, seed, map_jobs)
         return DefaultFit(blend, "Blend", Comparison.of_blend(blend, all_learners()))
 
@@ -59,35 +58,32 @@ def fit_default(runs: Runs, seed: int, map_jobs: JobMap) -> DefaultFit:
     if is_large:
         held_out = at_fixed_hyperparameters(process, folds)
     else:
-        (held_out,) = cross_validate(
-            partial(from_new_fit, fit_runs, predictions, runs.detached()), runs, folds, map_jobs
-        )
+        results_of = partial(from_new_fit, fit_runs, predictions, runs.detached())
+        (held_out,) = cross_validate(results_of, runs, folds, map_jobs)
     error = _mean_error(runs, runs.relative_error(runs.y - held_out))
 
-    def process_wins(sparse_row: ComparisonRow) -> DefaultFit:
-        comparison = Comparison.of_winner([ComparisonRow("PCEGPR", error, len(folds), "best"), sparse_row])
-        return DefaultFit(process, "PCEGPR", comparison, held_out)
+    sparse, row = _sparse_rival(runs, seed, map_jobs, process if is_large else None)
+    if sparse is not None and row.error < error:
+        rows = [ComparisonRow("PCEGPR", error, len(folds), "dropped"), row._replace(result="best")]
+        return DefaultFit(sparse, "SparsePCE", Comparison.of_winner(rows))
+    comparison = Comparison.of_winner([ComparisonRow("PCEGPR", error, len(folds), "best"), row])
+    return DefaultFit(process, "PCEGPR", comparison, held_out)
 
-    if len(runs.x) > _MOST_SPARSE_RUNS or columns > _MOST_SPARSE_COLUMNS:
-        return process_wins(ComparisonRow("SparsePCE", math.nan, 0, "not tried at this size"))
-    if is_large and not any(_sparse_may_win(part.model) for part in process.varying):
-        return process_wins(ComparisonRow("SparsePCE", math.nan, 0, "not promising"))
+
+def _sparse_rival(runs: Runs, seed: int, map_jobs: JobMap, guide: Fit | None) -> tuple[Fit | None, ComparisonRow]:
+    """Return the default sparse expansion, unless it is too costly or a ``guide`` process rules it out."""
+    untried = partial(ComparisonRow, "SparsePCE", math.nan, 0)
+    if len(runs.x) > _MOST_SPARSE_RUNS or (~runs.constant).sum() > _MOST_SPARSE_COLUMNS:
+        return None, untried("not tried at this size")
+    if guide is not None and not any(_sparse_may_win(part.model) for part in guide.varying):
+        return None, untried("not promising")
     try:
-        searched_runs, outputs = search_by_default(runs, seed, map_jobs)
+        searched, outputs = search_by_default(runs, seed, map_jobs)
     except TooLargeError:
-        return process_wins(ComparisonRow("SparsePCE", math.nan, 0, "too large"))
-    sparse = Fit(
-        searched_runs, [each.part(LinearModel(each.search, each.found, each.y, seed=seed)) for each in outputs]
-    )
-    sparse_error = _mean_error(runs, sparse.selection_errors())
-    sparse_folds = max((len(each.search.folds) for each in outputs), default=0)
-    if not sparse_error < error:
-        return process_wins(ComparisonRow("SparsePCE", sparse_error, sparse_folds, "dropped"))
-    table = [
-        ComparisonRow("PCEGPR", error, len(folds), "dropped"),
-        ComparisonRow("SparsePCE", sparse_error, sparse_folds, "best"),
-    ]
-    return DefaultFit(sparse, "SparsePCE", Comparison.of_winner(table))
+        return None, untried("too large")
+    fit = Fit(searched, [each.part(LinearModel(each.search, each.found, each.y, seed=seed)) for each in outputs])
+    folds = max((len(each.search.folds) for each in outputs), default=0)
+    return fit, ComparisonRow("SparsePCE", _mean_error(runs, fit.selection_errors()), folds, "dropped")
 
 
 def _mean_error(runs: Runs, errors: Tensor) -> float:
@@ -98,7 +94,7 @@ def _mean_error(runs: Runs, errors: Tensor) -> float:
 
 def _sparse_may_win(model: Model) -> bool:
     """Return whether a trial of OMP, on the runs that set a process's hyperparameters, justifies the sparse search."""
-    pilot = cast(Process, getattr(model, "pilot", model))
+    pilot = cast(Process, model).pilot
     estimate = MAPEstimate(pilot.likelihood, pilot.raw_parameters, 0.0)
     errors = pilot.loo_residuals.square().mean(dim=0).tolist()
     return any(error > NOTHING_FOUND or expected_sparse_error(estimate, j) < error for j, error in enumerate(errors))

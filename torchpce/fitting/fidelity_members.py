@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import scipy.special
 import torch
@@ -15,7 +16,7 @@ from torchpce.expansion.model import Model
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.learner import Candidate, Learner
 from torchpce.fitting.output import Output
-from torchpce.fitting.process_members import ensemble_of, process_candidate, rough_estimate
+from torchpce.fitting.process_members import process_candidate, rough_estimate
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.kernels.adaptive import identifiable_degrees, resolvable_degree
 from torchpce.gp.map_estimate import MAPEstimate
@@ -59,24 +60,21 @@ class OverCheapLearner(Learner):
             m = cheap.model.mean(costly.x)
         if cheap.model.loo_residuals.square().mean() > _USELESS or not m.std() > 1e-6:
             return None
-        centred = m - m.mean()
-        slope = float(
-            (centred * costly.y.detach()).sum() / centred.square().sum()
-            if self.fits_slope
-            else cheap.scale / output.scale
-        )
+        slope = float(cheap.scale) / float(output.scale)
+        if self.fits_slope:
+            centred = m[:, 0] - m.mean()
+            slope = float(centred @ costly.y.detach()[:, 0] / centred.square().sum())
 
         left = costly.y - slope * m
         shift = float(left.detach().mean())
         scale = max(float(left.detach().std()), 1e-12)
         rows = Rows(torch.cat([costly.x, m], dim=1), (left - shift) / scale, costly.weights, None)
-        inner = process_candidate(self.name, self._estimate(output.runs.inputs, rows), rows.y, seed)
-        ensemble_of(inner.model).total_variances *= _widening(len(m) - 2)
+        widened = partial(torch.mul, other=_widening(len(m) - 2))
+        inner = process_candidate(self.name, self._estimate(output.runs.inputs, rows), rows.y, seed, rescale=widened)
         sensitivity = _sensitivity(inner.model, rows.x, slope, scale)
         model = OverCheap(inner.model, cheap.model, output.runs.inputs, shift, slope, scale, sensitivity)
-        return dataclasses.replace(
-            inner, model=model, loo_residuals=scale * inner.loo_residuals, error=scale**2 * inner.error
-        )
+        residuals = scale * inner.loo_residuals
+        return dataclasses.replace(inner, model=model, loo_residuals=residuals, error=scale**2 * inner.error)
 
     def _estimate(self, own_inputs: Inputs, rows: Rows) -> MAPEstimate:
         inputs = own_inputs.extended({_NAME: Normal(0, 1)})

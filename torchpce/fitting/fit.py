@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.arrays import safe_sqrt
+from torchpce.core.arrays import Result, safe_sqrt
 from torchpce.core.linalg import eye_like
+from torchpce.core.memory import row_blocks
 from torchpce.expansion import Basis, Posterior
 from torchpce.expansion.model import Part, Paths
 from torchpce.fitting.runs import Runs
 from torchpce.models.series import Series
+
+T = TypeVar("T")
 
 # Points get their variances and their paths this many at a time.
 _POINTS_AT_ONCE = 2048
@@ -51,6 +55,23 @@ class Fit:
         part = self.by_column()[column]
         return part.of_outputs([part.columns.tolist().index(column)])
 
+    def each(self, function: Callable[[Any, Part], T]) -> T | list[T | None] | None:
+        """Return something of each column's leading model and its part, or ``None`` for a constant column.
+
+        The results are in a list, unless ``y`` was a vector.
+        """
+        values = [function(part.model.leading(), part) if self.varies(part) else None for part in self.by_column()]
+        return values[0] if self.runs.outputs.single and len(values) == 1 else values
+
+    def by_output(self, function: Callable[[Any, Part], Tensor], shape: tuple[int, ...] = ()) -> Result:
+        """Return a tensor of each part's leading model along the output axis, with NaN for a constant output."""
+
+        def of_part(part: Part) -> Tensor:
+            values = function(part.model.leading(), part) if self.varies(part) else part.scale * torch.nan
+            return values.expand(*shape, len(part.columns))
+
+        return self.runs.outputs.by_column(self.gather(of_part))
+
     def gather(self, function: Callable[[Part], Tensor]) -> Tensor:
         """Return the ``(..., outputs)`` results of each part, side by side in the order of the outputs."""
         return self.join([function(part) for part in self.parts])
@@ -79,7 +100,7 @@ class Fit:
             std = safe_sqrt(prediction.run_variance if noise else prediction.variance)
             return torch.stack([part.shift + part.scale * prediction.mean, part.scale * std])
 
-        both = torch.cat([self.gather(partial(of_part, block)) for block in x.split(_POINTS_AT_ONCE)], dim=1)
+        both = torch.cat([self.gather(partial(of_part, rows)) for rows in row_blocks(x, _POINTS_AT_ONCE)], dim=1)
         return both[0], both[1]
 
     def predict_jointly(self, x: Tensor, noise: bool = True) -> tuple[Tensor, Tensor]:
@@ -99,7 +120,7 @@ class Fit:
         def of_part(block: Tensor, part: Part) -> Tensor:
             return part.shift + part.scale * part.model.predict(block).quantiles(levels)
 
-        blocks = x.split(max(4 * _POINTS_AT_ONCE // max(len(levels), 4), 1))
+        blocks = row_blocks(x, max(4 * _POINTS_AT_ONCE // max(len(levels), 4), 1))
         return torch.cat([self.gather(partial(of_part, block)) for block in blocks])
 
     def paths(self, count: int, rng: np.random.Generator) -> Callable[[Tensor], Tensor]:
@@ -107,11 +128,11 @@ class Fit:
         return partial(self._paths, [part.model.paths(count, rng) for part in self.parts])
 
     def _paths(self, by_part: Sequence[Paths], x: Tensor) -> Tensor:
-        pairs = list(zip(self.parts, by_part, strict=True))
-        blocks = x.split(_POINTS_AT_ONCE)
-        return torch.cat(
-            [self.join([part.shift + part.scale * paths(block) for part, paths in pairs]) for block in blocks], dim=1
-        )
+        def of_block(block: Tensor) -> Tensor:
+            pairs = zip(self.parts, by_part, strict=True)
+            return self.join([part.shift + part.scale * paths(block) for part, paths in pairs])
+
+        return torch.cat([of_block(block) for block in row_blocks(x, _POINTS_AT_ONCE)], dim=1)
 
 
 def _constant_part(runs: Runs) -> Part:

@@ -14,14 +14,13 @@ from torch import Tensor
 
 from torchpce.core.arrays import to_numpy
 from torchpce.core.errors import held_warnings
-from torchpce.expansion.leave_groups_out import CopyGroups
+from torchpce.expansion.leave_groups_out import RowGroups
 from torchpce.expansion.model import UNBOUNDED, Part
 from torchpce.fitting.blend import all_learners, sorted_rows
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.jobs import JobMap
 from torchpce.fitting.learner import Learner
 from torchpce.fitting.output import Output
-from torchpce.fitting.runs import ROUNDING, Runs, is_constant
+from torchpce.fitting.runs import ROUNDING, JobMap, Runs, is_constant
 from torchpce.models.mixture import MixedPrediction, Mixture
 from torchpce.models.process import Process
 from torchpce.models.truncated import TruncatedProcess
@@ -79,7 +78,7 @@ def at_fixed_hyperparameters(fit: Fit, folds: Sequence[Fold]) -> Tensor:
     labels = np.zeros(len(runs.x), dtype=int)
     for label, (_, held) in enumerate(folds):
         labels[to_numpy(held)] = label
-    groups = CopyGroups(labels, len(labels), runs.x.device)
+    groups = RowGroups(labels, len(labels), runs.x.device)
 
     def residuals(part: Part) -> Tensor:
         model = cast(Process | TruncatedProcess, part.model)
@@ -114,9 +113,8 @@ def _blend_fold(fit: Fit, places: Tensor, fold: Fold) -> list[Tensor]:
 def _learners(part: Part) -> list[Learner | None]:
     """Return the learner of each member of a blend, if it is one of every blend's."""
     by_name = {learner.name: learner for learner in all_learners()}
-    return [
-        by_name.get(score.name) for score in sorted(part.model.scores, key=lambda score: -score.weight) if score.weight
-    ]
+    heaviest_first = sorted(part.model.scores, key=lambda score: -score.weight)
+    return [by_name.get(score.name) for score in heaviest_first if score.weight]
 
 
 def _inliers(runs: Runs, part: Part) -> Tensor:

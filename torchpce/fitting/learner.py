@@ -18,7 +18,8 @@ from torchpce.solvers.cross_validation import Fold
 
 T = TypeVar("T")
 
-# A log error is known to about 1 / √n, so weights go as the error to the power of minus this times √n. Set on real tables.
+# A log error is known to about 1 / √n, so weights go as the error to the power of minus this times √n.
+# Both constants were set on the real tables.
 _SHARPNESS = 0.18
 _LEAST_SHARPNESS = 1.0
 # A member with less weight than this is dropped: it would cost as much as any other.

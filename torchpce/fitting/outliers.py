@@ -65,9 +65,8 @@ def _left_out_scores(estimate: MAPEstimate) -> Tensor:
     """``(n,)`` on the host: each run's left-out residual over its standard deviation."""
     state = estimate.likelihood.factorize(estimate.raw_parameters)
     residuals, precisions = estimate.likelihood.leave_one_out(state.conditioned)
-    return (
-        (residuals[:, 0].abs() * (precisions / estimate.likelihood.total_variance(state)).sqrt()).nan_to_num(0.0).cpu()
-    )
+    scores = residuals[:, 0].abs() * (precisions / estimate.likelihood.total_variance(state)).sqrt()
+    return scores.nan_to_num(0.0).cpu()
 
 
 def _misses(estimate: MAPEstimate, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
@@ -77,9 +76,8 @@ def _misses(estimate: MAPEstimate, x: Tensor, y: Tensor, weights: Tensor) -> Ten
     variances = normal.variance + (normal.run_variance - normal.variance) / weights[:, None]
     means = normal.mean
     if likelihood.warp is not None:
-        means, variances = likelihood.warp.moments(
-            likelihood.split(estimate.raw_parameters[None]).warp, means, variances
-        )
+        parameters = likelihood.split(estimate.raw_parameters[None]).warp
+        means, variances = likelihood.warp.moments(parameters, means, variances)
     typical = left_out_residuals(likelihood, [likelihood.factorize(estimate.raw_parameters)]).square().mean()
     predicted = means[:, 0]
     low, high = likelihood.y[: len(likelihood.x), 0].quantile(y.new_tensor([_OUTER_SHARE, 1 - _OUTER_SHARE]))

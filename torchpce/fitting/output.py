@@ -3,13 +3,14 @@
 import dataclasses
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchpce.core.arrays import to_numpy
 from torchpce.core.modes import cached_property
+from torchpce.expansion.derivatives import Derivatives
 from torchpce.fitting.bounds import column_bounds
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.standardisation import observations, standardised
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.map_estimate import MAPEstimate, best_transform, has_plateau, with_varying_noise
 from torchpce.inputs import Inputs
@@ -34,9 +35,8 @@ class Output:
     may_transform: bool = True
 
     def __post_init__(self) -> None:
-        y, self.shift, self.scale = standardised(self.runs, self.column, self.centre)
+        self.rows, self.shift, self.scale = standardised(self.runs, self.column, self.centre)
         self.origin = -float(self.shift / self.scale)
-        self.rows = Rows(self.runs.x, *observations(self.runs, self.column, y, self.scale))
 
     def of_runs(self, mask: Tensor) -> "Output":
         """Return the output in the runs of an ``(n,)`` mask, standardised again."""
@@ -76,3 +76,23 @@ class Output:
             return self.plain, False
         best = best_transform(self.polynomial_estimates, self.origin)
         return with_varying_noise(best), best.loss <= self.polynomial_estimates[0].loss + _REFUTED
+
+
+def standardised(runs: Runs, columns: Tensor, centre: bool = True) -> tuple[Rows, Tensor, Tensor]:
+    """Return the rows of some outputs with a mean square of 1, and the ``(m,)`` shift and scale that undo that.
+
+    Their mean is 0 if they are centred. Autograd sees only the rows.
+    """
+    values = runs.y.detach()[:, columns]
+    shift = values.mean(dim=0) if centre else values.new_zeros(len(columns))
+    offsets = values - shift
+    reach = offsets.abs().amax(dim=0)  # Squares of extreme units would overflow.
+    scale = reach * (offsets / reach).square().mean(dim=0).sqrt()
+    rows = Rows(runs.x, (runs.y[:, columns] - shift) / scale, runs.weights, None)
+    if runs.gradients is not None:
+        # A derivative counts only where every output has it, so that all outputs have the same rows.
+        derivatives, slopes, slope_weights = Derivatives.of(runs.inputs, runs.x, runs.gradients)
+        if len(derivatives):
+            weights = torch.cat([runs.weights, runs.weights[derivatives.runs] * slope_weights])
+            rows = Rows(runs.x, torch.cat([rows.y, slopes[:, columns] / scale]), weights, derivatives)
+    return rows, shift, scale

@@ -4,13 +4,13 @@ import copy
 from collections.abc import Callable, Iterable
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
-from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.arrays import FloatArray, Result, holds_tensors, in_kind
+from torchpce.core.arrays import ArrayModule, Result, holds_tensors, in_kind
 from torchpce.core.outputs import as_columns
 from torchpce.expansion import Expansion
 from torchpce.fitting.fit import Fit
@@ -25,7 +25,7 @@ _ERROR_POINTS = 2**12
 _UNMOVED = (Inputs, Marginal, type, FunctionType, ModuleType)
 
 
-class Predictor(nn.Module):
+class Predictor(ArrayModule):
     """Maps ``(..., d)`` physical values to a fit's ``(...)`` or ``(..., m)`` predictions, differentiably.
 
     It holds a frozen copy of the fit, with no parameters and an empty ``state_dict``; pickle it to store it. The copy
@@ -42,14 +42,6 @@ class Predictor(nn.Module):
         function(x[:1])  # Whatever a model computes at its first use is then in the copy.
         self._fit, self._function = _copy_on((fit, function), x.device)
         self.register_buffer("_placement", x.new_empty(0), persistent=False)
-
-    if TYPE_CHECKING:  # torch declares that calling a module gives Any.
-
-        @overload
-        def __call__(self, x: Tensor) -> Tensor: ...
-        @overload
-        def __call__(self, x: Any) -> FloatArray: ...
-        def __call__(self, x: Any) -> Result: ...
 
     def forward(self, x: Any) -> Result:
         runs = self._fit.runs

@@ -44,6 +44,8 @@ _LOG_NUGGET_STARTS = (-10.0, -4.0)
 # A fold's search stops after this many steps. One that goes on raises the error on the folds by just a few percent.
 _MOST_FOLD_STEPS = 4
 
+Rescale = Callable[[Tensor], Tensor]
+
 
 @dataclass(frozen=True)
 class ProcessLearner(Learner):
@@ -99,9 +101,7 @@ def rough_estimate(inputs: Inputs, like: MAPEstimate, direction: bool) -> MAPEst
     """A Matérn process with the transform, trend and form of noise of another, and started from that transform."""
     source = like.likelihood
     gram = RoughGram(RoughKernel(inputs, bend=not direction, direction=direction), source.x)
-    likelihood = MarginalLikelihood(
-        gram, source.y, source.weights, source.settings, None, source.warp, source.noise_features
-    )
+    likelihood = dataclasses.replace(source, gram=gram)
     if source.mean is not None:
         likelihood = likelihood.with_trend(source.mean)
     kernel_starts = gram.starts()
@@ -118,9 +118,12 @@ def rough_estimate(inputs: Inputs, like: MAPEstimate, direction: bool) -> MAPEst
 
 
 def process_candidate(
-    name: str, estimate: MAPEstimate, y: Tensor, seed: int | None, optimism: float = 1.0
+    name: str, estimate: MAPEstimate, y: Tensor, seed: int | None, optimism: float = 1.0, rescale: Rescale = torch.clone
 ) -> Candidate:
-    """Return a process of ``(rows, 1)`` outputs at its best hyperparameters and, with a seed, at draws of them."""
+    """Return a process of ``(rows, 1)`` outputs at its best hyperparameters and, with a seed, at draws of them.
+
+    ``rescale`` gives the total variances, from the likelihood's own estimates.
+    """
     likelihood, raw_parameters, _ = estimate
     drawn = []
     if seed is not None and len(raw_parameters) and len(y) <= MOST_ROWS_FOR_DRAWS:
@@ -130,23 +133,21 @@ def process_candidate(
     residuals = left_out_residuals(likelihood, drawn or [best])
     weights = likelihood.weights[: len(residuals)]
     error = float(weights @ residuals.square() / weights.sum())
-    model = _states_model(likelihood, [best, *evenly_spaced(drawn, _MOST_STATES - 1)], y)
+    model = _states_model(likelihood, [best, *evenly_spaced(drawn, _MOST_STATES - 1)], y, rescale)
     return Candidate(name, model, residuals, error, len(residuals), optimism, 1.0 if error < _NEARLY_EXACT else _LEAD)
 
 
 def best_model(estimate: MAPEstimate) -> Model:
     """Return the process at its best hyperparameters alone, with any transform undone."""
     likelihood = estimate.likelihood
-    return _states_model(likelihood, [likelihood.factorize(estimate.raw_parameters)], likelihood.y)
+    return _states_model(likelihood, [likelihood.factorize(estimate.raw_parameters)], likelihood.y, torch.clone)
 
 
-def ensemble_of(model: Model) -> Ensemble:
-    """Return the ensemble behind the model of a ``process_candidate``."""
-    return cast(ProcessStates, getattr(model, "model", model)).ensemble
-
-
-def _states_model(likelihood: MarginalLikelihood, states: Sequence[Factorization], y: Tensor) -> Model:
-    ensemble = Ensemble(likelihood, states, y, torch.stack([likelihood.total_variance(state) for state in states]))
+def _states_model(
+    likelihood: MarginalLikelihood, states: Sequence[Factorization], y: Tensor, rescale: Rescale
+) -> Model:
+    total_variances = rescale(torch.stack([likelihood.total_variance(state) for state in states]))
+    ensemble = Ensemble(likelihood, states, y, total_variances)
     if likelihood.warp is None:
         return ProcessStates(ensemble)
     return Transformed(ProcessStates(ensemble), likelihood.warp, likelihood.split(ensemble.raw_states).warp)

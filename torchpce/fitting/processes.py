@@ -12,9 +12,8 @@ from torchpce.core.errors import TooLargeError
 from torchpce.core.memory import check_memory
 from torchpce.expansion.model import Model, Part
 from torchpce.fitting.fit import Fit
-from torchpce.fitting.jobs import JobMap
-from torchpce.fitting.runs import Runs
-from torchpce.fitting.standardisation import observations, standardised
+from torchpce.fitting.output import standardised
+from torchpce.fitting.runs import JobMap, Runs
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
 from torchpce.gp.search import best_hyperparameters, best_noise
 from torchpce.inputs import Inputs
@@ -32,9 +31,7 @@ _PILOT_RUNS = 500
 def fit_processes(runs: Runs, seed: int, options: ChaosOptions, map_jobs: JobMap) -> Fit:
     """Return the fit with the choice of polynomials that has the least loss."""
     varying = (~runs.constant).nonzero()[:, 0]
-    is_separate = options.multi_output == "separate" or (
-        options.multi_output == "auto" and len(varying) <= _MOST_SEPARATE
-    )
+    is_separate = {"separate": True, "auto": len(varying) <= _MOST_SEPARATE}.get(options.multi_output, False)
     groups = list(varying[:, None]) if is_separate or len(varying) < 2 else [varying]
     losses = []
     fits = []
@@ -48,8 +45,7 @@ def fit_processes(runs: Runs, seed: int, options: ChaosOptions, map_jobs: JobMap
 
 def _fit_part(runs: Runs, seed: int, options: ChaosOptions, map_jobs: JobMap, columns: Tensor) -> tuple[Part, float]:
     """Return the part for some columns, and its loss."""
-    y, shift, scale = standardised(runs, columns, centre=options.standardize)
-    rows = Rows(runs.x, *observations(runs, columns, y, scale))
+    rows, shift, scale = standardised(runs, columns, centre=options.standardize)
     if options.noise:
         options = dataclasses.replace(options, noise=options.noise / float(scale) ** 2)
     if options.multi_output != "pca" or len(columns) < 2:
@@ -76,10 +72,8 @@ def _fit_process(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -
             f"This covar_module is not a polynomial series, so it can't be truncated, and {len(rows.x):,} runs are "
             f"more than max_exact_runs={options.max_exact_rows:,}. Raise that, or use the built-in kernel."
         )
-    return (
-        TruncatedProcess(cast(ChaosProcess, pilot), rows.x, rows.y, rows.weights, options.max_terms, rows.derivatives),
-        loss,
-    )
+    series = cast(ChaosProcess, pilot)
+    return TruncatedProcess(series, rows.x, rows.y, rows.weights, options.max_terms, rows.derivatives), loss
 
 
 def _fit_exact(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -> tuple[Process, float]:
@@ -87,7 +81,7 @@ def _fit_exact(inputs: Inputs, rows: Rows, options: ChaosOptions, seed: int) -> 
     best = best_hyperparameters(likelihood) if options.rho is None else best_noise(likelihood, options.rho)
     has_spectrum = likelihood.gram.spectrum(likelihood.split(best.x).kernel) is not None
     kind = ChaosProcess if has_spectrum else Process
-    return (kind(likelihood, best.x, rows.y, seed, options.integrate, options.is_bayesian), best.loss)
+    return kind(likelihood, best.x, rows.y, seed, options.integrate, options.is_bayesian), best.loss
 
 
 def _pilot_rows(rows: Rows, most: int, seed: int) -> Rows:

@@ -1,7 +1,9 @@
 """``Runs``: a checked table, in the form that fitting needs."""
 
 import dataclasses
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +15,9 @@ from torchpce.core.outputs import Outputs
 from torchpce.inputs import Inputs
 from torchpce.inputs.near_copies import near_copy_labels
 from torchpce.solvers.cross_validation import Fold, make_folds
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 INFERRED = "The inputs' distributions were inferred from the runs; every statistic depends on them."
 MISALIGNED = "X and y have the same index labels, but in different rows. They were paired by position, not by index."
@@ -156,6 +161,17 @@ class Runs:
             residuals = torch.where(self.outliers, 0.0, residuals)
         error = relative_error(residuals, y, self.weights, self.outputs)
         return torch.where(self.constant_outputs, 0.0, error)
+
+
+class JobMap(Protocol):
+    """Gives ``function`` of each item, in order, perhaps from other processes. ``label`` names the progress bar."""
+
+    def __call__(self, function: Callable[[T], R], items: Iterable[T], runs: Runs, label: str = ...) -> list[R]: ...
+
+
+def in_order(function: Callable[[T], R], items: Iterable[T], runs: Runs, label: str = "") -> list[R]:
+    """A ``JobMap`` for work that is itself a job."""
+    return [function(item) for item in items]
 
 
 def relative_error(residuals: Tensor, y: Tensor, weights: Tensor, outputs: Outputs) -> Tensor:

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from torchpce.core.optimize import minimize
-from torchpce.expansion.leave_groups_out import leave_out_of_regression
+from torchpce.expansion.leave_groups_out import RowGroups, leave_out_of_regression
 from torchpce.expansion.model import Model, Part
 from torchpce.fitting.learner import Candidate
 from torchpce.fitting.output import Output
 from torchpce.fitting.term_selection import Searched
-from torchpce.gp.fixed_transforms import Held
-from torchpce.gp.transforms import Transform
+from torchpce.gp.transforms import Held, Transform
 from torchpce.gp.warp import Warped
 from torchpce.models.linear import LinearModel
 from torchpce.models.mapped import Transformed
@@ -89,12 +88,9 @@ class _Regression:
     def left_out(self, z: Tensor) -> Tensor:
         """``(n, 1)`` the residual of each run when the fit leaves it out."""
         residuals = self._fit.residual(z * self._roots)
-        designs = self._designs
-        q = self._fit.q
-        residuals, one_minus_leverage = leave_out_of_regression(
-            designs.inputs, designs.x, designs.derivatives, q, q, residuals
-        )
-        return residuals / one_minus_leverage.clamp_min(1e-8)[:, None] / self._roots[: len(one_minus_leverage)]
+        groups = RowGroups.of(self._designs.inputs, self._designs.x, self._designs.derivatives)
+        errors, _ = leave_out_of_regression(groups, self._fit.q, self._fit.q, residuals)
+        return errors / self._roots[: len(errors)]
 
     def loss(self, raw_parameters: Tensor) -> tuple[float, Tensor]:
         """The negative log posterior density of the transform (Box and Cox 1964, eq. 22), and its gradient."""
@@ -126,16 +122,16 @@ def _sigma_points(precision: Tensor) -> Tensor:
     return torch.cat([axes, -axes])
 
 
-def _optimism(model: Model, output: Output) -> float:
+def _optimism(model: LinearModel | TruncatedProcess, output: Output) -> float:
     """The error on any folds that chose no terms, over the leave-one-out error."""
     loo_error = output.mean_square(model.loo_residuals.detach()[:, 0])
-    return (float(getattr(model, "error", loo_error)) + _ROUNDING) / (loo_error + _ROUNDING)
+    return 1.0 if model.error is None else (float(model.error) + _ROUNDING) / (loo_error + _ROUNDING)
 
 
 def _scored(
     series: SeriesStates, transform: Transform | None, parameters: Tensor, output: Output, residuals: Tensor
 ) -> Candidate:
-    """A candidate, from the ``(s, size)`` values of any transform and the ``(n, 1)`` left-out residuals on its scale."""
+    """A candidate, from any transform's ``(s, size)`` values and the ``(n, 1)`` left-out residuals on its scale."""
     model: Model = series
     optimism = _optimism(series.model, output)
     if transform is not None:

@@ -9,11 +9,10 @@ import torch
 from torchpce.core.errors import TooLargeError
 from torchpce.expansion.model import Model
 from torchpce.expansion.prediction import Prediction
-from torchpce.fitting.jobs import JobMap, in_order
 from torchpce.fitting.learner import Candidate, Learner
 from torchpce.fitting.output import Output
 from torchpce.fitting.process_members import EXACT
-from torchpce.fitting.runs import Runs
+from torchpce.fitting.runs import JobMap, Runs, in_order
 from torchpce.fitting.term_selection import Searched, search_outputs
 from torchpce.gp.map_estimate import MAPEstimate
 from torchpce.gp.noise import NoiseProfile
@@ -41,9 +40,8 @@ def expected_sparse_error(polynomial: MAPEstimate, column: int = 0) -> float:
     spectrum = spectrum.to(likelihood.y.device)
     basis = spectrum.leading_basis(likelihood.inputs, _RANKED_TERMS)
     design = likelihood.design(basis)
-    sizes = (
-        spectrum.of(basis) * (likelihood.factorize(polynomial.raw_parameters).conditioned.weights[:, column] @ design)
-    ).abs()
+    weights = likelihood.factorize(polynomial.raw_parameters).conditioned.weights[:, column]
+    sizes = (spectrum.of(basis) * (weights @ design)).abs()
     largest = sizes.masked_fill(basis.is_constant, torch.inf).topk(min(len(basis), _TERMS_PER_ROW * len(design)))
     problem = Regression.of(design[:, largest.indices], likelihood.y[:, column], likelihood.weights)
 

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from torchpce.expansion.model import Model, Part
-from torchpce.fitting.jobs import JobMap
-from torchpce.fitting.runs import Runs
-from torchpce.fitting.standardisation import Standardised, observations, standardised
+from torchpce.fitting.output import standardised
+from torchpce.fitting.runs import JobMap, Runs
 from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.candidates import Designs, Space
 from torchpce.solvers.cross_validation import Fold
@@ -45,13 +44,7 @@ class Searched:
 
 
 def search_outputs(
-    runs: Runs,
-    space: Space,
-    methods: Sequence[Method],
-    scout: Method | None,
-    folds: int,
-    seed: int,
-    map_jobs: JobMap,
+    runs: Runs, space: Space, methods: Sequence[Method], scout: Method | None, folds: int, seed: int, map_jobs: JobMap
 ) -> tuple[Runs, list[Searched]]:
     """The runs with the polynomials that suit them best, and the search of each output that varies.
 
@@ -76,24 +69,25 @@ def search_outputs(
     return min(results, key=lambda result: _final_loss(result[1]))
 
 
+@dataclass(eq=False)
 class _Setup:
     """The outputs' searches with one choice of polynomials, and one weight on the derivatives."""
 
-    def __init__(
-        self, runs: Runs, folds: list[Fold], space: Space, map_jobs: JobMap, derivative_weight: float = 1.0
-    ) -> None:
-        self.runs = runs
-        self.folds = folds
-        self.space = space
-        self.map_jobs = map_jobs
+    runs: Runs
+    folds: list[Fold]
+    space: Space
+    map_jobs: JobMap
+    derivative_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        runs, folds = self.runs, self.folds
         self.columns = (~runs.constant).nonzero()[:, 0]
 
         n = len(runs.x)
-        values, shift, scale = standardised(runs, self.columns)
-        y, weights, derivatives = observations(runs, self.columns, values, scale)
-        self.outputs = Standardised(y, shift, scale)
+        (_, y, weights, derivatives), shift, scale = standardised(runs, self.columns)
+        self.outputs = y, shift, scale
         if derivatives is not None:
-            weights = torch.cat([weights[:n], derivative_weight * weights[n:]])
+            weights = torch.cat([weights[:n], self.derivative_weight * weights[n:]])
             # A run's derivatives go where it goes.
             folds = [(derivatives.select(kept, n)[1], derivatives.select(held, n)[1]) for kept, held in folds]
         _, first_held = folds[0]
@@ -101,11 +95,7 @@ class _Setup:
         folds = folds[: math.ceil(_ENOUGH_HELD_OUT / runs_per_fold)]
 
         designs = Designs(runs.inputs, runs.x, weights, derivatives)
-        self.searches = [Search(designs, y.detach()[:, j], folds, space) for j in range(len(self.columns))]
-
-    def reweighted(self, derivative_weight: float) -> "_Setup":
-        """New searches, with another weight on the derivatives."""
-        return _Setup(self.runs, self.folds, self.space, self.map_jobs, derivative_weight)
+        self.searches = [Search(designs, y.detach()[:, j], folds, self.space) for j in range(len(self.columns))]
 
     def explored_loss(self, method: Method, screens: bool) -> float:
         """The mean log error of each output's best truncation."""
@@ -146,7 +136,7 @@ def _with_best_derivative_weight(setup: _Setup, method: Method) -> _Setup:
     """Lower the derivatives' weight while that clearly helps to predict values: an adjoint is often less exact."""
     least_loss = setup.explored_value_loss(method)
     for weight in _DERIVATIVE_WEIGHTS:
-        candidate = setup.reweighted(weight)
+        candidate = dataclasses.replace(setup, derivative_weight=weight)
         loss = candidate.explored_value_loss(method)
         if not loss < least_loss - _CLEAR_GAIN:
             break

@@ -13,16 +13,15 @@ from torch import Tensor
 from torchpce.expansion.model import Part
 from torchpce.fitting.learner import Candidate, candidate_weights, mix
 from torchpce.fitting.output import Output
-from torchpce.fitting.process_members import ensemble_of, process_candidate
+from torchpce.fitting.process_members import process_candidate
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.series_members import series_candidate
 from torchpce.gp.chaos_fit import ChaosOptions, Rows
-from torchpce.gp.fixed_transforms import Held, Linear
 from torchpce.gp.kernels.series_gram import SeriesGram
 from torchpce.gp.likelihood import MarginalLikelihood
 from torchpce.gp.map_estimate import MAPEstimate, best_transform, has_plateau
 from torchpce.gp.search import best_hyperparameters
-from torchpce.gp.transforms import Log, Transform
+from torchpce.gp.transforms import Held, Linear, Log, Transform
 from torchpce.models.process import Process
 
 # A fit whose relative error is below this has only rounding left to gain.
@@ -100,7 +99,7 @@ def as_candidate(part: Part, output: Output, transform: Held | None, seed: int) 
     elif part.shift != output.shift:
         warp = Linear(rows.y, rows.derivatives)
     # Only the unit of the modelled values changes, so the hyperparameters stay.
-    likelihood = MarginalLikelihood(source.gram, rows.y, source.weights, source.settings, source.derivatives, warp)
+    likelihood = dataclasses.replace(source, y=rows.y, warp=warp, noise_features=None)
     if source.mean is not None:
         likelihood = likelihood.with_trend(source.mean)
     best = process.raw_parameters
@@ -113,13 +112,13 @@ def as_candidate(part: Part, output: Output, transform: Held | None, seed: int) 
     # Folds may have set the variance above the likelihood's own estimate. Leave-one-out is then that much too small.
     estimate = source.total_variance(process.state)
     optimism = float(process.total_variance / estimate)
-    candidate = process_candidate(
-        "process", MAPEstimate(likelihood, best, 0.0), rows.y, seed if is_drawn else None, optimism
-    )
-    # Where a trend fits exactly, both estimates are rounding, and their ratio would be chance.
-    ensemble = ensemble_of(candidate.model)
-    ensemble.total_variances = process.total_variance * (ensemble.total_variances + _EXACT) / (estimate + _EXACT)
-    return candidate
+
+    def rescale(variances: Tensor) -> Tensor:
+        # Where a trend fits exactly, both estimates are rounding, and their ratio would be chance.
+        return process.total_variance * (variances + _EXACT) / (estimate + _EXACT)
+
+    found = MAPEstimate(likelihood, best, 0.0)
+    return process_candidate("process", found, rows.y, seed if is_drawn else None, optimism, rescale)
 
 
 def transformed_runs(output: Output, transform: Held) -> Runs:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import as_numbers, as_tensor, as_weights, first_true, holds_tensors, output_names, to_numpy
-from torchpce.core.errors import InputWarning, TooLargeError, about, warn
+from torchpce.core.errors import InputWarning, TooLargeError, about, listing, warn
 from torchpce.core.labels import column_names, is_table, labelled_columns, labels_of
 from torchpce.core.outputs import Outputs, as_columns
 from torchpce.fitting.runs import INFERRED, MISALIGNED, ROUNDING, Runs, is_constant
 from torchpce.inputs import Inputs
-from torchpce.inputs.domain import check_finite, check_runs
+from torchpce.inputs.domain import check_finite, check_points, check_runs
 from torchpce.inputs.inputs import as_inputs, default_names
 from torchpce.inputs.label_columns import text_inputs, with_positions
 
@@ -117,6 +117,21 @@ def as_points(inputs: Inputs | None, X: object, device: torch.device | str | Non
     if not table.shape[-1]:
         raise ValueError(f"X has 0 feature(s) (shape={tuple(table.shape)}) while a minimum of 1 is required.")
     return table
+
+
+def checked_points(runs: Runs, X: object, start: int, estimator: str) -> Tensor:
+    """Return the ``(..., d)`` points of a table's rows from ``start``, on the device of a fit's runs."""
+    inputs = runs.inputs
+    shape: tuple[int, ...] = getattr(X, "shape", ())
+    if len(shape) > 1 and not is_table(X) and shape[-1] != len(inputs):
+        raise ValueError(
+            f"X has {shape[-1]} features, but {estimator} is expecting {len(inputs)} features as input: "
+            f"{listing(inputs.names)}."
+        )
+    points = as_points(inputs, X, runs.x.device)
+    first = start * points.shape[1:-1].numel()
+    check_points(points.reshape(-1, points.shape[-1]), inputs.names, inputs.marginals, first)
+    return points
 
 
 def _read_outputs(y: object, x: Tensor, as_tensors: bool) -> tuple[Tensor, Outputs]:

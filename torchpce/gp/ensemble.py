@@ -71,9 +71,7 @@ class Ensemble:
         """``(k, s, m)`` means (Manfredi 2025, eq. 38) and, on request, variances (eq. 20) at ``(k, d)`` points."""
         coefficients = self.coefficients
         if self.y.requires_grad:
-            coefficients = self._solve(
-                torch.stack([self.likelihood.targets(raw_parameters, self.y) for raw_parameters in self.raw_states])
-            )
+            coefficients = self._solve(torch.stack([self.likelihood.targets(raw, self.y) for raw in self.raw_states]))
         if not variance:
             return in_chunks(self._means, x, self._kernels.width, coefficients), None
         both = in_chunks(self._means_and_variances, x, self._kernels.width, coefficients)
@@ -105,14 +103,15 @@ class Ensemble:
         return self.relative_covariance(left, right)[..., None] * self.total_variances[:, None, None]
 
     def covariance_with(self, others: Tensor) -> CrossCovariance:
-        """Return the first state's posterior covariance with some points, over the total variance."""
-        return partial(self.first._cross_covariance, self.first.prepare(others))
+        """Return the posterior covariance with some points, on average over the states, up to a factor."""
+        return partial(self._cross_covariance, self.prepare(others))
 
     def _cross_covariance(self, others: Prepared, x: Tensor) -> tuple[Tensor, Tensor]:
         own = self.prepare(x)
         prior = self._kernels.between(own.points, own.points, True)
         variances = prior - own.white.square().sum(dim=-2) + own.excess.square().sum(dim=-2)
-        return self.relative_covariance(own, others)[0], variances[0]
+        shares = self.total_variances[:, 0] / self.total_variances[:, 0].sum()
+        return torch.tensordot(shares, self.relative_covariance(own, others), dims=1), shares @ variances
 
     def _solve(self, targets: Tensor) -> Tensor:
         """``(s, rows + p, m)`` the kernel's coefficients, above those of any trend."""

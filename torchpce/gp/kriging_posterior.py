@@ -153,9 +153,8 @@ def _sample(indices: Tensor, rules: list[_Rule], rng: np.random.Generator) -> _S
     """The whole grid of the rules if it is small, and otherwise nodes drawn for each term."""
     is_grid = np.prod([float(len(rule.nodes)) for rule in rules]) <= _GRID
     if is_grid:
-        picks = torch.cartesian_prod(*(torch.arange(len(rule.nodes), device="cpu") for rule in rules)).view(
-            -1, len(rules)
-        )
+        places = [torch.arange(len(rule.nodes), device="cpu") for rule in rules]
+        picks = torch.cartesian_prod(*places).view(-1, len(rules))
     else:
         picks = _drawn_nodes(indices, rules, rng)
     design = torch.ones(len(picks), len(indices), dtype=torch.float64, device="cpu")

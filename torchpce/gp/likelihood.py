@@ -13,7 +13,7 @@ from torchpce.core.modes import cached_property
 from torchpce.core.random import normal
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives, design_matrix
-from torchpce.expansion.leave_groups_out import CopyGroups
+from torchpce.expansion.leave_groups_out import RowGroups
 from torchpce.gp.conditioning import Conditioned, effective_outputs, with_nugget
 from torchpce.gp.fold_errors import FoldErrors, fold_mask
 from torchpce.gp.kernels.gram import Gram, GramValue
@@ -74,6 +74,7 @@ class Factorization:
         return float(self.noise.nuggets[0])
 
 
+@dataclass(eq=False, repr=False)
 class MarginalLikelihood:
     """The loss over a raw vector on the host: the kernel's hyperparameters, then the noise's, then the transform's.
 
@@ -90,29 +91,23 @@ class MarginalLikelihood:
         mean: A trend with a flat prior on its coefficients, if ``with_trend`` gave one.
     """
 
-    def __init__(
-        self,
-        gram: Gram,
-        y: Tensor,
-        weights: Tensor,
-        settings: Settings,
-        derivatives: Derivatives | None = None,
-        warp: Transform | None = None,
-        noise_features: NoiseFeatures | None = None,
-    ) -> None:
-        self.gram = gram
-        self.inputs = gram.inputs
-        self.x = gram.x
-        self.y = y.detach()
-        self.weights = weights
-        self.settings = settings
-        self.derivatives = derivatives
-        self.warp = warp
+    gram: Gram
+    y: Tensor
+    weights: Tensor
+    settings: Settings
+    derivatives: Derivatives | None = None
+    warp: Transform | None = None
+    noise_features: NoiseFeatures | None = None
+
+    def __post_init__(self) -> None:
+        self.inputs = self.gram.inputs
+        self.x = self.gram.x
+        self.y = self.y.detach()
         self.mean: PCEMean | None = None
         self.trend: Tensor | None = None
-        self._set_noise(noise_features)
-        picks = np.sort(np.random.default_rng(0).permutation(y.shape[1])[:_MOST_SCORED])
-        self._scored = self.y[:, torch.from_numpy(picks).to(y.device)]
+        self._set_noise(self.noise_features)
+        picks = np.sort(np.random.default_rng(0).permutation(self.y.shape[1])[:_MOST_SCORED])
+        self._scored = self.y[:, torch.from_numpy(picks).to(self.y.device)]
         # Outputs that resemble each other don't each bring new evidence.
         self.worth = effective_outputs(self._scored)
 
@@ -159,11 +154,7 @@ class MarginalLikelihood:
     def split(self, raw_parameters: Tensor) -> RawParts:
         """The parts of ``(..., size)`` raw vectors."""
         noise_end = self.gram.size + self.noise.size
-        return RawParts(
-            raw_parameters[..., : self.gram.size],
-            raw_parameters[..., self.gram.size : noise_end],
-            raw_parameters[..., noise_end:],
-        )
+        return RawParts(*raw_parameters.tensor_split([self.gram.size, noise_end], dim=-1))
 
     def start(self, kernel: Tensor, log_nugget: float) -> Tensor:
         """A raw vector with these values for the kernel. A known noise overrules the log nugget."""
@@ -190,9 +181,8 @@ class MarginalLikelihood:
         return self._fold_errors(state.conditioned, self.settings.variance).total_variance()
 
     def _fold_errors(self, conditioned: Conditioned, objective: str) -> FoldErrors:
-        return FoldErrors(
-            conditioned, fold_mask(len(self.y), self.settings.folds, objective == "holdout", self.y.device)
-        )
+        mask = fold_mask(len(self.y), self.settings.folds, objective == "holdout", self.y.device)
+        return FoldErrors(conditioned, mask)
 
     def design(self, basis: Basis) -> Tensor:
         """``(rows, terms)`` the design matrix."""
@@ -203,21 +193,13 @@ class MarginalLikelihood:
 
         A run leaves with its derivatives and its near copies.
         """
-        if self._copies is not None:
-            residuals, one_minus_leverage = self._copies.leave_out_of_process(
-                conditioned.precision, conditioned.weights
-            )
-            return residuals / one_minus_leverage[:, None], one_minus_leverage
-        if self.derivatives is None:
+        if self._groups is None:
             return conditioned.loo_residuals, conditioned.precision.diagonal()
-        places = self.derivatives.places(len(self.x))[0]
-        blocks = conditioned.precision[places[:, :, None], places[:, None]]
-        residuals, one_minus_leverage = self.derivatives.leave_out(len(self.x), blocks, conditioned.weights)
-        return residuals / one_minus_leverage[:, None], one_minus_leverage
+        return self._groups.leave_out_of_process(conditioned.precision, conditioned.weights)
 
     @cached_property
-    def _copies(self) -> CopyGroups | None:
-        return CopyGroups.of(self.inputs, self.x, self.derivatives)
+    def _groups(self) -> RowGroups | None:
+        return RowGroups.of(self.inputs, self.x, self.derivatives)
 
     def loss(self, raw_parameters: Tensor, objective: str = "ml", penalised: bool = True) -> tuple[float, Tensor]:
         """The loss and its gradient. By default it is the negative log posterior density."""
@@ -229,9 +211,8 @@ class MarginalLikelihood:
 
     def evaluate(self, raw_parameters: Tensor) -> tuple[GramValue, Factorization]:
         """What the loss and its curvature share: only the outputs that are scored, and no terms that noise drowns."""
-        return self._evaluate(
-            raw_parameters, self._scored, _DROWNED * self.noise.smallest(self.split(raw_parameters).noise)
-        )
+        least_noise = self.noise.smallest(self.split(raw_parameters).noise)
+        return self._evaluate(raw_parameters, self._scored, _DROWNED * least_noise)
 
     def loss_at(self, value: GramValue, state: Factorization, objective: str, penalised: bool) -> tuple[float, Tensor]:
         """``loss``, from what ``evaluate`` gives."""

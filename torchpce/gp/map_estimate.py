@@ -76,7 +76,7 @@ def with_varying_noise(estimate: MAPEstimate) -> MAPEstimate:
 
 
 def families(y: Tensor, derivatives: Derivatives | None, origin: float) -> list[Transform]:
-    """The families of transforms that apply to ``(rows, 1)`` standardised outputs, whose physical 0 is at ``origin``."""
+    """The families of transforms for ``(rows, 1)`` standardised outputs, whose physical 0 is at ``origin``."""
     found: list[Transform] = [kind(y, derivatives) for kind in (ShiftedPower, MirroredPower, Arcsinh)]
     offsets = found[0].values - origin
     margin = _NEAREST_TO_ORIGIN * abs(origin)
@@ -91,21 +91,15 @@ def best_transform(plains: Sequence[MAPEstimate], origin: float) -> MAPEstimate:
     Its parameters are fitted with the kernel and the noise, and integrated out. Each pair is fitted roughly, from the
     values without a transform, and only those near the lead go on.
     """
-    starts = [
-        MAPEstimate.near(
-            plain.likelihood.with_warp(transform),
-            torch.cat([plain.raw_parameters, transform.start()]),
-            _ROUGH_TOLERANCE,
-        )
-        for plain in plains
-        for transform in families(plain.likelihood.y, plain.likelihood.derivatives, origin)
-    ]
-    starts = sorted(map(_integrated, starts), key=lambda mode: mode.loss)
+    starts = []
+    for likelihood, raw_parameters, _ in plains:
+        for family in families(likelihood.y, likelihood.derivatives, origin):
+            start = torch.cat([raw_parameters, family.start()])
+            starts.append(_integrated(MAPEstimate.near(likelihood.with_warp(family), start, _ROUGH_TOLERANCE)))
+    starts.sort(key=lambda mode: mode.loss)
     finalists = [mode for mode in starts if mode.loss <= starts[0].loss + _NEAR_THE_LEAD] or starts[:1]
-    return min(
-        (_integrated(MAPEstimate.of(mode.likelihood, mode.raw_parameters)) for mode in finalists),
-        key=lambda mode: mode.loss,
-    )
+    finished = [_integrated(MAPEstimate.of(mode.likelihood, mode.raw_parameters)) for mode in finalists]
+    return min(finished, key=lambda mode: mode.loss)
 
 
 def _integrated(mode: MAPEstimate) -> MAPEstimate:

@@ -126,11 +126,8 @@ class Noise:
 
     def smallest(self, raw_parameters: Tensor) -> float:
         """About the least noise variance of a row, over the kernel's level."""
-        return (
-            float(self._shares(raw_parameters).min())
-            * self._least
-            * math.exp(-float(raw_parameters[self._nugget_count :].abs().sum()))
-        )
+        slopes = float(raw_parameters[self._nugget_count :].abs().sum())
+        return float(self._shares(raw_parameters).min()) * self._least * math.exp(-slopes)
 
     def at(self, raw_parameters: Tensor, level: float) -> NoiseLevels:
         """The variances, beside a kernel of this level."""
@@ -159,9 +156,8 @@ class Noise:
         """``(size, size)`` about the curvature of the penalty."""
         if self._slope_prior is None:
             return self._precisions.diag()
-        return torch.block_diag(
-            self._precisions.diag(), self._slope_prior.precision(raw_parameters[self._nugget_count :])
-        )
+        of_slopes = self._slope_prior.precision(raw_parameters[self._nugget_count :])
+        return torch.block_diag(self._precisions.diag(), of_slopes)
 
     def _shares(self, raw_parameters: Tensor) -> Tensor:
         if self._given is None:

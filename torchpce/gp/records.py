@@ -5,7 +5,6 @@ from torch import Tensor
 from torchpce.expansion import Basis
 from torchpce.expansion.derivatives import Derivatives
 from torchpce.expansion.model import Record, attributes
-from torchpce.gp.fixed_transforms import Held, Linear
 from torchpce.gp.kernels.adaptive import AdaptivePCEKernel
 from torchpce.gp.kernels.germ import GermGram
 from torchpce.gp.kernels.gram import Gram
@@ -17,7 +16,7 @@ from torchpce.gp.kernels.series_gram import SeriesGram
 from torchpce.gp.likelihood import MarginalLikelihood, Settings
 from torchpce.gp.noise import NoiseFeatures
 from torchpce.gp.pce_mean import PCEMean
-from torchpce.gp.transforms import Arcsinh, Log, MirroredPower, Power, ShiftedPower, Transform
+from torchpce.gp.transforms import Arcsinh, Held, Linear, Log, MirroredPower, Power, ShiftedPower, Transform
 from torchpce.inputs import Inputs
 from torchpce.inputs import records as input_records
 

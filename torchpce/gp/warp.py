@@ -25,9 +25,7 @@ class Warped:
     def of(cls, warp: Transform, raw_parameters: Tensor, y: Tensor) -> "Warped":
         """At ``(size,)`` raw values."""
         steps = _STEP * torch.eye(warp.size, dtype=raw_parameters.dtype, device="cpu")
-        z, log_jacobians = warp.rows(
-            torch.cat([raw_parameters[None], raw_parameters + steps, raw_parameters - steps]), y
-        )
+        z, log_jacobians = warp.rows(raw_parameters + torch.cat([steps.new_zeros(1, warp.size), steps, -steps]), y)
         table = torch.cat([z, log_jacobians.view(1, -1)])
         slopes = (table[:, 1 : 1 + warp.size] - table[:, 1 + warp.size :]) / (2 * _STEP)
         return cls(z[:, :1], table[-1, 0], slopes[:-1], slopes[-1])

@@ -11,14 +11,13 @@ from torchpce.core.modes import cached_property
 from torchpce.core.progress import progress
 from torchpce.core.random import normal, variance_ratios
 from torchpce.expansion import Basis, Draws, Posterior
-from torchpce.expansion.posterior import DRAWS, in_batches
+from torchpce.expansion.posterior import DRAWS, SharedCovariance, in_batches
 from torchpce.expansion.unit_field import SCALE_FREEDOM
 from torchpce.gp.ensemble import Ensemble
 from torchpce.gp.kernels.adaptive import AdaptivePCEKernel
 from torchpce.gp.likelihood import Factorization
 from torchpce.gp.spectrum import Spectrum
 from torchpce.models.process import HYPERPARAMETER_DRAWS, Process
-from torchpce.statistics.shared_covariance import SharedCovariance
 
 DRAWS_EACH = DRAWS // HYPERPARAMETER_DRAWS
 # Terms are added until the prior variance left out is this small beside the leave-one-out error.
@@ -128,9 +127,8 @@ class ChaosProcess(Process):
             sample = prior.sqrt()[:, None] * normal(rng, len(basis), DRAWS_EACH, like=design)
             misfit = design @ sample + rest @ normal(rng, len(design), DRAWS_EACH, like=design)
             deviations = (sample - cross.T @ state.conditioned.solve(misfit)).T
-            variances = self._inflation(state)[turn % thinning :: thinning, None] * self.likelihood.total_variance(
-                state
-            )
+            inflation = self._inflation(state)[turn % thinning :: thinning, None]
+            variances = inflation * self.likelihood.total_variance(state)
             yield from in_batches(mean, deviations, variances, remainder, mixing, width)
 
     def _inflation(self, state: Factorization) -> Tensor:

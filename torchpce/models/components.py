@@ -13,11 +13,11 @@ from torchpce.core.graph import Value, join
 from torchpce.core.modes import cached_property
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
+from torchpce.expansion.posterior import SharedCovariance
 from torchpce.expansion.prediction import Prediction
 from torchpce.models.chaos_process import ChaosProcess
 from torchpce.models.truncated import TruncatedProcess
 from torchpce.polynomials.indices import unique_indices
-from torchpce.statistics.shared_covariance import SharedCovariance
 
 SeriesProcess = ChaosProcess | TruncatedProcess
 # Components get their own hyperparameters until this share of the variance is left.
@@ -56,6 +56,7 @@ class Components(Model):
         self.width = loadings.shape[1]
         self.work = sum(process.work for process in processes) + loadings.numel() / 16
         self.is_polynomial = processes[0].is_polynomial
+        self.terms = processes[0].terms
         self.total_variance = loadings.new_full((self.width,), torch.nan)
 
     @cached_property

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchpce.core.linalg import eye_like
+from torchpce.core.memory import row_blocks
 from torchpce.expansion.model import Model, Paths
 from torchpce.expansion.prediction import Prediction
 from torchpce.inputs import Inputs
@@ -34,6 +34,7 @@ class Function(Model):
     columns: Tensor
 
     is_certain = True
+    may_be_too_rough = True  # The draws' sampling errors would add to every variance.
 
     def __post_init__(self) -> None:
         self.width = len(self.columns)
@@ -45,15 +46,12 @@ class Function(Model):
     def mean(self, x: Tensor) -> Tensor:
         with evaluating(self.function) as call:
             # A function may write into its argument.
-            batches = [checked_columns(batch, call(batch.clone()))[:, self.columns] for batch in x.split(_BATCH)]
+            batches = [checked_columns(batch, call(batch.clone()))[:, self.columns] for batch in row_blocks(x, _BATCH)]
         return torch.cat(batches)
 
     def predict(self, x: Tensor) -> Prediction:
         mean = self.mean(x)
         return Prediction(mean, torch.zeros_like(mean))
-
-    def correlation(self, x: Tensor) -> Tensor:
-        return eye_like(len(x), x)
 
     def paths(self, count: int, rng: object, cautious: bool = False) -> Paths:
         return partial(self._paths, count)

@@ -1,6 +1,6 @@
 """``LinearModel``: one output as a few terms with fitted coefficients."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -14,19 +14,17 @@ from torchpce.core.random import normal
 from torchpce.expansion import Basis, Draws, Posterior
 from torchpce.expansion.expansion import linear_prediction
 from torchpce.expansion.formulas import basis_terms
-from torchpce.expansion.leave_groups_out import leave_out_of_regression
+from torchpce.expansion.leave_groups_out import LEAST_ONE_MINUS_LEVERAGE, RowGroups, leave_out_of_regression
 from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
 from torchpce.expansion.posterior import DRAWS
 from torchpce.expansion.prediction import Formula, Prediction
-from torchpce.expansion.unit_field import CrossCovariance, Features
+from torchpce.expansion.unit_field import Features
 from torchpce.models.series import Series
 from torchpce.polynomials.indices import unique_indices
 from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.least_squares import LinearFit
 from torchpce.solvers.neighbours import forward_neighbours
 
-# A run whose leverage is this near to 1 is fitted by a term of its own, and that leverage says nothing.
-_LEAST_ONE_MINUS_LEVERAGE = 1e-8
 # When runs are proposed, this share of the error is taken for noise.
 _NOISE_SHARE = 0.1
 
@@ -56,7 +54,7 @@ class LinearModel(Model):
 
     kind = "linear"
     is_polynomial = True
-    _stored: tuple[str, ...] = (
+    _stored: Sequence[str] = (
         "solver",
         "kept",
         "loo_residuals",
@@ -117,9 +115,6 @@ class LinearModel(Model):
     def features(self, rng: object) -> Features:
         return Features.exact(self.basis, self.root)
 
-    def covariance_with(self, others: Tensor) -> CrossCovariance:
-        return self.features(None).covariance_with(others)
-
     def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
         if cautious and self.has_intervals:
             return Series(self.coefficients()).paths(count, rng)
@@ -145,13 +140,8 @@ class LinearModel(Model):
         x = self.x
         inputs = self.inputs
         active = self.basis.indices.cpu()
-        neighbours = forward_neighbours(
-            active,
-            self.weights[:, 0].cpu(),
-            count=len(self.x),
-            inputs=inputs,
-            max_interaction=len(inputs),
-        )
+        sizes = self.weights[:, 0].cpu()
+        neighbours = forward_neighbours(active, sizes, count=len(x), inputs=inputs, max_interaction=len(inputs))
         indices, _ = unique_indices(torch.cat([active, neighbours]))
         basis = Basis(inputs, indices=indices).to(x.device)
 
@@ -206,11 +196,10 @@ class LinearModel(Model):
         """
         designs = search.designs
         n = len(designs.x)
-        residuals, one_minus_leverage = leave_out_of_regression(
-            designs.inputs, designs.x, designs.derivatives, left, right, residuals[:, None]
-        )
-        left_out = residuals.flatten() / one_minus_leverage.clamp_min(_LEAST_ONE_MINUS_LEVERAGE)
-        unknown = one_minus_leverage < _LEAST_ONE_MINUS_LEVERAGE
+        groups = RowGroups.of(designs.inputs, designs.x, designs.derivatives)
+        errors, one_minus_leverage = leave_out_of_regression(groups, left, right, residuals[:, None])
+        left_out = errors[:, 0]
+        unknown = one_minus_leverage < LEAST_ONE_MINUS_LEVERAGE
         if unknown.any():
             left_out = torch.where(unknown, search.held_out(found)[:n], left_out)
         self.loo_residuals = (left_out / designs.roots[:n])[:, None]
@@ -228,7 +217,7 @@ def _pulls(fit: LinearFit, residuals: Tensor, left_out: Tensor, error: Tensor) -
     """
     n = len(left_out)
     inflation = (error / left_out.square().mean().clamp_min(1e-300)).sqrt()
-    of_derivatives = residuals[n:] / fit.one_minus_leverage[n:].clamp_min(_LEAST_ONE_MINUS_LEVERAGE)
+    of_derivatives = residuals[n:] / fit.one_minus_leverage[n:].clamp_min(LEAST_ONE_MINUS_LEVERAGE)
     left_out = torch.cat([left_out, of_derivatives])
     errors = inflation * left_out * fit.one_minus_leverage.clamp_min(0).sqrt()
     return fit.matrix() * errors

@@ -1,4 +1,4 @@
-"""Wrappers that put a model's outputs through a rising map: ``Transformed`` undoes a transform, ``Bounded`` cuts off."""
+"""Wrappers that put a model through a rising map: ``Transformed`` undoes a transform, and ``Bounded`` cuts off."""
 
 import functools
 import math
@@ -16,9 +16,8 @@ from torchpce.core.graph import Value, join
 from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
 from torchpce.expansion.prediction import Formula, Prediction
 from torchpce.expansion.unit_field import CrossCovariance
-from torchpce.gp.fixed_transforms import Linear
 from torchpce.gp.records import read_transform, transform_record
-from torchpce.gp.transforms import NODE_WEIGHTS, NODES, Transform
+from torchpce.gp.transforms import NODE_WEIGHTS, NODES, Linear, Transform
 
 # A bound that is this many standard deviations away is as good as infinitely far.
 _FAR = 8.0

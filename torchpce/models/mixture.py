@@ -1,8 +1,9 @@
-"""``Mixture``: one output as a weighted mixture of models. A blend is one, and so is a single model with a transform."""
+"""``Mixture``: one output as a weighted mixture of models. A blend is one, and so is a fit with a transform."""
 
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Self, cast
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchpce.core.arrays import safe_sqrt
 from torchpce.core.graph import Value, join
+from torchpce.core.memory import row_blocks
 from torchpce.core.roots import invert
 from torchpce.expansion.model import Model, Paths, Reader, Record, Score, attributes
 from torchpce.expansion.prediction import Formula, Prediction
@@ -39,6 +41,7 @@ class Member(NamedTuple):
     lead: float = 0.0
 
 
+@dataclass(eq=False, repr=False)
 class Mixture(Model):
     """The states of all members, pooled. Their disagreement is part of the variance.
 
@@ -49,31 +52,24 @@ class Mixture(Model):
         seed, scores, has_intervals: As for any ``Model``.
     """
 
+    members: Sequence[Member]
+    x: Tensor
+    loo_residuals: Tensor = field()
+    seed: int = 0
+    scores: Sequence[Score] = ()
+    has_intervals: bool = True
+
     kind = "weighted mixture"
     may_be_too_rough = True
 
-    def __init__(
-        self,
-        members: Sequence[Member],
-        x: Tensor,
-        loo_residuals: Tensor,
-        seed: int,
-        scores: Sequence[Score] = (),
-        has_intervals: bool = True,
-    ) -> None:
-        self.members = list(members)
-        self.x = x
-        self.loo_residuals = loo_residuals
-        self.seed = seed
-        self.scores = list(scores)
-        self.has_intervals = has_intervals
-        self.inputs = members[0].model.inputs
-        self.bounds = members[0].model.bounds
-        self.work = 2**13 + sum(member.model.work for member in members)
-        self.sensitivity = math.sqrt(sum(weight * model.sensitivity**2 for model, weight, _ in members))
+    def __post_init__(self) -> None:
+        self.inputs = self.members[0].model.inputs
+        self.bounds = self.members[0].model.bounds
+        self.work = 2**13 + sum(member.model.work for member in self.members)
+        self.sensitivity = math.sqrt(sum(weight * model.sensitivity**2 for model, weight, _ in self.members))
 
     def mean(self, x: Tensor) -> Tensor:
-        return torch.cat([self.predict(block).mean for block in x.split(_POINTS_AT_ONCE)])
+        return torch.cat([self.predict(block).mean for block in row_blocks(x, _POINTS_AT_ONCE)])
 
     def predict(self, x: Tensor) -> "MixedPrediction":
         return MixedPrediction(self.members, [member.model.predict(x) for member in self.members])
@@ -203,7 +199,7 @@ class MixedPrediction(Prediction):
         return roots.view(len(means), len(levels), 1)
 
     def _normal_score(self, y: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the distribution function as a normal score, and its slope, for ``(rows, 2, states)`` means and stds."""
+        """Return the distribution function as a normal score and its slope, for ``(rows, 2, states)`` parameters."""
         pairs = [each.to_normal(y[:, None].expand(-1, each.mean.shape[1])) for each in self.by_member]
         z, slopes = (torch.cat(pieces, dim=1) for pieces in zip(*pairs, strict=True))
         scores = (z - parameters[:, 0]) / parameters[:, 1]

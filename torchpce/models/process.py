@@ -1,5 +1,6 @@
 """``Process``: a fitted Gaussian process with any kernel, whose bands carry the uncertainty of its hyperparameters."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -11,11 +12,11 @@ from torch import Tensor
 from torchpce.core.arrays import safe_sqrt
 from torchpce.core.graph import Value
 from torchpce.core.modes import cached_property
-from torchpce.expansion.leave_groups_out import CopyGroups
+from torchpce.expansion.leave_groups_out import RowGroups
 from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
 from torchpce.expansion.posterior import output_mixing
 from torchpce.expansion.prediction import Prediction
-from torchpce.expansion.unit_field import SCALE_FREEDOM, CrossCovariance, UnitField, recentring_factors
+from torchpce.expansion.unit_field import SCALE_FREEDOM, CrossCovariance, Features, UnitField, recentring_factors
 from torchpce.gp.ensemble import Ensemble
 from torchpce.gp.formulas import state_means
 from torchpce.gp.hmc import Chain, draw_hyperparameters
@@ -32,6 +33,7 @@ _MOST_ROWS_FOR_LONG_CHAIN = 300
 _SHORT_CHAIN = Chain(draws=8, warm_up=3, leaps=4)
 
 
+@dataclass(eq=False, repr=False)
 class Process(Model):
     """Outputs that share hyperparameters, conditioned on the runs. Differentiable in ``y``, at those hyperparameters.
 
@@ -45,39 +47,41 @@ class Process(Model):
         seed: Seeds the posterior draws.
         integrate: Whether intervals on statistics include the uncertainty of the hyperparameters.
         banded: Whether the variance of a prediction does.
-        total_variance: ``(m,)`` the factor on the kernel; by default the likelihood's own estimate.
+        given_variance: ``(m,)`` the factor on the kernel; by default the likelihood's own estimate.
     """
 
-    kind = "gaussian process"
+    likelihood: MarginalLikelihood
+    raw_parameters: Tensor
+    y: Tensor
+    seed: int
+    integrate: bool = False
+    banded: bool = False
+    given_variance: Tensor | None = None
 
-    def __init__(
-        self,
-        likelihood: MarginalLikelihood,
-        raw_parameters: Tensor,
-        y: Tensor,
-        seed: int,
-        integrate: bool,
-        banded: bool = False,
-        total_variance: Tensor | None = None,
-    ) -> None:
-        self.likelihood = likelihood
-        self.raw_parameters = raw_parameters
-        self.inputs = likelihood.inputs
-        self.x = likelihood.x
-        self.y = y
-        self.width = y.shape[1]
-        self.seed = seed
-        self.integrate = integrate
-        self.banded = banded and len(raw_parameters) > 0 and len(y) <= MOST_ROWS_FOR_DRAWS
-        self.state = likelihood.factorize(raw_parameters)
+    kind = "gaussian process"
+    terms = 0  # It is not truncated.
+
+    def __post_init__(self) -> None:
+        self.inputs = self.likelihood.inputs
+        self.x = self.likelihood.x
+        self.width = self.y.shape[1]
+        self.doubts_scale = self.integrate and self.likelihood.settings.noise is None
+        self.banded = self.banded and len(self.raw_parameters) > 0 and len(self.y) <= MOST_ROWS_FOR_DRAWS
+        self.state = self.likelihood.factorize(self.raw_parameters)
         if self.state.conditioned.failed:
             raise ValueError(
                 "The kernel matrix of the runs is singular, or not positive definite. Shorten any fixed lengths, "
                 "allow noise, or check the kernel."
             )
-        self.total_variance = likelihood.total_variance(self.state) if total_variance is None else total_variance
-        self.best = Ensemble(likelihood, [self.state], y, self.total_variance[None])
+        given = self.given_variance
+        self.total_variance = self.likelihood.total_variance(self.state) if given is None else given
+        self.best = Ensemble(self.likelihood, [self.state], self.y, self.total_variance[None])
         self.work = self.best.work
+
+    @property
+    def pilot(self) -> Self:
+        """The exact process that set the hyperparameters."""
+        return self
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -89,11 +93,9 @@ class Process(Model):
         """``(n, m)`` residuals of runs left out, at the fitted hyperparameters."""
         return self.likelihood.leave_one_out(self.state.conditioned)[0]
 
-    def group_residuals(self, groups: CopyGroups) -> Tensor:
+    def group_residuals(self, groups: RowGroups) -> Tensor:
         """Return the ``(n, m)`` residuals of runs that leave in groups, at the fitted hyperparameters."""
-        conditioned = self.state.conditioned
-        residuals, precisions = groups.leave_out_of_process(conditioned.precision, conditioned.weights)
-        return residuals / precisions[:, None]
+        return groups.leave_out_of_process(self.state.conditioned.precision, self.state.conditioned.weights)[0]
 
     @cached_property
     def noise(self) -> Tensor:
@@ -157,8 +159,9 @@ class Process(Model):
         return output_mixing(self.state.conditioned.whiten(self.likelihood.y))
 
     def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
-        heavy_tails = cautious and self.integrate and self.likelihood.settings.noise is None
-        field = UnitField(self.features(rng), self.mixing(), count, rng, heavy_tails)
+        # Statistics take many points, and so the cheaper correlations of the best hyperparameters.
+        features = Features.at_anchors((self.best if cautious else self.drawn).covariance_with, self._anchors(rng))
+        field = UnitField(features, self.mixing(), count, rng, cautious and self.doubts_scale)
         if cautious:
             return partial(self._paths, self._cautious_ensemble(), field, None)
         return partial(self._paths, self.drawn, field, recentring_factors(count, rng, self.x))
@@ -191,8 +194,8 @@ class Process(Model):
     @classmethod
     def from_record(cls, record: Record, reader: Reader) -> Self:
         likelihood = read_likelihood(record["likelihood"])
-        options = {name: record[name] for name in ("seed", "integrate", "banded", "total_variance")}
-        return cls(likelihood, record["raw_parameters"].cpu(), likelihood.y, **options)
+        options = [record[name] for name in ("seed", "integrate", "banded", "total_variance")]
+        return cls(likelihood, record["raw_parameters"].cpu(), likelihood.y, *options)
 
     def mean_formula(self, x: Value) -> Value:
         return state_means(x, self.best)[0]

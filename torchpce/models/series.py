@@ -5,7 +5,6 @@ from functools import partial
 from torch import Tensor
 
 from torchpce.core.graph import Value
-from torchpce.core.linalg import eye_like
 from torchpce.expansion import Posterior
 from torchpce.expansion.formulas import basis_terms
 from torchpce.expansion.model import Model, Paths
@@ -36,9 +35,6 @@ class Series(Model):
         if self.is_certain:
             return Prediction(mean, 0 * mean)
         return Prediction(mean, (self.paths(DRAWS, None)(x) - mean).square().mean(dim=0))
-
-    def correlation(self, x: Tensor) -> Tensor:
-        return eye_like(len(x), x)
 
     def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         return []

@@ -34,9 +34,8 @@ class ProcessStates(Model):
         self.inputs = ensemble.likelihood.inputs
         self.x = ensemble.likelihood.x
         self.width = len(ensemble)
-        self.work = (
-            2 * ensemble.work + len(ensemble) * len(ensemble.y) ** 2 / 8
-        )  # A mixture's mean needs the variances.
+        # A mixture's mean needs the variances.
+        self.work = 2 * ensemble.work + len(ensemble) * len(ensemble.y) ** 2 / 8
 
     @classmethod
     def at(cls, likelihood: MarginalLikelihood, raw_states: Tensor, y: Tensor, total_variances: Tensor) -> Self:
@@ -52,7 +51,7 @@ class ProcessStates(Model):
         return Prediction(means[..., 0], variances[..., 0], self.ensemble.noise(x)[..., 0])
 
     def covariance_with(self, others: Tensor) -> CrossCovariance:
-        return self.ensemble.covariance_with(others)
+        return self.ensemble.first.covariance_with(others)
 
     def of_outputs(self, columns: Tensor) -> Self:
         ensemble = self.ensemble
@@ -135,9 +134,6 @@ class SeriesStates(Model):
         if self.held_out is None:
             return self.model.features(rng)
         return Features.exact(*cast(LinearModel, self.model).error_terms())
-
-    def covariance_with(self, others: Tensor) -> CrossCovariance:
-        return self.features(None).covariance_with(others)
 
     def leading(self) -> Model:
         return self.model

@@ -1,5 +1,6 @@
 """``TruncatedProcess``: PCE-GPR for many runs, as Bayesian regression on its terms of largest prior variance."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -20,14 +21,13 @@ from torchpce.expansion import Basis, Posterior
 from torchpce.expansion.derivatives import Derivatives, design_matrix
 from torchpce.expansion.expansion import linear_prediction
 from torchpce.expansion.formulas import basis_terms
-from torchpce.expansion.leave_groups_out import CopyGroups
-from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
-from torchpce.expansion.posterior import DRAWS, in_batches, output_mixing
+from torchpce.expansion.leave_groups_out import RowGroups, leave_out_of_regression
+from torchpce.expansion.model import Model, Reader, Record, attributes
+from torchpce.expansion.posterior import DRAWS, SharedCovariance, in_batches, output_mixing
 from torchpce.expansion.prediction import Prediction
-from torchpce.expansion.unit_field import CrossCovariance, Features
+from torchpce.expansion.unit_field import Features
 from torchpce.models.chaos_process import ChaosProcess
 from torchpce.polynomials.indices import unique_indices
-from torchpce.statistics.shared_covariance import SharedCovariance
 
 # The normal equations resolve no smaller share of the outputs' variance.
 _LEAST_SCATTER = 1e-15
@@ -48,41 +48,37 @@ class Solved:
     left_out: Tensor
 
 
+@dataclass(eq=False, repr=False)
 class TruncatedProcess(Model):
     """Time is linear in the runs, and memory beyond the runs themselves is constant. Nothing is done until asked.
 
     Args:
         pilot: The process on some of the runs, which gives the prior.
-        x, y, weights: All runs, as for ``MarginalLikelihood``; ``y`` with its autograd history.
+        x, y, run_weights: All runs, as for ``MarginalLikelihood``; ``y`` with its autograd history.
         terms: The number of terms.
         derivatives: As for ``MarginalLikelihood``.
     """
 
+    pilot: ChaosProcess
+    x: Tensor
+    y: Tensor
+    run_weights: Tensor
+    terms: int
+    derivatives: Derivatives | None = None
+
     kind = "truncated"
     is_polynomial = True
+    error = None  # No folds chose its terms, as they do a sparse expansion's.
+    doubts_scale = False  # So many runs leave no doubt of the size of the errors.
 
-    def __init__(
-        self,
-        pilot: ChaosProcess,
-        x: Tensor,
-        y: Tensor,
-        weights: Tensor,
-        terms: int,
-        derivatives: Derivatives | None = None,
-    ) -> None:
-        self.pilot = pilot
-        self.inputs = pilot.inputs
-        self.seed = pilot.seed
-        self.width = y.shape[1]
-        self.work = terms * (1 + self.width / 16)
-        self.x = x
-        self.y = y
-        self.run_weights = weights
-        self.terms = terms
-        self.derivatives = derivatives
-        self.spectrum = pilot.spectrum
-        self.total_variance = pilot.total_variance
-        self._weight = weights[: len(x)].mean()
+    def __post_init__(self) -> None:
+        self.inputs = self.pilot.inputs
+        self.seed = self.pilot.seed
+        self.width = self.y.shape[1]
+        self.work = self.terms * (1 + self.width / 16)
+        self.spectrum = self.pilot.spectrum
+        self.total_variance = self.pilot.total_variance
+        self._weight = self.run_weights[: len(self.x)].mean()
 
     @cached_property
     def basis(self) -> Basis:
@@ -117,9 +113,6 @@ class TruncatedProcess(Model):
         mean, relative = linear_prediction(self.basis, solved.mean, solved.root, x)
         return Prediction(mean, relative * solved.scatter + self._unresolved, self.noise)
 
-    def covariance_with(self, others: Tensor) -> CrossCovariance:
-        return self.features(None).covariance_with(others)
-
     def features(self, rng: object) -> Features:
         return Features(self._features, len(self.basis) + len(self._next_terms[0]))
 
@@ -139,9 +132,6 @@ class TruncatedProcess(Model):
 
     def mixing(self) -> Tensor:
         return output_mixing(self.loo_residuals)
-
-    def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
-        return super().paths(count, rng)  # So many runs leave no doubt of the size of the errors.
 
     def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         root, scatter = self.basis(x) @ self.solved.root, self.solved.scatter.sum()
@@ -173,13 +163,11 @@ class TruncatedProcess(Model):
         return Posterior(basis, mean, draws, spread, partial(remainder, self._left_scale))
 
     def of_outputs(self, columns: Tensor) -> "TruncatedProcess":
-        pilot = self.pilot
-        process = TruncatedProcess(pilot, self.x, self.y[:, columns], self.run_weights, self.terms, self.derivatives)
+        process = dataclasses.replace(self, y=self.y[:, columns])
         solved = self.solved
         process.basis = self.basis
-        process.solved = Solved(
-            solved.mean[:, columns], solved.root, solved.scatter[columns], solved.left_out[:, columns]
-        )
+        mean, scatter, left_out = (each[..., columns] for each in (solved.mean, solved.scatter, solved.left_out))
+        process.solved = Solved(mean, solved.root, scatter, left_out)
         return process
 
     def record(self) -> Record:
@@ -255,38 +243,32 @@ class TruncatedProcess(Model):
         mean = torch.cholesky_solve(moments, factor)
         # Writing into one result keeps small survivors from fragmenting the heap between the blocks.
         left_out, squares = torch.empty_like(self.y.detach()[:n]), penalties @ mean.detach().square()
-        residuals = torch.empty_like(left_out)
         for design, y, part, derivatives in self._blocks("Leaving out each run"):
-            rest, white = (y - design.T @ mean).detach(), torch.linalg.solve_triangular(factor, design, upper=False)
-            squares += rest.square().sum(dim=0)
-            residuals[part] = rest[: part.stop - part.start]
-            if derivatives is None:
-                one_minus_leverage = 1 - white.square_().sum(dim=0)
-            else:
-                rest, one_minus_leverage = derivatives.leave_out_of_regression(white.T, white.T, rest)
-            left_out[part] = rest / (self.run_weights[part].sqrt() * one_minus_leverage.clamp_min(1e-8))[:, None]
+            residuals = (y - design.T @ mean).detach()
+            squares += residuals.square().sum(dim=0)
+            white = torch.linalg.solve_triangular(factor, design, upper=False).T
+            groups = None if derivatives is None else RowGroups.of(self.inputs, self.x[part], derivatives)
+            errors, _ = leave_out_of_regression(groups, white, white, residuals)
+            left_out[part] = errors / self.run_weights[part, None].sqrt()
         root = torch.linalg.solve_triangular(factor.T, eye_like(size, gram), upper=True)
-        copies = CopyGroups.of(self.basis.inputs, self.x, None)
-        if copies is not None and self.derivatives is None:
-            rest, one_minus_leverage = copies.leave_out(partial(self._residual_blocks, root), residuals, size)
-            left_out = rest / (self.run_weights.sqrt() * one_minus_leverage.clamp_min(1e-300))[:, None]
+        copies = RowGroups.of(self.inputs, self.x, None) if self.derivatives is None else None
+        if copies is not None:
+            left_out = self._group_residuals(copies, mean.detach(), root)
         return Solved(mean, root, (squares / len(self.y)).clamp_min(1e-300), left_out)
 
-    def group_residuals(self, groups: CopyGroups) -> Tensor:
+    def group_residuals(self, groups: RowGroups) -> Tensor:
         """``(n, m)`` the residuals of runs that leave in groups, at the fitted prior. Not for derivatives."""
-        roots = self.run_weights.sqrt()[:, None]
-        residuals = (self.y - self.mean(self.x)).detach() * roots
-        rest, one_minus_leverage = groups.leave_out(
-            partial(self._residual_blocks, self.solved.root), residuals, len(self.basis)
-        )
-        return rest / (roots * one_minus_leverage.clamp_min(1e-300)[:, None])
+        return self._group_residuals(groups, self.solved.mean.detach(), self.solved.root)
 
-    def _residual_blocks(self, root: Tensor, rows: Tensor) -> Tensor:
-        """``(groups, size, size)`` one minus the hat matrix, at ``(groups, size)`` runs."""
-        runs = rows.flatten()
-        design = self.basis(self.x[runs]) * self.run_weights[runs, None].sqrt()
-        white = (design @ root).reshape(*rows.shape, -1)
-        return eye_like(rows.shape[1], white) - white @ white.mT
+    def _group_residuals(self, groups: RowGroups, mean: Tensor, root: Tensor) -> Tensor:
+        roots = self.run_weights.sqrt()[:, None]
+
+        def one_minus_hat(rows: Tensor) -> Tensor:
+            white = self.basis(self.x[rows]) * roots[rows] @ root
+            return eye_like(rows.shape[1], white) - white @ white.mT
+
+        residuals = (self.y.detach() - self.basis.combine(self.x, mean)) * roots
+        return groups.leave_out(one_minus_hat, residuals, len(self.basis))[0] / roots
 
     def _regularise(self, gram: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
         """The factor of the ridged normal equations and the ridge on each term, by MacKay's (1992) iteration."""

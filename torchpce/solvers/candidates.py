@@ -79,6 +79,7 @@ class Space:
         return hyperbolic + low_order
 
 
+@dataclass(eq=False, repr=False)
 class Designs:
     """The runs' design matrices, kept so that solvers and outputs share them.
 
@@ -92,12 +93,13 @@ class Designs:
         roots: ``(rows,)`` the factors on the rows: square roots of the weights, scaled to average 1.
     """
 
-    def __init__(self, inputs: Inputs, x: Tensor, weights: Tensor, derivatives: Derivatives | None = None) -> None:
-        self.inputs = inputs
-        self.x = x
-        self.weights = weights
-        self.derivatives = derivatives
-        self.roots = (weights / weights.mean()).sqrt()
+    inputs: Inputs
+    x: Tensor
+    weights: Tensor
+    derivatives: Derivatives | None = None
+
+    def __post_init__(self) -> None:
+        self.roots = (self.weights / self.weights.mean()).sqrt()
         self._bases: dict[Truncation, Basis] = {}
         self._matrices: dict[Basis, Tensor] = {}
 

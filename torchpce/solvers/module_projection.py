@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -32,6 +33,8 @@ _POINTS_PER_TERM = 8
 _MOST_DEGREE = 30
 # A fit that misses more than this share of a variance is poor.
 _POOR = 1e-2
+# A polynomial is unseen if its variance is this many times that at the points. Chance alone gives up to 2.4.
+_UNSEEN = 4.0
 
 
 @dataclass(frozen=True)
@@ -91,15 +94,10 @@ def project_module(
     n = check_count("points", points, _POINTS_PER_TERM * (2 * len(inputs) + 1))
     check_memory(4 * n * n / _POINTS_PER_TERM, f"A projection on {n:,} points", "Use fewer points.")
 
-    fit_points, fit_weights = widened_sample(inputs, n, rng)
-    check_points, check_weights = widened_sample(inputs, n // 4, rng)
-    x = torch.cat([fit_points, check_points])
+    x, roots = projection_points(inputs, n, rng)
     with evaluating(module) as call, torch.set_grad_enabled(differentiable):
         y = torch.cat([call(batch) for batch in x.split(_BATCH)])
-    columns = checked_columns(x, y)
-
-    roots = torch.cat([fit_weights, check_weights]).sqrt().to(y.device)[:, None]
-    best = best_projection(inputs, x.to(y.device), roots, columns, n, tolerance)
+    best = best_projection(inputs, x.to(y.device), roots.to(y.device), checked_columns(x, y), n, tolerance)
     error = float(best.errors.max())
     if error > max(_POOR, tolerance):
         warn(
@@ -108,6 +106,12 @@ def project_module(
             FitWarning,
         )
     return Expansion(best.basis, best.coefficients.reshape(-1, *y.shape[1:]))
+
+
+def projection_points(inputs: Inputs, n: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Return ``n`` points to fit and then a quarter as many to check, with the roots of their weights as a column."""
+    points, weights = zip(*(widened_sample(inputs, count, rng) for count in (n, n // 4)), strict=True)
+    return torch.cat(points), torch.cat(weights).sqrt()[:, None]
 
 
 @contextmanager
@@ -175,6 +179,7 @@ def best_projection(
     most_terms = n // _POINTS_PER_TERM
     indices = Basis(inputs, 1).indices
     best = None
+    least_risk = y.new_tensor(torch.inf)
     misses = 0
     for _round in progress(range(2 * _MOST_DEGREE), "Growing the basis"):
         basis = Basis(inputs, indices=indices).to(x.device)
@@ -187,8 +192,9 @@ def best_projection(
         is_good = errors.max() < _POOR
         is_progress = best is None or errors.sum() < (0.5 if hasty and is_good else 0.85) * best.errors.sum()
         misses = 0 if is_progress else misses + 1
-        if best is None or errors.sum() < best.errors.sum():
-            best = current
+        risk = errors.sum() + _unseen_variance(fit, coefficients, errors)
+        if best is None or risk < least_risk:
+            best, least_risk = current, risk
         # Until the fit has found something, the terms that matter may all lie higher.
         patience = (2 if is_good else 4) - hasty
         if errors.max() <= tolerance or misses >= patience:
@@ -201,6 +207,15 @@ def best_projection(
     assert best is not None
     coefficients = best.fit.coefficients(about_level) + torch.where(best.basis.is_constant[:, None], level, 0.0)
     return dataclasses.replace(best, coefficients=coefficients)
+
+
+def _unseen_variance(fit: LinearFit, coefficients: Tensor, errors: Tensor) -> Tensor:
+    """The variance that polynomials have beyond the points, far in open tails, as far as their errors explain it."""
+    if len(fit.q) * fit.root.square().sum() < _UNSEEN + 1.2 * len(fit.root):
+        return errors.new_zeros(())
+    gains, directions = torch.linalg.eigh(len(fit.q) * fit.root @ fit.root.T)
+    squares = (directions.T @ coefficients).square().minimum(gains[:, None] * errors)
+    return squares[gains > _UNSEEN].sum()
 
 
 def _grown_indices(projection: Projection, most_terms: int) -> Tensor:

@@ -271,27 +271,25 @@ class Analysis(Generic[Array_co]):
         expansion, missed = self._approximation(columns)
         count = len(missed)
         work = max(len(expansion.basis) * (1 + count / 16), 512)
-        sampled = SampledOutput(
-            self.inputs, self.device, count, work, expansion, None, lambda: (expansion, 0 * missed), True
-        )
+        exact = (expansion, 0 * missed)
+        sampled = SampledOutput(self.inputs, self.device, count, work, expansion, None, lambda: exact, True)
         if not any(self.parts[place].draws for place in columns):
             return sampled
 
         @functools.cache  # The draws are costly to make, so only on demand.
         def drawn() -> list[tuple[Tensor, Tensor]]:
-            return [
-                self._drawn(place, own, min(draw_count(count), self.thinned_count)) for place, own in columns.items()
-            ]
+            draws = min(draw_count(count), self.thinned_count)
+            return [self._drawn(place, own, draws) for place, own in columns.items()]
 
         def draw(x: Tensor) -> Tensor:
             pairs = zip(columns, drawn(), strict=True)
-            return torch.cat(
-                [drawn_series(self.parts[place].basis, own, x) for place, (own, _) in pairs], dim=2
-            ).transpose(0, 1)
+            by_part = [drawn_series(self.parts[place].basis, own, x) for place, (own, _) in pairs]
+            return torch.cat(by_part, dim=2).transpose(0, 1)
 
-        return dataclasses.replace(
-            sampled, draw=draw, hidden_variance=lambda: torch.cat([hidden for _, hidden in drawn()], dim=1)
-        )
+        def hidden_variance() -> Tensor:
+            return torch.cat([hidden for _, hidden in drawn()], dim=1)
+
+        return dataclasses.replace(sampled, draw=draw, hidden_variance=hidden_variance)
 
     def _sampled_function(self, place: int, columns: list[int]) -> SampledOutput:
         function = self.parts[place].function
@@ -320,7 +318,7 @@ class Analysis(Generic[Array_co]):
         return whole.requires_grad_(False), torch.cat(missed)
 
     def _drawn(self, place: int, columns: list[int], count: int) -> tuple[Tensor, Tensor]:
-        """Return the ``(1 + count, terms, columns)`` mean and draws of a part, and the variance that each leaves out."""
+        """Return a part's ``(1 + count, terms, columns)`` mean and draws, and the variance that each leaves out."""
         mean = self.parts[place].mean.detach()[None, :, columns]
         coefficients, hidden_variance = self.thinned(place)
         if coefficients is None:

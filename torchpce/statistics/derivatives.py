@@ -88,8 +88,10 @@ def _by_autograd(output: SampledOutput, count: int, seed: int) -> Tensor:
         scores = quasi_scores(count, len(inputs), seed, variance.device).requires_grad_()
         # The zeros keep the graph whole where the inputs are discrete or the output is constant.
         x = inputs.from_scores(scores) + 0 * scores
-        y_sum = output.mean(x).sum() + 0 * x.sum()
-        slopes, slopes_in_scores = torch.autograd.grad(y_sum, (x, scores))
+        y = output.mean(x)
+        if not y.requires_grad and y.std() > 0:
+            raise ValueError("Derivative measures need a function that autograd can follow. sobol() needs none.")
+        slopes, slopes_in_scores = torch.autograd.grad(y.sum() + 0 * x.sum(), (x, scores))
     return _measures(inputs, slopes, slopes_in_scores, variance.detach())
 
 

@@ -52,9 +52,8 @@ class OutputSample:
         for j, y in enumerate(values.T):
             if output.is_polynomial:
                 whole = output.polynomial
-                own = Expansion(whole.basis, whole.coefficients.reshape(-1, output.count)[:, j]).requires_grad_(
-                    y.requires_grad
-                )
+                coefficients = whole.coefficients.reshape(-1, output.count)[:, j]
+                own = Expansion(whole.basis, coefficients).requires_grad_(y.requires_grad)
                 shape = shape_of(own.basis, own.coefficients[:, None]).value[:, 0] if exact_shape else None
                 yield cls(y, own.mean(), own.std(), shape)
             else:

@@ -12,17 +12,16 @@ import torch
 from torch import Tensor
 
 from torchpce.core.errors import FitWarning, TooLargeError, warn
-from torchpce.expansion import Basis, Expansion, Posterior
+from torchpce.expansion import Basis, Posterior
 from torchpce.expansion.posterior import recycled
 from torchpce.expansion.product import Square
-from torchpce.statistics.analysis import Analysis, Sampled, mean_beside_draws
+from torchpce.statistics.analysis import Analysis, Sampled
 from torchpce.statistics.quasi_monte_carlo import REPLICATES, quasi_points, sampling_errors
 from torchpce.statistics.sampled_output import SampledOutput
 
 _POINTS = 2**14
-_POINTS_FOR_DRAWS = 2**13
+_POINTS_FOR_DRAWS = 2**12
 _COSTLY_POINTS = 2**11
-_COSTLY_POINTS_FOR_DRAWS = 2**12
 _MOST_LEADING_TERMS = 300
 _COLUMNS_AT_ONCE = 512
 # A fitted polynomial whose kurtosis is this many times the sampled one owes it to tails that no run has seen.
@@ -73,13 +72,13 @@ def _misses_nothing(part: Posterior) -> bool:
 def _polynomial_shape(analysis: Analysis, place: int) -> Sampled:
     """The shape of the outputs of one part."""
     part = analysis.parts[place]
-    drawn = analysis.thinned(place).coefficients
-    shape = shape_of(part.basis, part.mean, fitted=drawn is not None)
+    is_fitted = part.draws is not None
+    shape = shape_of(part.basis, part.mean, fitted=is_fitted)
     varies = (part.mean != 0)[~part.basis.is_constant].any(dim=0)
     value = torch.where(varies, shape.value, torch.nan)
     errors = []
-    if drawn is not None:
-        errors.append(analysis.magnify * _posterior_errors(part.basis, part.mean, drawn))
+    if is_fitted:
+        errors.append(analysis.magnify * _posterior_errors(analysis.sampled_part(place), analysis.thinned_count))
     if shape.replicates is not None:
         errors.append(sampling_errors(shape.replicates, analysis.thinned_count, np.random.default_rng(0)))
     return Sampled(value, sum(errors, start=value.detach()) if errors else None)
@@ -96,20 +95,25 @@ def _function_shape(output: SampledOutput, draw_count: int) -> Sampled:
     with torch.no_grad():
         replicates = torch.stack([_weighted_shape(y[seed], weights[seed]) for seed in range(REPLICATES)])
         draws = value + sampling_errors(replicates, draw_count, np.random.default_rng(0))
-        if output.draw is not None:
-            points = output.points(_COSTLY_POINTS_FOR_DRAWS)
-            by_column = _weighted_shape(output.with_draws(points.x).flatten(1), points.weights)
-            by_draw = by_column.view(2, -1, output.count).movedim(1, 0)
-            draws = draws + recycled(by_draw[1:] - by_draw[0], draw_count)
+        draws = draws + _posterior_errors(output, draw_count)
         draws[:, 1].clamp_(min=1)
     return Sampled(value, draws)
+
+
+@torch.no_grad()
+def _posterior_errors(output: SampledOutput, count: int) -> Tensor:
+    """``(count, 2, m)`` how far the shapes of the paths lie from that of the prediction."""
+    points = output.points(_POINTS_FOR_DRAWS, stratified=output.has_costly_draws)
+    by_column = _weighted_shape(output.with_draws(points.x).flatten(1), points.weights)
+    by_draw = by_column.view(2, -1, output.count).movedim(1, 0)
+    return recycled(by_draw[len(by_draw) > 1 :] - by_draw[0], count)
 
 
 def _weighted_shape(y: Tensor, weights: Tensor) -> Tensor:
     """The shape of ``(n, m)`` values, with ``(n,)`` weights that sum to 1."""
     centred = y - weights @ y
-    scaled = centred / centred.detach().abs().amax(dim=0)  # So that no square overflows.
-    scores = scaled / (weights @ scaled.square()).sqrt()
+    scaled = centred / centred.detach().abs().amax(dim=0).clamp_min(1e-300)  # So that no square overflows.
+    scores = scaled / (weights @ scaled.square()).clamp_min(1e-30).sqrt()
     return torch.stack([weights @ scores**3, weights @ scores**4])
 
 
@@ -163,14 +167,6 @@ def _exact_shape(basis: Basis, coefficients: Tensor) -> Tensor:
     return torch.stack([skewness, kurtosis])
 
 
-@torch.no_grad()
-def _posterior_errors(basis: Basis, mean: Tensor, drawn: Tensor) -> Tensor:
-    """``(draws, 2, m)`` how far the shapes of ``(draws, terms, m)`` draws lie from that of their mean."""
-    by_column = _sampled_shape(basis, mean_beside_draws(mean, drawn), _POINTS_FOR_DRAWS, 0)
-    by_draw = by_column.view(2, -1, mean.shape[1]).movedim(1, 0)
-    return by_draw[1:] - by_draw[0]
-
-
 def _standardized(basis: Basis, coefficients: Tensor) -> Tensor:
     """The coefficients of the output with mean 0 and variance 1, or zeros for a constant one."""
     centred = coefficients * ~basis.is_constant[:, None]
@@ -183,16 +179,7 @@ def _replicated_shape(basis: Basis, coefficients: Tensor, count: int) -> Tensor:
 
 
 def _sampled_shape(basis: Basis, coefficients: Tensor, count: int, seed: int) -> Tensor:
-    standardized = _standardized(basis, coefficients)
-    points = quasi_points(basis.inputs, count, seed, coefficients.device)
-    shapes = []
-    for start in range(0, standardized.shape[1], _COLUMNS_AT_ONCE):
-        block = standardized[:, start : start + _COLUMNS_AT_ONCE]
-        expansion = Expansion(basis, block).requires_grad_(block.requires_grad)
-        y = expansion(points)
-        centred = y - y.mean(dim=0)
-        scores = centred / centred.square().mean(dim=0).clamp_min(1e-30).sqrt()
-        skewness = (scores**3).mean(dim=0)
-        kurtosis = (scores**4).mean(dim=0)
-        shapes.append(torch.stack([skewness, kurtosis]))
-    return torch.cat(shapes, dim=1)
+    x = quasi_points(basis.inputs, count, seed, coefficients.device)
+    blocks = _standardized(basis, coefficients).split(_COLUMNS_AT_ONCE, dim=1)
+    weights = x.new_full((count,), 1 / count)
+    return torch.cat([_weighted_shape(basis.combine(x, block), weights) for block in blocks], dim=1)

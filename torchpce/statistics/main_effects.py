@@ -67,9 +67,8 @@ def _effects(analysis: Analysis, output: str | int | None, places: Sequence[int]
     joint = analysis.inputs
     scores = quasi_scores(_POINTS, len(joint), 0, analysis.device)
     effects = polynomial.mean() + _centred_effects(polynomial, joint, places, levels, scores)
-    if (
-        not sampled.is_polynomial
-    ):  # The polynomial is a control variate, so only what it misses is sampled on few points.
+    # The polynomial is a control variate, so only what it misses is sampled on few points.
+    if not sampled.is_polynomial:
         affordable = max(_COSTLY_EVALUATIONS // max(effects.numel(), 1), _FEWEST_POINTS)
         few = scores[: 2 ** int(math.log2(affordable))] if sampled.is_costly else scores
         effects = effects + _centred_effects(lambda x: sampled.mean(x) - polynomial(x), joint, places, levels, few)

@@ -81,8 +81,6 @@ class ModelAnalysis(Analysis[Array_co]):
         def draw(x: Tensor) -> Tensor:
             return torch.addcmul(part.shift, part.scale, function.with_draws(x))
 
-        has_draws = model.has_intervals and not model.is_certain
+        draws = draw if model.has_intervals and not model.is_certain else None
         approximate = partial(self._approximation, {place: columns})
-        return SampledOutput(
-            self.inputs, self.device, len(columns), model.work, predict, draw if has_draws else None, approximate
-        )
+        return SampledOutput(self.inputs, self.device, len(columns), model.work, predict, draws, approximate)

@@ -15,9 +15,9 @@ from torchpce.core.memory import check_memory
 from torchpce.core.modes import cached_property
 from torchpce.core.outputs import Outputs
 from torchpce.expansion import Basis
+from torchpce.expansion.posterior import SharedCovariance
 from torchpce.statistics.generalized_chi_square import GeneralizedChiSquare
 from torchpce.statistics.moments import Moments
-from torchpce.statistics.shared_covariance import SharedCovariance
 from torchpce.statistics.sobol import SobolIndices
 
 _FEWER = "Ask for fewer terms, or use only their mean and std."

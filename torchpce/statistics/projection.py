@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpce.core.memory import chunks
+from torchpce.core.memory import chunks, row_blocks
 from torchpce.core.modes import cached_property
 from torchpce.core.random import normal
 from torchpce.expansion import Basis, Draws, Posterior
@@ -60,7 +60,7 @@ class ModelFunction:
     def with_draws(self, x: Tensor) -> Tensor:
         """Return ``(k, 1 + count, m)``: the prediction, in its autograd graph, and then each path."""
         blocks = []
-        for block in x.split(_POINTS):
+        for block in row_blocks(x, _POINTS):
             mean, values = self.model.mean_and_paths(self._paths, block)
             blocks.append(torch.cat([mean[:, None], values.transpose(0, 1)], dim=1))
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
@@ -107,9 +107,8 @@ def project_paths(function: ModelFunction, inputs: Inputs, device: torch.device)
         by_draw = sample.values.shape[1:]
         rows = ((sample.values - projection.level) * sample.roots[..., None]).flatten(1)
         projections = fit.q.T @ rows
-        coefficients = (fit.root @ projections).unflatten(1, by_draw) + basis.is_constant[
-            :, None, None
-        ] * projection.level
+        levels = basis.is_constant[:, None, None] * projection.level
+        coefficients = (fit.root @ projections).unflatten(1, by_draw) + levels
         residuals = torch.addmm(rows, fit.q, projections, alpha=-1).unflatten(1, by_draw)
         missed = (_resampling(rng, residuals) * residuals.square()).mean(dim=0)
         pairs = _PAIRS * (_MORE_PAIRS_IF_CERTAIN if model.is_certain and model.width == 1 else 1)

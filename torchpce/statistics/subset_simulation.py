@@ -92,7 +92,7 @@ def tail_of_mean(
     With other ``to_points`` than the inputs' own, the second result holds the ``(replicates, n, d)`` points.
     """
     work = output.work + 10 * len(output.inputs) + _WORK_OF_OUTPUT * output.count
-    affordable = 2 ** int(math.log2(_WORK_OF_LEVEL * min(output.count, _MOST_GROWTH) / work) // 1)
+    affordable = 2 ** int(math.log2(_WORK_OF_LEVEL * min(output.count, _MOST_GROWTH) / work))
     if output.is_costly:
         budget = _Budget(REPLICATES, 2**14, max(affordable, 1024), max(affordable, 256))
     else:
@@ -201,9 +201,8 @@ def _next_cuts(
         best_ranks = best_ranks.scatter_reduce(0, leaders.flatten(), ranks.repeat(len(leaders)), "amin")
         rank = int(best_ranks.kthvalue(seed_count).values)
         cuts = highest[:, rank].maximum(history[-1])  # A level lies within the last.
-        stops = is_climbing & (
-            is_far_enough(cuts, tails[:, rank]) | _is_out_of_reach([*history[1:], cuts], is_far_enough)
-        )
+        is_out_of_reach = _is_out_of_reach([*history[1:], cuts], is_far_enough)
+        stops = is_climbing & (is_far_enough(cuts, tails[:, rank]) | is_out_of_reach)
         if not stops.any():
             break
         is_climbing = is_climbing & ~stops
@@ -247,5 +246,5 @@ def _resampled(shares: Tensor, count: int) -> Tensor:
 
 
 def _spread(y: Tensor) -> Tensor:
-    """Return the ``(m,)`` mean distance of ``(n, m)`` values from one of them. Squares of extreme units would overflow."""
+    """The ``(m,)`` mean distance of ``(n, m)`` values from one of them. Extreme units' squares would overflow."""
     return (y - y[y.shape[0] // 2]).abs().mean(dim=0)

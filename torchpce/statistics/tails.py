@@ -165,9 +165,8 @@ def _labelled_estimate(
         places = [outputs.index(output)]
         outputs = dataclasses.replace(outputs, names=(outputs.names[places[0]],), single=True)
     with torch.no_grad():
-        found = [
-            (members, of_output(sampled)) for members, sampled in progress(analysis.sampled_groups(places), "Outputs")
-        ]
+        groups = progress(analysis.sampled_groups(places), "Outputs")
+        found = [(members, of_output(sampled)) for members, sampled in groups]
     order = torch.tensor([place for members, _ in found for place in members], device=analysis.device).argsort()
     first, *others = (each for _, each in found)
     statistic = first.map(lambda *blocks: torch.cat(blocks, dim=-1)[..., order], *others)

@@ -80,6 +80,7 @@ class Candidate:
         return self.columns != 1 and self.likelihood.layout.degree >= 3
 
 
+@dataclass(eq=False, repr=False)
 class LatentSearch:
     """Candidates for one output.
 
@@ -94,30 +95,22 @@ class LatentSearch:
         nodes: The size of a fixed Gauss rule, if any.
     """
 
-    def __init__(
-        self,
-        inputs: Inputs,
-        x: Tensor,
-        y: Tensor,
-        weights: Tensor,
-        mean_indices: Tensor,
-        folds: Sequence[tuple[Tensor, Tensor]],
-        seed: int,
-        sigma: float | None = None,
-        optimiser: Optimiser = maximise,
-        nodes: int | None = None,
-    ) -> None:
-        self.inputs = inputs
-        self.x = x
-        self.y = y
-        self.weights = weights
-        self.mean_indices = pad(mean_indices.cpu(), (0, 1))
-        self.training_rows = [kept for kept, _ in folds]
-        self.held_rows = [held for _, held in folds]
-        self.sigma = sigma
-        self.optimiser = optimiser
-        self.nodes = nodes
-        self.rng = np.random.default_rng(seed)
+    inputs: Inputs
+    x: Tensor
+    y: Tensor
+    weights: Tensor
+    mean_indices: Tensor
+    folds: Sequence[tuple[Tensor, Tensor]]
+    seed: int
+    sigma: float | None = None
+    optimiser: Optimiser = maximise
+    nodes: int | None = None
+
+    def __post_init__(self) -> None:
+        self.mean_indices = pad(self.mean_indices.cpu(), (0, 1))
+        self.training_rows = [kept for kept, _ in self.folds]
+        self.held_rows = [held for _, held in self.folds]
+        self.rng = np.random.default_rng(self.seed)
         self.candidates: list[Candidate] = []
 
     def best_candidate(self, latents: Sequence[str], space: Space) -> Candidate:

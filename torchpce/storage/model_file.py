@@ -101,9 +101,8 @@ def fit_from_record(record: Record, lower: Fit | None = None) -> tuple[Fit, Runs
     runs = _runs_from_record(record["fitted_runs"])
     parts = []
     for fields in record["parts"]:
-        reader = Reader(
-            READERS | OLD_READERS, runs.inputs, runs.x.device, partial(_cheap_model, lower, fields["columns"])
-        )
+        cheap = partial(_cheap_model, lower, fields["columns"])
+        reader = Reader(READERS | OLD_READERS, runs.inputs, runs.x.device, cheap)
         parts.append(Part(**fields | {"model": reader.model(fields["model"])}))
     return Fit(runs, parts), _runs_from_record(record["runs"])
 

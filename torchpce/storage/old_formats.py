@@ -32,9 +32,8 @@ def _read_process(record: Record, reader: Reader) -> Model:
 
 def _read_kriging(record: Record, reader: Reader) -> Model:
     options = record["settings"]
-    kernel = KrigingKernel.pooled(
-        reader.inputs, **record["kernel"], isotropic=options["isotropic"], lengths=options["lengths"]
-    )
+    shape = record["kernel"] | {name: options[name] for name in ("isotropic", "lengths")}
+    kernel = KrigingKernel.pooled(reader.inputs, **shape)
     settings = Settings(options["objective"], options["objective"], options["nugget"])
     likelihood = MarginalLikelihood(GermGram(kernel, record["x"]), record["y"], record["weights"], settings)
     likelihood = likelihood.with_trend(PCEMean(reader.basis(record["trend"])))
@@ -70,9 +69,8 @@ def _read_member(record: Record, reader: Reader) -> Model:
     model = reader.model(record["model"], inputs)
     if record["kind"] == "linear":
         series = SeriesStates.of(model, record["shift"], record["scale"])
-        return series.with_noise_share(
-            record["noise_share"], record["held_out"], NoiseProfile.from_record(record["profile"])
-        )
+        profile = NoiseProfile.from_record(record["profile"])
+        return series.with_noise_share(record["noise_share"], record["held_out"], profile)
     series = SeriesStates(model, record["coefficients"], record["factors"])
     if record["transform"] is None:
         return series

@@ -118,9 +118,8 @@ class SeriesGram(Gram):
             by_input = torch.cat([through_both, by_log_additive.sum(dim=1, keepdim=True)], dim=1)
         rows = by_input.flatten(0, 1)
         summed = rows.new_zeros(self.size, rows.shape[1]).index_add(0, self.prior.places.T.flatten().to(device), rows)
-        log_slopes = (
-            1 - self.prior.members[0] * raw_parameters.sigmoid()
-        )  # Of log ρ in its logit, and 1 for the others.
+        # Of log ρ in its logit, and 1 for the others.
+        log_slopes = 1 - self.prior.members[0] * raw_parameters.sigmoid()
         return (summed * log_slopes.to(device)[:, None]).view(-1, *product.shape[2:])
 
     def run_table(self, degree: int) -> tuple[Tensor, Tensor | None]:
@@ -134,7 +133,7 @@ class SeriesGram(Gram):
         polynomials = PolynomialTable(self.inputs, min(2 * degree, self.series.degree)).to(self.x.device)
         table = polynomials(self.x)
         if self.derivatives is not None:
-            table = torch.cat([table, self.derivatives.table(polynomials, self.x)[0]], dim=-1)
+            table = torch.cat([table, self.derivatives.table(polynomials, self.x)], dim=-1)
             self._constants = table[0]
         self._table = table[1:].transpose(0, 1).contiguous()
         return self._table

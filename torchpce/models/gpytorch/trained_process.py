@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpce.expansion import Basis, Draws, Posterior
-from torchpce.expansion.model import Model, Paths
+from torchpce.expansion.model import Model
 from torchpce.expansion.prediction import Prediction
 from torchpce.expansion.unit_field import CrossCovariance
 from torchpce.gp.conditioning import jitter
@@ -44,6 +43,8 @@ class TrainedProcess(Model):
         noise: ``(1,)`` the variance of a new run about the model.
     """
 
+    doubts_scale = False  # The trained parameters are taken as known.
+
     def __init__(self, output: TrainedOutput, inputs: Inputs, shift: Tensor, scale: Tensor, seed: int) -> None:
         self._output = output
         self.inputs = inputs
@@ -61,9 +62,7 @@ class TrainedProcess(Model):
         if trend is not None:  # The coefficients of PC-Kriging's trend stay uncertain.
             likelihood = likelihood.with_trend(trend)
         kind = Process if self.series is None else ChaosProcess
-        self._process = kind(
-            likelihood, torch.zeros(0, dtype=torch.float64, device="cpu"), likelihood.y, seed, integrate=False
-        )
+        self._process = kind(likelihood, torch.zeros(0, dtype=torch.float64, device="cpu"), likelihood.y, seed)
         self.loo_residuals = self._process.loo_residuals
         self._check_prediction(points, (output.own_prediction(points) - shift) / scale)
 
@@ -79,19 +78,15 @@ class TrainedProcess(Model):
 
     def predict_jointly(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         bands = self._output.bands
-        covariance = (
-            self._process.covariance(x, x) if bands is None else self._factor**2 * bands.forward(x, x)[..., None]
-        )
-        return self.mean(x), covariance, self.noise
+        if bands is None:
+            return self.mean(x), self._process.covariance(x, x), self.noise
+        return self.mean(x), self._factor**2 * bands.forward(x, x)[..., None], self.noise
 
     def covariance_with(self, others: Tensor) -> CrossCovariance:
         return self._process.covariance_with(others)
 
     def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         return self._process.design_covariances(x)
-
-    def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
-        return super().paths(count, rng)  # The trained parameters are taken as known.
 
     def _prior_mean(self, x: Tensor) -> Tensor:
         return self._offset + self._factor * self._output.prior.mean(x)[:, None]

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import InducingPointKernel
@@ -13,7 +12,8 @@ from gpytorch.models import ApproximateGP
 from gpytorch.models.deep_gps import DeepGPLayer
 from torch import Tensor, nn
 
-from torchpce.expansion.model import Model, Paths
+from torchpce.core.memory import row_blocks
+from torchpce.expansion.model import Model
 from torchpce.expansion.prediction import Prediction
 from torchpce.expansion.unit_field import CrossCovariance
 from torchpce.inputs import Inputs
@@ -82,6 +82,9 @@ class VariationalProcess(Model):
     x: Tensor
     seed: int = 0
 
+    series = None  # As for a ``TrainedProcess``.
+    doubts_scale = False  # The trained parameters are taken as known.
+
     def __post_init__(self) -> None:
         self.noise = self.x.new_zeros(1)
         variance = self.predict(self.x).variance
@@ -90,7 +93,7 @@ class VariationalProcess(Model):
         self.loo_residuals = variance.sqrt()
 
     def predict(self, x: Tensor) -> Prediction:
-        pairs = [by_output(posterior_at(self.model, batch)) for batch in x.split(_BATCH)]
+        pairs = [by_output(posterior_at(self.model, batch)) for batch in row_blocks(x, _BATCH)]
         mean, variance = (torch.cat(pieces)[:, [self.column]] for pieces in zip(*pairs, strict=True))
         return Prediction(mean, variance, self.noise)
 
@@ -105,6 +108,3 @@ class VariationalProcess(Model):
             posterior = posterior[self.column]
         covariance = posterior.covariance_matrix
         return covariance[: len(x), len(x) :], covariance.diagonal()[: len(x)]
-
-    def paths(self, count: int, rng: np.random.Generator, cautious: bool = False) -> Paths:
-        return super().paths(count, rng)  # The trained parameters are taken as known.

@@ -21,8 +21,7 @@ from torchpce.expansion.formulas import basis_terms
 from torchpce.expansion.model import Part
 from torchpce.fitting.fit import Fit
 from torchpce.inputs import Inputs
-from torchpce.inputs.widened import widened_sample
-from torchpce.solvers.module_projection import best_projection
+from torchpce.solvers.module_projection import best_projection, projection_points
 from torchpce.storage.export.as_c import c_source
 from torchpce.storage.export.as_numpy import as_function, numpy_source
 from torchpce.storage.export.as_onnx import onnx_bytes, onnx_module
@@ -79,17 +78,13 @@ def export_fit(
     suffix = check_suffix(path)
     inputs = fit.runs.inputs
     outputs = fit.runs.outputs
-    names = (
-        [f"{name}_{part}" for name in outputs.names for part in ("real", "imag")]
-        if outputs.complex
-        else list(outputs.names)
-    )
+    names = [name + part for name in outputs.names for part in (["_real", "_imag"] if outputs.complex else [""])]
     misses = np.sqrt(np.repeat(errors, 1 + outputs.complex))
     graph = Graph(len(inputs))
     blocks = [_part_values(graph.input, part, inputs, misses[to_numpy(part.columns)]) for part in fit.parts]
     result = join(blocks).take(fit.order)
 
-    points = _sample(inputs, _CHECKED_POINTS, 1).to(fit.runs.x.device)
+    points = inputs.sample(_CHECKED_POINTS, "sobol", random_state=1).to(fit.runs.x.device)
     predicted = to_numpy(fit.mean(points))
     spreads = np.where(predicted.std(axis=0) > 1e-14 * np.abs(predicted).max(axis=0), predicted.std(axis=0), np.inf)
     differences = np.abs(as_function(result)(to_numpy(points)) - predicted) / spreads
@@ -112,14 +107,9 @@ def export_fit(
     return exported
 
 
-def _sample(inputs: Inputs, count: int, seed: int) -> Tensor:
-    return inputs.sample(count, "sobol", random_state=seed)
-
-
 def _part_values(x: Value, part: Part, inputs: Inputs, misses: FloatArray) -> Value:
     """A part in physical units: its own formula if it has one, and polynomials for what that leaves."""
-    device = part.shift.device
-    points = _sample(inputs, _TYPICAL_POINTS, 0).to(device)
+    points = inputs.sample(_TYPICAL_POINTS, "sobol", random_state=0).to(part.shift.device)
     try:
         values = part.model.mean_formula(x)
     except NotImplementedError:
@@ -137,11 +127,8 @@ def _residuals(values: Value, part: Part, points: Tensor) -> Tensor:
 
 def _corrected(x: Value, values: Value, part: Part, inputs: Inputs) -> Value:
     """With an expansion of the residuals added, if that lowers them on other points."""
-    rng = np.random.default_rng(0)
     n = max(_FITTED_POINTS, 32 * len(inputs))
-    samples = [widened_sample(inputs, count, rng) for count in (n, n // 4)]
-    points, weights = (torch.cat(pair).to(part.shift.device) for pair in zip(*samples, strict=True))
-    roots = weights.sqrt()[:, None]
+    points, roots = (each.to(part.shift.device) for each in projection_points(inputs, n, np.random.default_rng(0)))
     residuals = _residuals(values, part, points)
     projection = best_projection(inputs, points, roots, residuals, n, tolerance=_EXACT**2)
     if not projection.errors.mean() < 0.8:
