@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 MALLOC := glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=268435456:glibc.malloc.trim_threshold=1073741824:glibc.malloc.top_pad=67108864
 RUN := OMP_NUM_THREADS=1 GLIBC_TUNABLES=$(MALLOC)
 
-.PHONY: demo install test pytest test-oldest lint docs pictures bench
+.PHONY: demo install test quick pytest test-oldest lint docs pictures bench
 
 demo: $(VENV)/.core
 	$(BIN)/torchpce demo --report demo.html
@@ -22,6 +22,12 @@ test: install
 
 pytest: $(VENV)/.test
 	$(RUN) $(BIN)/pytest -n 2 --dist worksteal
+
+QUICK := models promises/test_interface.py promises/test_stored.py statistics/test_tails.py statistics/test_sobol.py \
+	fitting/test_new_member.py estimators/test_from_function.py core expansion/test_expansion.py inputs/test_inputs.py
+quick: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(RUN) $(BIN)/pytest -q -n 2 --dist worksteal $(addprefix tests/,$(QUICK))
 
 # The tests at the least version that pyproject.toml allows of each dependency, in an environment of their own.
 test-oldest: $(OLDEST)/.ready

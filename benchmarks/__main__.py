@@ -25,6 +25,7 @@ PARTS = {
     "gpr-indices": ("pce_gpr.indices", 1),
     "gpr-strategies": ("many.strategies", 1),
     "gpr-outputs": ("many.outputs", 1),
+    "limits": ("many.limits", 1),
     "gpr-runs": ("many.runs", 1),
     "sparse-solvers": ("sparse.solvers", 3),
     "sparse-default": ("sparse.default", 3),

@@ -1,8 +1,10 @@
-"""PCE-GPR with many outputs, and with many runs."""
+"""Many outputs, and many runs."""
 
 from argparse import Namespace
+from functools import partial
 
 import numpy as np
+import torch
 
 import torchpce as tp
 from benchmarks.common import header, problem, row, split
@@ -53,6 +55,28 @@ def outputs(options: Namespace) -> None:
         indices = timed(model.sobol)[1]
         of_one = float(np.median([timed(tp.PCEGPR(inputs).fit(X, y[:, j]).sobol)[1] for j in (200, 500, 800)]))
         row(name, len(X), one, many, many / one, indices, indices / of_one, megabytes() / 1000)
+
+
+def limits(options: Namespace) -> None:
+    """The time for a limit on each of 200 outputs, beside that for a model of one of them. Fits have 60 runs."""
+    header("Model", "One output (s)", "200 outputs (s)", "Ratio")
+    inputs = tp.Inputs([tp.Uniform(0.1, 0.4), tp.Normal(1, 0.1), tp.Normal(1, 0.2)])
+    t = torch.linspace(0.1, 10, 200, dtype=torch.float64)
+    X = inputs.sample(60, random_state=0)
+
+    def wave(times: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        return x[:, 2:] * (1 + (-x[:, :1] * times).exp() * (x[:, 1:2] * times).cos() / 4)
+
+    makers = {
+        "AutoPCE": lambda function: tp.AutoPCE(inputs).fit(X, function(X)),
+        "PCEGPR": lambda function: tp.PCEGPR(inputs).fit(X, function(X)),
+        "SparsePCE": lambda function: tp.SparsePCE(inputs, solver="lars", degree=5, q_norm=1).fit(X, function(X)),
+        "from_function": lambda function: tp.from_function(function, inputs),
+    }
+    for name, make in makers.items():
+        one = float(np.median([timed(make(partial(wave, t[[j]])).exceedance, 1.7)[1] for j in (40, 100, 160)]))
+        many = timed(make(partial(wave, t)).exceedance, 1.7)[1]
+        row(name, one, many, many / one)
 
 
 def runs(options: Namespace) -> None:

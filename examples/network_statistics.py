@@ -1,4 +1,4 @@
-"""The moments and Sobol' indices of a trained network, from its projection on polynomials."""
+"""The moments, Sobol' indices and tail of a trained network."""
 
 import argparse
 
@@ -9,7 +9,6 @@ import torchpce as tp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=3000)
-parser.add_argument("--points", type=int, default=8192)
 options = parser.parse_args()
 
 torch.manual_seed(0)
@@ -26,6 +25,7 @@ for _ in range(options.steps):
     optimiser.step()
     schedule.step()
 
-expansion = tp.project_module(network, ishigami.inputs, points=options.points)
-moments, sobol = tp.statistics.moments(expansion), tp.statistics.sobol(expansion)
+model = tp.from_function(network, ishigami.inputs)
+moments, sobol = model.moments(), model.sobol()
+print("Probability of more than 15:", model.exceedance(15))
 print(f"{moments}\n\n{sobol}\n\nThe function that it learned has the total indices {ishigami.exact.total.round(4)}.")

@@ -60,7 +60,7 @@ def test_deploy(run):
 
 
 def test_network_statistics(run):
-    names = run("network_statistics", "--steps=600", "--points=1024")
+    names = run("network_statistics", "--steps=600")
     assert names["sobol"].total.value.tolist() == pytest.approx(names["ishigami"].exact.total, abs=0.03)
 
 

@@ -1,5 +1,7 @@
 """Kinds of input on which polynomial chaos libraries have failed their users, through each estimator."""
 
+import copy
+import functools
 import math
 import pickle
 import warnings
@@ -13,11 +15,13 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import check_estimator
 
 import torchpce as tp
+from torchpce.fitting import blend, process_members
+from torchpce.fitting.process_members import POLYNOMIAL
 
 SQUARE = tp.Inputs({"load": tp.Uniform(1, 2), "gap": tp.Normal(0, 1)})
 
 
-@pytest.fixture(params=["PCEGPR", "SparsePCE", "BayesianPCE", "PCKriging"])
+@pytest.fixture(params=["AutoPCE", "PCEGPR", "SparsePCE", "BayesianPCE", "PCKriging"])
 def kind(request):
     return getattr(tp, request.param)
 
@@ -34,6 +38,20 @@ def runs(function, inputs=SQUARE, n=30):
 
 def smooth(load, gap):
     return load**2 + load * gap
+
+
+@functools.cache
+def smooth_fit(kind):
+    """For the tests that only read it."""
+    model = kind(SQUARE).fit(*runs(smooth))
+    model.moments()
+    return model
+
+
+@functools.cache
+def kinked_fit(kind):
+    """No transform makes this a polynomial, so the bands are far above rounding."""
+    return kind(SQUARE).fit(*runs(lambda load, gap: np.abs(gap) * load + gap / 3))
 
 
 def fit(kind, function, laws, n=30, correlation=None):
@@ -171,7 +189,7 @@ def test_rounded_bounds(kind):
 
 @pytest.mark.parametrize("point", [[2.5, 0], [1.5, 12]])
 def test_prediction_outside_the_law(kind, point):
-    model = kind(SQUARE).fit(*runs(smooth))
+    model = smooth_fit(kind)
     with pytest.warns(tp.ExtrapolationWarning):
         assert np.isfinite(model.predict([point], return_std=True)).all()
 
@@ -186,7 +204,7 @@ def test_prediction_where_there_is_no_germ(kind):
 
 def test_failed_runs(kind):
     X, y = runs(smooth)
-    model = kind(SQUARE).fit(X, y)
+    model = copy.copy(smooth_fit(kind))
     before, broken = model.predict(X), np.where(np.arange(30) == 7, np.inf, np.where(np.arange(30) == 3, np.nan, y))
     with pytest.raises(ValueError, match="2 of 30 runs failed.*row 3.*drop_failed=True"):
         model.fit(X, broken)
@@ -220,15 +238,16 @@ def test_pure_noise_is_exposed_by_cross_validation(kind):
 def test_kinds_of_array(kind):
     X, y = runs(smooth)
     frame = pandas.DataFrame({"gap": X[:, 1], "load": X[:, 0]})
-    plain, named = kind(SQUARE).fit(X, y), kind(SQUARE).fit(frame, pandas.Series(y, name="stress"))
+    plain, named = smooth_fit(kind), kind(SQUARE).fit(frame, pandas.Series(y, name="stress"))
     np.testing.assert_array_equal(named.predict(frame), plain.predict(X))
     np.testing.assert_allclose(plain.predict(X[::-1])[::-1], plain.predict(X))
     assert "Moments of stress" in named.summary()
     assert list(named.sobol().to_frame().index) == ["load", "gap"]
     assert isinstance(plain.moments().mean.value, float)
     assert isinstance(plain.predict(torch.tensor(X)), torch.Tensor)
-    assert isinstance(kind(SQUARE).fit(torch.tensor(X), torch.tensor(y)).sobol().first.value, torch.Tensor)
-    assert kind(SQUARE).fit(X, y[:, None]).sobol().first.value.shape == (2, 1)
+    first = kind(SQUARE).fit(torch.tensor(X), torch.tensor(y)[:, None]).sobol().first.value
+    assert isinstance(first, torch.Tensor)
+    assert first.shape == (2, 1)
 
 
 def test_inferred_inputs_are_announced(kind):
@@ -246,13 +265,13 @@ def test_repeatable_and_picklable(kind):
 
 
 def test_gradients_of_predictions(kind):
-    model = kind(SQUARE).fit(*runs(lambda load, gap: np.abs(gap) * load))
+    model = kinked_fit(kind)
     points = SQUARE.sample(3, random_state=5).requires_grad_()
     assert torch.autograd.gradcheck(lambda x: model.predict(x, return_std=True), points, eps=1e-5, atol=1e-4)
 
 
 def test_covariance_of_predictions(kind):
-    model = kind(SQUARE).fit(*runs(lambda load, gap: np.abs(gap) * load))
+    model = kinked_fit(kind)
     points = [[1.5, 0.3], [1.5, 0.3], [1.1, -1]]
     whole, latent = (model.covariance(points, include_noise=noise) for noise in (True, False))
     np.testing.assert_allclose(whole.diagonal() ** 0.5, model.predict(points, return_std=True)[1], rtol=1e-5)
@@ -267,8 +286,7 @@ def test_fits_without_gradient_mode(kind):
 
 
 def test_expansion_is_a_copy(kind):
-    X, y = runs(smooth)
-    model = kind(SQUARE).fit(X, y)
+    model = smooth_fit(kind)
     model.expansion_.float().coefficients.data.zero_()
     assert model.moments().mean.value == pytest.approx(7 / 3, rel=1e-4)
 
@@ -281,8 +299,9 @@ def test_unfitted(kind):
 def test_fits_on_a_device(kind, device):
     X, y = map(torch.tensor, runs(lambda load, gap: np.abs(gap) + load, n=10))
     with warnings.catch_warnings(action="ignore", category=tp.FitWarning):
-        # The lazy device is slow, so PCKriging alone runs the adaptive search that the three share.
-        basis = {"degree": 2, "q_norm": 1, "folds": 2} if kind in (tp.SparsePCE, tp.BayesianPCE) else {}
+        # The lazy device is slow, so PCKriging alone runs the search of degrees that the three share.
+        degree = [1, 2] if kind is tp.PCKriging else 2
+        basis = {} if kind in (tp.AutoPCE, tp.PCEGPR) else {"degree": degree, "q_norm": 1, "folds": 2}
         there, here = (
             kind(SQUARE, device=place, **basis | one_correlation(kind)).fit(X, y) for place in (device, None)
         )
@@ -291,8 +310,10 @@ def test_fits_on_a_device(kind, device):
     torch.testing.assert_close(found.cpu(), here.predict(X), atol=1e-4, rtol=0)
 
 
-def test_scikit_learn_checks(kind):
-    small = {} if kind is tp.PCEGPR else {"degree": [1, 2], "q_norm": 1} | one_correlation(kind)
+def test_scikit_learn_checks(kind, monkeypatch):
+    monkeypatch.setattr(blend, "LEARNERS", [[POLYNOMIAL]])  # Some hundred fits check the protocol, and no member.
+    monkeypatch.setattr(process_members, "MOST_ROWS_FOR_DRAWS", 0)
+    small = {} if kind in (tp.AutoPCE, tp.PCEGPR) else {"degree": [1, 2], "q_norm": 1} | one_correlation(kind)
     with warnings.catch_warnings(action="ignore"):
         results = check_estimator(kind(**small), on_fail=None)
     assert [result["check_name"] for result in results if result["status"] == "failed"] == []

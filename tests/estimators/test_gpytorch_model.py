@@ -265,12 +265,6 @@ def test_our_own_gp_comes_back_with_the_same_predictions(model, outputs):
     torch.testing.assert_close(std, expected_std, rtol=1e-3, atol=1e-15)  # Rounding, at 1e-6 of the unit.
 
 
-class Variational(gpytorch.models.ApproximateGP):
-    def __init__(self):
-        values = gpytorch.variational.CholeskyVariationalDistribution(len(X))
-        super().__init__(gpytorch.variational.VariationalStrategy(self, X, values))
-
-
 class Doubled(Model):
     def __call__(self, x):
         return super().__call__(x) * 2
@@ -281,8 +275,6 @@ def test_what_is_no_exact_regression_on_these_inputs_is_refused():
     multitask = gpytorch.likelihoods.MultitaskGaussianLikelihood(2)
     labels = gpytorch.likelihoods.DirichletClassificationLikelihood((X[:, 0] > 2).long())
     cases = {
-        "Variational is variational": Variational(),
-        "Model is variational": Model(gpytorch.kernels.InducingPointKernel(RBFKernel(), X[:5], GaussianLikelihood())),
         "must be an ExactGP": nn.Linear(2, 1),
         "multitask": Model(RBFKernel(), likelihood=multitask, y=two_outputs),
         "must be a regression": Model(RBFKernel(), likelihood=labels, y=labels.transformed_targets),

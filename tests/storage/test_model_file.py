@@ -78,7 +78,7 @@ def test_damaged_foreign_and_newer_files(tmp_path, capsys):
         with pytest.raises(ValueError, match="damaged"):
             tp.load(path)
     for content, cause in (
-        (record | {"version": 4}, "version 4.*Upgrade"),
+        (record | {"version": 5}, "version 5.*Upgrade"),
         (record | {"parts": 3}, "damaged"),
         (Planted(), "damaged"),
     ):

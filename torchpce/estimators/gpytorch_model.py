@@ -19,15 +19,9 @@ from torchpce.fitting.runs import Runs
 from torchpce.fitting.validation import read_runs
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
-from torchpce.models.gpytorch.trained_model import TrainedOutput, read_outputs
+from torchpce.models.gpytorch.trained_model import TrainedOutput, is_variational, read_outputs
 from torchpce.models.gpytorch.trained_process import TrainedProcess
-from torchpce.models.gpytorch.variational import (
-    VariationalProcess,
-    by_output,
-    frozen_copy,
-    is_variational,
-    posterior_at,
-)
+from torchpce.models.gpytorch.variational import VariationalProcess, by_output, frozen_copy, posterior_at
 
 
 class GPyTorchSurrogate(GivenSurrogate):
@@ -85,7 +79,7 @@ def _exact_fit(gp: object, inputs: Inputs, seed: int) -> Fit:
     runs = _runs_of(outputs, inputs)
     check_memory((6 + 4 * len(outputs)) * len(runs.x) ** 2, f"A model of {len(runs.x):,} runs", "Use fewer runs.")
     parts = []
-    for columns in (~runs.constant).nonzero():
+    for columns in runs.varying_columns():
         _, shift, scale = standardised(runs, columns)
         column = int(columns)
         process = TrainedProcess(outputs[column], inputs, shift[0], scale[0], seed + column)

@@ -184,8 +184,7 @@ class PCKriging(Transformable):
     def _fit_given(self, runs: Runs, settings: Settings, seed: int) -> Fit:
         mean = self._given_mean(runs)
 
-        def krige(j: int) -> Part:
-            column = torch.tensor([j], device=runs.x.device)
+        def krige(column: Tensor) -> Part:
             (_, y, _, _), shift, scale = standardised(runs, column, centre=bool(mean.basis.is_constant.any()))
             models = []
             for gram in self._grams(runs):
@@ -193,7 +192,7 @@ class PCKriging(Transformable):
                 models.append(self._kriging(likelihood, best_hyperparameters(likelihood).x, y, seed, None))
             return Part(min(models, key=lambda model: float(model.loo_residuals.norm())), column, shift, scale)
 
-        return Fit(runs, self._map(krige, (~runs.constant).nonzero()[:, 0].tolist(), runs))
+        return Fit(runs, self._map(krige, runs.varying_columns(), runs))
 
     def _given_mean(self, runs: Runs) -> PCEMean:
         is_flat = len(runs.inputs) == 1 and to_numpy(self.indices).ndim == 1

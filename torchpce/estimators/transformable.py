@@ -7,18 +7,12 @@ from typing import Any
 from torchpce.core.errors import check_choice
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.expansion.model import Part
+from torchpce.fitting import transformed
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.learner import Candidate
 from torchpce.fitting.output import Output
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.transformed import (
-    FittedTransform,
-    as_candidate,
-    auto_part,
-    check_logarithms,
-    log_part,
-    transformed_runs,
-)
+from torchpce.fitting.transformed import FittedTransform
 from torchpce.gp.transforms import Held
 
 
@@ -40,8 +34,8 @@ class Transformable(Surrogate):
 
     def _fit_transformed(self, output: Output, transform: Held, seed: int) -> Candidate:
         """Fit one output under a transform."""
-        (part,) = self._fit_plain(transformed_runs(output, transform), seed).parts
-        return as_candidate(part, output, transform, seed)
+        (part,) = self._fit_plain(transformed.transformed_runs(output, transform), seed).parts
+        return transformed.as_candidate(part, output, transform, seed)
 
     # The option.
 
@@ -60,16 +54,16 @@ class Transformable(Surrogate):
         if self._transform is not None:
             check_choice("transform, if not None,", self._transform, ("log", "auto"))
         if self._transform == "log":
-            check_logarithms(runs)
+            transformed.check_logarithms(runs)
         runs = self._checked_runs(runs)
         if self._transform is None:
             return self._fit_plain(runs, seed)
 
         arguments = (runs, self._fit_transformed, seed)
         if self._transform == "log":
-            return Fit(runs, self._map(partial(log_part, *arguments), list((~runs.constant).nonzero()), runs))
+            return Fit(runs, self._map(partial(transformed.log_part, *arguments), runs.varying_columns(), runs))
         plain = self._fit_plain(runs, seed)
-        return Fit(plain.runs, self._map(partial(auto_part, *arguments), plain.varying, runs))
+        return Fit(plain.runs, self._map(partial(transformed.auto_part, *arguments), plain.varying, runs))
 
     # Reading the fit.
 

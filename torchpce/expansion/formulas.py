@@ -7,8 +7,7 @@ import numpy as np
 import torch
 
 from torchpce.core.arrays import FloatArray, to_numpy
-from torchpce.core.curves import tabulated
-from torchpce.core.graph import Value, join
+from torchpce.core.graph import Value, join, tabulated
 from torchpce.expansion import Basis
 from torchpce.inputs import Inputs, Marginal
 from torchpce.inputs.frozen import quantile_at_score

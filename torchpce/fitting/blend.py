@@ -46,7 +46,7 @@ def fit_blend(runs: Runs, seed: int, map_jobs: JobMap, extra: Sequence[Learner] 
     # Through a transform the noise of a new run moves its mean, so its weight of 1 has to be one that runs can have.
     nearest = min(max(1.0, float(runs.weights.min())), float(runs.weights.max()))
     runs = dataclasses.replace(runs, weights=runs.weights / nearest)
-    blends = map_jobs(partial(_blend_output, runs, seed, extra), list((~runs.constant).nonzero()), runs)
+    blends = map_jobs(partial(_blend_output, runs, seed, extra), runs.varying_columns(), runs)
     for part, is_outlier in blends:
         if is_outlier.any():
             runs = with_outliers(runs, part.columns, is_outlier)

@@ -48,12 +48,12 @@ class Fit:
     def by_column(self) -> list[Part]:
         """Return the part that each column belongs to."""
         side_by_side = [part for part in self.parts for _ in range(len(part.columns))]
-        return [side_by_side[place] for place in self.order.tolist()]
+        return [side_by_side[place] for place in self.order.cpu().tolist()]
 
     def column(self, column: int) -> Part:
         """Return a part that holds one column alone."""
         part = self.by_column()[column]
-        return part.of_outputs([part.columns.tolist().index(column)])
+        return part.of_outputs([part.columns.cpu().tolist().index(column)])
 
     def each(self, function: Callable[[Any, Part], T]) -> T | list[T | None] | None:
         """Return something of each column's leading model and its part, or ``None`` for a constant column.

@@ -32,7 +32,7 @@ def fit_processes(runs: Runs, seed: int, options: ChaosOptions, map_jobs: JobMap
     """Return the fit with the choice of polynomials that has the least loss."""
     varying = (~runs.constant).nonzero()[:, 0]
     is_separate = {"separate": True, "auto": len(varying) <= _MOST_SEPARATE}.get(options.multi_output, False)
-    groups = list(varying[:, None]) if is_separate or len(varying) < 2 else [varying]
+    groups = runs.varying_columns() if is_separate or len(varying) < 2 else [varying]
     losses = []
     fits = []
     for inputs in runs.germ_choices() if options.kernel is None else [runs.inputs]:

@@ -60,6 +60,10 @@ class Runs:
         """Whether the outputs or their gradients are in a caller's autograd graph."""
         return self.y.requires_grad or (self.gradients is not None and self.gradients.requires_grad)
 
+    def varying_columns(self) -> list[Tensor]:
+        """Return a ``(1,)`` tensor for each column that varies."""
+        return [torch.tensor([j], device=self.x.device) for j in np.flatnonzero(~to_numpy(self.constant))]
+
     def rows(self, rows: Tensor) -> "Runs":
         """Some of the runs."""
         y = self.y[rows]

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import to_numpy
-from torchpce.core.curves import tabulated
-from torchpce.core.graph import Value, join
+from torchpce.core.graph import Value, join, tabulated
 from torchpce.core.linalg import eye_like
 from torchpce.expansion.formulas import basis_terms, germ_of, polynomial_table
 from torchpce.gp.ensemble import Ensemble

@@ -96,9 +96,7 @@ def kriging_coefficients(
 
     # The covariance of the process given the trend's coefficients, in the orthonormal columns of ``q``.
     white = conditioned.whiten(cross.T)
-    strips = chunks(len(points), len(points), budget=2**20)
-    prior = torch.cat([correlate(points[strip], points) @ (roots[:, None] * q) for strip in strips])
-    given_trend = q.T @ (roots[:, None] * prior) - (white @ q).T @ (white @ q)
+    given_trend = _quadratic_form(correlate, points, roots[:, None] * q) - (white @ q).T @ (white @ q)
     # An error in those coefficients, less what the process makes up for.
     trend_basis, trend_factor = conditioned.trend_factors
     amends = white.T @ trend_basis
@@ -109,13 +107,17 @@ def kriging_coefficients(
     remainder = _Remainder(spectrum, basis, square_outside(values.detach()), unsure * total_variance)
     ratios = variance_ratios(SCALE_FREEDOM, DRAWS, like)[:, None]
     deviations = normal(rng, DRAWS, root.shape[1], like=like) @ root.T
-    return Posterior(
-        basis=basis,
-        mean=mean,
-        draws=partial(in_batches, mean.detach(), deviations, ratios, remainder),
-        variance=root.square().sum(dim=1, keepdim=True),
-        remainder=partial(remainder, like.new_ones(1)),
-    )
+    draws = partial(in_batches, mean.detach(), deviations, ratios, remainder)
+    return Posterior(basis, mean, draws, root.square().sum(dim=1, keepdim=True), partial(remainder, like.new_ones(1)))
+
+
+def _quadratic_form(correlate: Callable[..., Tensor], points: Tensor, columns: Tensor) -> Tensor:
+    """Return ``columnsᵀ K columns`` from half of the points' symmetric matrix ``K``, a strip at a time."""
+    half = columns.new_zeros(columns.shape[1], columns.shape[1])
+    for strip in chunks(len(points), len(points), budget=2**19):
+        block = correlate(points[strip], points[: strip.stop])
+        half += columns[strip].T @ (block @ columns[: strip.stop] - block[:, strip] @ columns[strip] / 2)
+    return half + half.T
 
 
 def _rules(inputs: Inputs, degree: int) -> list[_Rule]:

@@ -65,14 +65,9 @@ def descend(
     objective = _Objective(likelihood)
     gram = likelihood.gram
     is_guided = gram.has_tangents and likelihood.settings.objective == "ml" and gram.size <= _MOST_GUIDED
-    return minimize(
-        objective,
-        start,
-        tolerance=tolerance,
-        max_steps=max_steps,
-        max_move=3.0 if isinstance(gram, SeriesGram) else 1.0,
-        curvature=objective.curvature if is_guided else None,
-    )
+    curvature = objective.curvature if is_guided else None
+    max_move = 3.0 if isinstance(gram, SeriesGram) else 1.0
+    return minimize(objective, start, tolerance=tolerance, max_steps=max_steps, max_move=max_move, curvature=curvature)
 
 
 class _Objective:

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import FloatArray, safe_sqrt, to_numpy
-from torchpce.core.curves import tabulated
-from torchpce.core.graph import Value, join
+from torchpce.core.graph import Value, join, tabulated
 from torchpce.expansion.model import Model, Paths, Reader, Record, attributes
 from torchpce.expansion.prediction import Formula, Prediction
 from torchpce.expansion.unit_field import CrossCovariance

@@ -76,7 +76,7 @@ class Process(Model):
         given = self.given_variance
         self.total_variance = self.likelihood.total_variance(self.state) if given is None else given
         self.best = Ensemble(self.likelihood, [self.state], self.y, self.total_variance[None])
-        self.work = self.best.work
+        self.work = 512 + self.best.work  # A kernel's tables cost about so much, however few the runs.
 
     @property
     def pilot(self) -> Self:

@@ -36,9 +36,6 @@ class Series(Model):
             return Prediction(mean, 0 * mean)
         return Prediction(mean, (self.paths(DRAWS, None)(x) - mean).square().mean(dim=0))
 
-    def design_covariances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return []
-
     def paths(self, count: int, rng: object, cautious: bool = False) -> Paths:
         mean = self.posterior.mean
         drawn = thinned_draws(self.posterior, count).coefficients

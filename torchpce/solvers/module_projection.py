@@ -179,7 +179,7 @@ def best_projection(
     most_terms = n // _POINTS_PER_TERM
     indices = Basis(inputs, 1).indices
     best = None
-    least_risk = y.new_tensor(torch.inf)
+    least_error = least_risk = y.new_tensor(torch.inf)
     misses = 0
     for _round in progress(range(2 * _MOST_DEGREE), "Growing the basis"):
         basis = Basis(inputs, indices=indices).to(x.device)
@@ -190,7 +190,8 @@ def best_projection(
         current = Projection(basis, fit, errors, level, coefficients)
 
         is_good = errors.max() < _POOR
-        is_progress = best is None or errors.sum() < (0.5 if hasty and is_good else 0.85) * best.errors.sum()
+        is_progress = errors.sum() < (0.5 if hasty and is_good else 0.85) * least_error
+        least_error = least_error.minimum(errors.sum())
         misses = 0 if is_progress else misses + 1
         risk = errors.sum() + _unseen_variance(fit, coefficients, errors)
         if best is None or risk < least_risk:
@@ -228,15 +229,10 @@ def _grown_indices(projection: Projection, most_terms: int) -> Tensor:
     priorities = torch.where(is_clear, squares, -1.0)
     priorities = torch.where(basis.is_constant, squares + 1e9, priorities)  # The constant always stays.
     kept = priorities.topk(min(int(is_clear.sum()), most_terms // 2)).indices
-    wanted = max(64, 2 * len(kept))
-    return forward_neighbours(
-        basis.indices[kept].cpu(),
-        squares[kept].sqrt().cpu(),
-        count=min(most_terms - len(kept), wanted),
-        inputs=basis.inputs,
-        most_degree=_MOST_DEGREE,
-        max_interaction=len(basis.inputs),
-    )
+    count = min(most_terms - len(kept), max(64, 2 * len(kept)))
+    indices, sizes = basis.indices[kept].cpu(), squares[kept].sqrt().cpu()
+    limits = {"most_degree": _MOST_DEGREE, "max_interaction": len(basis.inputs)}
+    return forward_neighbours(indices, sizes, count=count, inputs=basis.inputs, **limits)
 
 
 def _lowest_indices(inputs: Inputs, count: int) -> Tensor:

@@ -107,7 +107,7 @@ class Analysis(Generic[Array_co]):
         self.limits = limits or OutputLimits()
         self.order = torch.arange(sum(widths), device=device) if order is None else order
         side_by_side = [(place, column) for place, width in enumerate(widths) for column in range(width)]
-        self._locations = [side_by_side[place] for place in self.order.tolist()]
+        self._locations = [side_by_side[place] for place in self.order.cpu().tolist()]
         self._draws_by_masks: dict[tuple[bytes, bytes], Tensor | None] = {}
         self._thinned_by_part: dict[int, ThinnedDraws] = {}
 
@@ -236,7 +236,7 @@ class Analysis(Generic[Array_co]):
                 columns: dict[int, list[int]] = {}
                 for place, column in map(self._locations.__getitem__, members):
                     columns.setdefault(place, []).append(column)
-                bounds = self.limits.bounds_tensor(members, self.device)
+                bounds = self.limits.bounds_of(members, self.device)
                 yield members, dataclasses.replace(self._sampled(columns), bounds=bounds)
 
     def sampled_column(self, place: int, column: int = 0) -> SampledOutput:

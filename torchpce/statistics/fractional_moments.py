@@ -49,7 +49,8 @@ class OutputSample:
         count = _COSTLY_POINTS if output.is_costly else min(_MOST_POINTS, 2 ** int(math.log2(2**25 / widest)))
         points = output.points(count, stratified=output.is_costly)
         values = output.mean(points.x).reshape(count, -1)
-        for j, y in enumerate(values.T):
+        for j in range(output.count):
+            y = values[:, j]
             if output.is_polynomial:
                 whole = output.polynomial
                 coefficients = whole.coefficients.reshape(-1, output.count)[:, j]

@@ -11,6 +11,7 @@ from torchpce.core.arrays import Array_co
 from torchpce.core.estimate import Estimate
 from torchpce.core.outputs import Outputs
 from torchpce.core.random import normal
+from torchpce.expansion.model import UNBOUNDED
 from torchpce.statistics.analysis import Analysis, Array
 from torchpce.statistics.subset_simulation import WeightedSamples
 
@@ -53,5 +54,5 @@ def output_draws(analysis: Analysis[Array], output: str | int | None) -> OutputD
     weights[0] = 1
     weights = weights * points.weights
     weights = weights / weights.sum(dim=1, keepdim=True)
-    bounds = analysis.limits.bounds_of(analysis.outputs.index(output))
+    bounds = UNBOUNDED if sampled.bounds is None else (float(sampled.bounds[0]), float(sampled.bounds[1]))
     return OutputDraws(samples, weights, bounds, analysis.outputs)

@@ -37,13 +37,7 @@ class OutputLimits:
         hidden = estimate.map(lambda values: torch.where(orders > max(order, 2), values, torch.nan))
         return dataclasses.replace(hidden, value=torch.where(orders > order, estimate.value, missing))
 
-    def bounds_of(self, output: int) -> tuple[float, float]:
-        """One real output's floor and ceiling."""
-        if self.bounds is None:
-            return -math.inf, math.inf
-        return float(self.bounds[0, output]), float(self.bounds[1, output])
-
-    def bounds_tensor(self, outputs: list[int], device: torch.device) -> Tensor | None:
+    def bounds_of(self, outputs: list[int], device: torch.device) -> Tensor | None:
         """``(2, outputs)`` the floors and the ceilings of some real outputs, if any has one."""
         if self.bounds is None or not np.isfinite(self.bounds[:, outputs]).any():
             return None

@@ -4,6 +4,7 @@ Each path is fitted by least squares on many quasi-random points. What the polyn
 its variances just add to theirs, and only that small part is estimated by sampling.
 """
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -119,14 +120,9 @@ def project_paths(function: ModelFunction, inputs: Inputs, device: torch.device)
         sampling_errors = fit.coefficients((left_out * signs).flatten(1)).unflatten(1, (function.count, -1))
 
     drawn = Draws((coefficients[:, 1:] + sampling_errors).transpose(0, 1), _Remainder(missed[1:], totals[1:]))
-    return Posterior(
-        basis=basis,
-        mean=projection.coefficients,
-        draws=partial(iter, [drawn] * (DRAWS // function.count)) if model.has_intervals else None,
-        remainder=_Remainder(missed[0], totals[0]),
-        function=function,
-        may_be_too_rough=model.may_be_too_rough,
-    )
+    draws = partial(iter, [drawn] * (DRAWS // function.count)) if model.has_intervals else None
+    posterior = Posterior(basis, projection.coefficients, draws, remainder=_Remainder(missed[0], totals[0]))
+    return dataclasses.replace(posterior, function=function, may_be_too_rough=model.may_be_too_rough)
 
 
 class _Remainder:

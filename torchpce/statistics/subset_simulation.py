@@ -138,7 +138,10 @@ def _first_level(output: SampledOutput, sign: float, to_points: ToPoints, budget
         if budget.first < budget.candidates:
             y = sign * output.screen(to_points(candidates[:, :-1]))
             highest = ((y - y.mean(dim=0)) / _spread(y)).nan_to_num(0.0).amax(dim=1)
-            candidates = candidates[highest.argsort(descending=True)[chosen.ranks.to(output.device)]]
+            ranks = highest.argsort(descending=True).argsort()
+            if budget.replicates == 1:  # Paths depart most from the prediction where some input is far out.
+                ranks = ranks.minimum(candidates[:, :-1].abs().amax(dim=1).argsort(descending=True).argsort())
+            candidates = candidates[ranks.argsort(stable=True)[chosen.ranks.to(output.device)]]
         scores.append(candidates)
         weights.append(chosen.weights.to(output.device))
     return torch.stack(scores), torch.stack(weights)

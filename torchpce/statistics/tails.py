@@ -97,7 +97,7 @@ def _tail_probabilities(sign: float, thresholds: Tensor, sampled: SampledOutput)
     """``(k, m)`` probabilities beyond the thresholds: above them for a ``sign`` of 1, and below for -1."""
     limits = sign * thresholds
     bounds = limits.new_tensor([[-math.inf], [math.inf]]) if sampled.bounds is None else sampled.bounds
-    near, far = (sign * bounds).sort(dim=0).values
+    near, far = (sign * bounds).aminmax(dim=0)
     is_certain = limits[:, None] < near
     is_impossible = limits[:, None] >= far
     farthest = torch.where(is_impossible, -math.inf, limits[:, None]).amax(dim=0)

@@ -55,18 +55,8 @@ def fit_chaos(
     count = _default_fold_count(len(output.y)) if options.folds is None else options.folds
     folds = _search_folds(split, count, seed)
     residuals = (output.y - mean(output.x)) / output.scatter
-    search = LatentSearch(
-        output.inputs,
-        output.x,
-        residuals,
-        output.weights,
-        mean.basis.indices,
-        folds,
-        seed,
-        sigma,
-        options.optimiser,
-        options.nodes,
-    )
+    runs = (output.inputs, output.x, residuals, output.weights)
+    search = LatentSearch(*runs, mean.basis.indices, folds, seed, sigma, options.optimiser, options.nodes)
     best = search.best_candidate(options.latents, options.space)
     mode, precision = search.mode_and_precision(best)
 

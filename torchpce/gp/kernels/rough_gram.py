@@ -69,7 +69,7 @@ class _RoughValue:
         v = self._v.T[self._gram.columns, None]
         t = self._moves[:, None]
         # The squared distance between two runs moves by 2 (v - v') (t - t').
-        by_v, by_t, by_both = torch.stack([v * p, t * p, v * t * p]) @ self._slopes
+        by_v, by_t, by_both = (each * p @ self._slopes for each in (v, t, v * t))
         by_distance = v * t * (p @ self._slopes) - v * by_t - t * by_v + by_both
         by_linear = t * (v @ vectors).mT + v * (t @ vectors).mT
         moving = 2 * by_distance + self._linear * by_linear

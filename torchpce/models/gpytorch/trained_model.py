@@ -107,6 +107,12 @@ class TrainedOutput:
             return self.prior.of_output(model(x).mean, 1)
 
 
+def is_variational(gp: object) -> bool:
+    """Return whether a model approximates its posterior through inducing points."""
+    modules = gp.modules() if isinstance(gp, torch.nn.Module) else []
+    return any(isinstance(module, ApproximateGP | InducingPointKernel) for module in modules)
+
+
 def read_outputs(gp: object, inputs: Inputs) -> list[TrainedOutput]:
     """The outputs of a model, or of a list of models with the same runs. They hold copies in double precision."""
     models = gp.models if isinstance(gp, IndependentModelList) else gp if isinstance(gp, (list, tuple)) else [gp]
@@ -152,7 +158,7 @@ def _read_model(gp: Any, inputs: Inputs) -> list[TrainedOutput]:
 
 def _check_kind(gp: Any) -> None:
     name = type(gp).__name__
-    if any(isinstance(module, ApproximateGP | InducingPointKernel) for module in getattr(gp, "modules", list)()):
+    if is_variational(gp):
         raise TypeError(f"This {name} is variational, so it can't be one of a list. Convert it by itself.")
     if not isinstance(gp, ExactGP):
         raise TypeError(

@@ -8,7 +8,6 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import InducingPointKernel
 from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
-from gpytorch.models import ApproximateGP
 from gpytorch.models.deep_gps import DeepGPLayer
 from torch import Tensor, nn
 
@@ -22,12 +21,6 @@ from torchpce.models.gpytorch.trained_model import plain_copy
 
 # The model is asked about this many points at a time, since it may build their whole covariance.
 _BATCH = 512
-
-
-def is_variational(gp: object) -> bool:
-    """Return whether a model approximates its posterior through inducing points."""
-    modules = gp.modules() if isinstance(gp, nn.Module) else []
-    return any(isinstance(module, ApproximateGP | InducingPointKernel) for module in modules)
 
 
 def frozen_copy(gp: nn.Module) -> nn.Module:

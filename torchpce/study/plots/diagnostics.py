@@ -9,44 +9,34 @@ from torchpce.core.outputs import output_place
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.inputs import Categorical, Marginal
 from torchpce.study.answers.answers import Model
-from torchpce.study.plots.drawing import (
-    CURVE_POINTS,
-    MANY_RUNS,
-    MOST_MARKERS,
-    TAIL,
-    Output,
-    axes_or_new,
-    axis_label,
-    draw_band,
-    fitted_rows,
-    output_column,
-    plain_label,
-    thin_ticks,
-)
+from torchpce.study.plots import drawing
+from torchpce.study.plots.drawing import CURVE_POINTS, MANY_RUNS, MOST_MARKERS, TAIL, Output
 
 
 def held_out(model: Model, ax: Axes | None = None, *, output: Output = None) -> Axes:
     """Each run against its prediction by a fit without it."""
-    ax = axes_or_new(ax)
+    ax = drawing.axes_or_new(ax)
     j = output_place(model.output_names_, output)
     all_simulated, all_predicted = model.held_out()
-    fitted = fitted_rows(model, j)
-    simulated = output_column(all_simulated, j)[fitted]
-    predicted = output_column(all_predicted, j)[fitted]
+    fitted = drawing.fitted_rows(model, j)
+    simulated = drawing.output_column(all_simulated, j)[fitted]
+    predicted = drawing.output_column(all_predicted, j)[fitted]
 
     ends = [simulated.min(), simulated.max()]
     ax.plot(ends, ends, color="0.6", linewidth=1)
     step = max(1, len(simulated) // MOST_MARKERS)
     size = 14 if len(simulated) < MANY_RUNS else 5
     ax.scatter(simulated[::step], predicted[::step], s=size, alpha=0.7, linewidths=0, zorder=3)
-    ax.set(xlabel=f"{axis_label(model, model.output_names_[j])}, simulated", ylabel="Predicted without that run")
-    thin_ticks(ax)
+    ax.set(
+        xlabel=f"{drawing.axis_label(model, model.output_names_[j])}, simulated", ylabel="Predicted without that run"
+    )
+    drawing.thin_ticks(ax)
     return ax
 
 
 def fit(model: Model, ax: Axes | None = None, *, output: Output = None) -> Axes:
     """A model of one input with its runs, and a band of two standard deviations."""
-    ax = axes_or_new(ax)
+    ax = drawing.axes_or_new(ax)
     j = output_place(model.output_names_, output)
     inputs = model.inputs_
     varying = [i for i, marginal in enumerate(inputs.marginals) if not marginal.is_constant]
@@ -54,7 +44,7 @@ def fit(model: Model, ax: Axes | None = None, *, output: Output = None) -> Axes:
         raise ValueError(f"fit plots a model of one input; this has {len(varying)}. Use main_effects.")
     i = varying[0]
     X, y = model.runs_
-    fitted = fitted_rows(model, j)
+    fitted = drawing.fitted_rows(model, j)
     x = to_numpy(X)[fitted, i]
 
     marginal = inputs.marginals[i]
@@ -64,26 +54,26 @@ def fit(model: Model, ax: Axes | None = None, *, output: Output = None) -> Axes:
     points = np.repeat(to_numpy(X)[:1], CURVE_POINTS, axis=0)
     points[:, i] = grid
     means, stds = model.predict(points, return_std=True)
-    mean = output_column(means, j)
-    std = output_column(stds, j)
+    mean = drawing.output_column(means, j)
+    std = drawing.output_column(stds, j)
 
     size = 14 if len(x) < MANY_RUNS else 4
-    ax.scatter(x, output_column(y, j)[fitted], s=size, color="k", linewidths=0, zorder=3, label="Runs")
-    draw_band(ax, grid, mean, mean - 2 * std, mean + 2 * std, "Two standard deviations")
-    ax.set(xlabel=axis_label(model, inputs.names[i]), ylabel=axis_label(model, model.output_names_[j]))
-    thin_ticks(ax)
+    ax.scatter(x, drawing.output_column(y, j)[fitted], s=size, color="k", linewidths=0, zorder=3, label="Runs")
+    drawing.draw_band(ax, grid, mean, mean - 2 * std, mean + 2 * std, "Two standard deviations")
+    ax.set(xlabel=drawing.axis_label(model, inputs.names[i]), ylabel=drawing.axis_label(model, model.output_names_[j]))
+    drawing.thin_ticks(ax)
     return ax
 
 
 def spectrum(model: Surrogate, ax: Axes | None = None, *, output: Output = None) -> Axes:
     """The size of each coefficient by total degree. A fast fall means that polynomials suit the output."""
-    ax = axes_or_new(ax)
+    ax = drawing.axes_or_new(ax)
     j = output_place(model.output_names_, output)
     expansion = model.expansion_
     degrees = to_numpy(expansion.basis.degrees)
     total_degrees = to_numpy(expansion.basis.total_degrees)
     inputs_involved = np.minimum(np.count_nonzero(degrees, axis=1), 3)
-    sizes = np.abs(output_column(expansion.coefficients, j))
+    sizes = np.abs(drawing.output_column(expansion.coefficients, j))
     sizes[total_degrees == 0] = 0  # The mean is no part of the spread.
     smallest_shown = np.sort(sizes)[-MOST_MARKERS:][0]
     shown = (sizes > 1e-8 * sizes.max()) & (sizes >= smallest_shown)
@@ -104,16 +94,16 @@ def spectrum(model: Surrogate, ax: Axes | None = None, *, output: Output = None)
 
 def runs(model: Model, ax: Axes | None = None, *, input: str | int = 0) -> Axes:
     """Where the runs lie in one input, as bars, under the share of them that its distribution would put there."""
-    ax = axes_or_new(ax)
+    ax = drawing.axes_or_new(ax)
     i = model.inputs_.index(input)
     marginal = model.inputs_[i]
     x = model._design_points()[:, i]
-    ax.set(xlabel=axis_label(model, model.inputs_.names[i]), ylabel="Runs")
+    ax.set(xlabel=drawing.axis_label(model, model.inputs_.names[i]), ylabel="Runs")
     ax.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     if isinstance(marginal, Categorical):
         count = len(marginal.labels)
         _draw_counts(ax, marginal, x, np.arange(count + 1) - 0.5)
-        labels = [plain_label(str(label))[:10] for label in marginal.labels]
+        labels = [drawing.plain_label(str(label))[:10] for label in marginal.labels]
         ax.set_xticks(range(count), labels, rotation=30 if count < 7 else 90, fontsize="small")
         return ax
     ends = to_numpy(marginal.icdf(np.array([TAIL, 1 - TAIL])))

@@ -15,17 +15,8 @@ from torchpce.estimators.stochastic_base import StochasticEstimator
 from torchpce.statistics.density import density_from
 from torchpce.statistics.output_draws import output_draws
 from torchpce.study.answers.answers import Entry, Model, quantiles_of
-from torchpce.study.plots.drawing import (
-    CURVE_POINTS,
-    TAIL,
-    Output,
-    axes_or_new,
-    axis_label,
-    draw_band,
-    output_column,
-    plain_label,
-    thin_ticks,
-)
+from torchpce.study.plots import drawing
+from torchpce.study.plots.drawing import CURVE_POINTS, TAIL, Output
 
 _CHANCES = (0.4, 0.3, 0.2, 0.1, 0.05, 0.025, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
 
@@ -33,14 +24,14 @@ _CHANCES = (0.4, 0.3, 0.2, 0.1, 0.05, 0.025, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5,
 def density(model: Model, ax: Axes | None = None, *, output: Output = None, level: float = 0.95) -> Axes:
     """The output's density, with its band where the model has one."""
     j = output_place(model.output_names_, output)
-    return OutputShape(model, j, level).draw_density(axes_or_new(ax))
+    return OutputShape(model, j, level).draw_density(drawing.axes_or_new(ax))
 
 
 def conditionals(
     model: StochasticEstimator, ax: Axes | None = None, *, X: ArrayLike | None = None, output: Output = None
 ) -> Axes:
     """A stochastic model's densities at ``(k, d)`` points; by default at runs of low, middle and high mean."""
-    ax = axes_or_new(ax)
+    ax = drawing.axes_or_new(ax)
     j = output_place(model.output_names_, output)
     if not isinstance(model, StochasticEstimator):
         raise TypeError(f"conditionals needs StochasticPCE or GLaM; got {type(model).__name__}.")
@@ -54,19 +45,19 @@ def conditionals(
 
     points = to_numpy(model.inputs_.columns(X))
     labels = [listing([f"{value:.3g}" for value in point], 4) for point in points]
-    title = listing(map(plain_label, model.inputs_.names), 4)
+    title = listing(map(drawing.plain_label, model.inputs_.names), 4)
     ax.legend(lines, labels, frameon=False, title=title, fontsize="small", title_fontsize="small")
-    ax.set(xlabel=axis_label(model, model.output_names_[j]), ylabel="Density")
+    ax.set(xlabel=drawing.axis_label(model, model.output_names_[j]), ylabel="Density")
     _, top = ax.get_ylim()
     ax.set_ylim(0, 1.3 * top)  # Room for the legend.
-    thin_ticks(ax)
+    drawing.thin_ticks(ax)
     return ax
 
 
 def _low_middle_and_high_runs(model: StochasticEstimator, j: int) -> FloatArray:
     """The ``(3, d)`` runs at the 5%, 50% and 95% quantiles of an output's predicted mean."""
     runs = to_numpy(model.runs_[0])
-    by_mean = np.argsort(output_column(model.predict(runs), j))
+    by_mean = np.argsort(drawing.output_column(model.predict(runs), j))
     ranks = (np.array([0.05, 0.5, 0.95]) * len(runs)).astype(int)
     return runs[by_mean[ranks]]
 
@@ -76,14 +67,14 @@ def tails(
 ) -> Axes:
     """The chance of an output below each low value and above each high one, with its band, and lines at ``limits``."""
     j = output_place(model.output_names_, output)
-    return OutputShape(model, j, level).draw_tails(axes_or_new(ax), limits)
+    return OutputShape(model, j, level).draw_tails(drawing.axes_or_new(ax), limits)
 
 
 class OutputShape:
     """An output's density, and its ``quantiles`` by probability in both tails down to the ``smallest``."""
 
     def __init__(self, model: Model, j: int, level: float, smallest: float = TAIL) -> None:
-        self.label = axis_label(model, model.output_names_[j])
+        self.label = drawing.axis_label(model, model.output_names_[j])
         self.level = level
         chances = [chance for chance in _CHANCES if chance >= smallest]
         probabilities = [*reversed(chances), 0.5, *(1 - chance for chance in chances)]
@@ -105,9 +96,11 @@ class OutputShape:
     def draw_density(self, ax: Axes) -> Axes:
         """As ``density``."""
         frame = self.density
-        draw_band(ax, frame.index, frame["value"], frame.get("low"), frame.get("high"), interval_heading(self.level))
+        drawing.draw_band(
+            ax, frame.index, frame["value"], frame.get("low"), frame.get("high"), interval_heading(self.level)
+        )
         ax.set(xlabel=self.label, ylabel="Density", ylim=(0, None))
-        thin_ticks(ax)
+        drawing.thin_ticks(ax)
         return ax
 
     def draw_tails(self, ax: Axes, limits: Sequence[float]) -> Axes:
@@ -129,5 +122,5 @@ class OutputShape:
             # The space between the two tails is empty, and a limit seldom crosses it.
             ax.legend(loc="lower center", fontsize="small", edgecolor="none", framealpha=1)
         ax.set(xlabel=self.label, ylabel="Chance of lying further out", yscale="log", ylim=(min(chances), 1))
-        thin_ticks(ax)
+        drawing.thin_ticks(ax)
         return ax
