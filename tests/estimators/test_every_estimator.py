@@ -296,7 +296,8 @@ def test_unfitted(kind):
         kind(SQUARE).sobol()
 
 
-def test_fits_on_a_device(kind, device):
+def test_fits_on_a_device(kind, device, monkeypatch):
+    monkeypatch.setattr(process_members, "MOST_ROWS_FOR_DRAWS", 0)  # PCEGPR draws by the same code.
     X, y = map(torch.tensor, runs(lambda load, gap: np.abs(gap) + load, n=10))
     with warnings.catch_warnings(action="ignore", category=tp.FitWarning):
         # The lazy device is slow, so PCKriging alone runs the search of degrees that the three share.

@@ -139,7 +139,7 @@ class _Remainder:
     def __init__(self, variance: Tensor, totals: Tensor) -> None:
         self._variance = variance
         # Every term has an input, so the shares sum to 1 or more.
-        totals = totals.clamp_min(1e-30)
+        totals = totals.cpu().clamp_min(1e-30)
         totals = (totals / totals.sum(dim=-1, keepdim=True).clamp(max=1)).clamp(max=1 - 1e-9)
         # The chance q that a term has any input solves 1 - q = Π (1 - q total_i). Newton's method falls to it from 1.
         any_input = torch.ones_like(totals[..., :1])
@@ -148,7 +148,7 @@ class _Remainder:
             no_input = absences.prod(dim=-1, keepdim=True)
             slope = 1 - no_input * (totals / absences).sum(dim=-1, keepdim=True)
             any_input = (any_input - (any_input - 1 + no_input) / slope.clamp_min(1e-9)).clamp(1e-4, 1)
-        self._log_absences = (-any_input * totals).log1p()
+        self._log_absences = (-any_input * totals).log1p().to(variance)
 
     def __call__(self, masks: Tensor) -> Tensor:
         """``(..., groups, m)`` for ``(groups, d)`` masks."""
