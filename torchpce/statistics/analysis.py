@@ -17,7 +17,7 @@ from torchpce.core.arrays import Array_co, Result, as_numbers, output_names
 from torchpce.core.estimate import Estimate
 from torchpce.core.outputs import Outputs, as_columns
 from torchpce.expansion import Basis, Expansion, Posterior
-from torchpce.expansion.posterior import ThinnedDraws, drawn_series, recycled, thinned_draws
+from torchpce.expansion.posterior import ThinnedDraws, recycled, thinned_draws
 from torchpce.inputs import Inputs
 from torchpce.statistics.output_limits import OutputLimits
 from torchpce.statistics.partial_variance import PartialVariances, Remainder
@@ -28,6 +28,8 @@ Array = TypeVar("Array", bound=Result, default=Tensor)
 
 # A statistic samples this many outputs at once, which bounds its memory.
 _OUTPUTS_AT_ONCE = 256
+# So many parts' draws are evaluated on the union of their terms.
+_PARTS_JOINED = 16
 # The work that is assumed for a posterior's own function, whose cost is unknown.
 _UNKNOWN_WORK = 2.0**15
 
@@ -229,7 +231,7 @@ class Analysis(Generic[Array_co]):
         groups: dict[int, list[int]] = {}
         for output in sorted(outputs, key=self._locations.__getitem__):
             place, _ = self._locations[output]
-            groups.setdefault(-1 if self._is_polynomial(place) else place, []).append(output)
+            groups.setdefault(-1 if self._is_polynomial(place) else self._source(place), []).append(output)
         for group in groups.values():
             for start in range(0, len(group), _OUTPUTS_AT_ONCE):
                 members = group[start : start + _OUTPUTS_AT_ONCE]
@@ -263,11 +265,14 @@ class Analysis(Generic[Array_co]):
         """Return whether a part's coefficients are its outputs, and not just an approximation of them."""
         return self.parts[place].function is None
 
+    def _source(self, place: int) -> int:
+        """Return a number that the parts of one function share, since one call evaluates them all."""
+        return place
+
     def _sampled(self, columns: dict[int, list[int]]) -> SampledOutput:
-        """Return some columns of several parts that are polynomials, or of any one part."""
-        place = next(iter(columns))
-        if not self._is_polynomial(place):
-            return self._sampled_function(place, columns[place])
+        """Return some columns of several parts that are polynomials, or that have one source."""
+        if not self._is_polynomial(next(iter(columns))):
+            return self._sampled_function(columns)
         expansion, missed = self._approximation(columns)
         count = len(missed)
         work = max(len(expansion.basis) * (1 + count / 16), 512)
@@ -281,17 +286,24 @@ class Analysis(Generic[Array_co]):
             draws = min(draw_count(count), self.thinned_count)
             return [self._drawn(place, own, draws) for place, own in columns.items()]
 
-        def draw(x: Tensor) -> Tensor:
+        @functools.cache
+        def joined() -> list[Expansion]:
             pairs = zip(columns, drawn(), strict=True)
-            by_part = [drawn_series(self.parts[place].basis, own, x) for place, (own, _) in pairs]
-            return torch.cat(by_part, dim=2).transpose(0, 1)
+            by_part = [Expansion(self.parts[place].basis, own.movedim(0, 2).flatten(1)) for place, (own, _) in pairs]
+            starts = range(0, len(by_part), _PARTS_JOINED)
+            return [Expansion.side_by_side(by_part[start : start + _PARTS_JOINED]) for start in starts]
+
+        def draw(x: Tensor) -> Tensor:
+            values = torch.cat([each.basis.combine(x, each.coefficients.detach()) for each in joined()], dim=1)
+            return values.unflatten(1, (count, -1)).mT
 
         def hidden_variance() -> Tensor:
             return torch.cat([hidden for _, hidden in drawn()], dim=1)
 
         return dataclasses.replace(sampled, draw=draw, hidden_variance=hidden_variance)
 
-    def _sampled_function(self, place: int, columns: list[int]) -> SampledOutput:
+    def _sampled_function(self, columns_by_part: dict[int, list[int]]) -> SampledOutput:
+        [(place, columns)] = columns_by_part.items()
         function = self.parts[place].function
         assert function is not None
 
@@ -302,7 +314,7 @@ class Analysis(Generic[Array_co]):
             draws = function.draws(x, SAMPLED_DRAWS).reshape(len(x), SAMPLED_DRAWS, -1)[..., columns]
             return torch.cat([predict(x)[:, None], draws], dim=1)
 
-        approximate = partial(self._approximation, {place: columns})
+        approximate = partial(self._approximation, columns_by_part)
         return SampledOutput(self.inputs, self.device, len(columns), _UNKNOWN_WORK, predict, draw, approximate)
 
     def _approximation(self, columns: dict[int, list[int]]) -> tuple[Expansion, Tensor]:

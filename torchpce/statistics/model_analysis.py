@@ -44,10 +44,14 @@ class ModelAnalysis(Analysis[Array_co]):
     ) -> None:
         self._are_other_inputs = are_other_inputs
         self._models = []
-        for part in parts:
+        self._wholes = parts
+        self._origins = []
+        for source, part in enumerate(parts):
             width = len(part.columns)
             step = _PROJECTED_AT_ONCE if are_other_inputs or part.model.is_certain else width
-            self._models += [part.of_outputs(range(first, min(first + step, width))) for first in range(0, width, step)]
+            for first in range(0, width, step):
+                self._models.append(part.of_outputs(range(first, min(first + step, width))))
+                self._origins.append((source, first))
         self._functions = [ModelFunction(part.model) for part in self._models]
         order = torch.cat([part.columns for part in self._models]).argsort()
         self._arrange(inputs, order.device, [len(part.columns) for part in self._models], outputs, order, limits)
@@ -70,8 +74,13 @@ class ModelAnalysis(Analysis[Array_co]):
         model = self._models[place].model
         return model.is_polynomial and self._has_own_inputs(model)
 
-    def _sampled_function(self, place: int, columns: list[int]) -> SampledOutput:
-        part = self._models[place].of_outputs(columns)
+    def _source(self, place: int) -> int:
+        return self._origins[place][0]
+
+    def _sampled_function(self, columns_by_part: dict[int, list[int]]) -> SampledOutput:
+        place = next(iter(columns_by_part))
+        columns = [self._origins[each][1] + column for each, own in columns_by_part.items() for column in own]
+        part = self._wholes[self._source(place)].of_outputs(columns)
         model = part.model
         function = self._functions[place] if part is self._models[place] else ModelFunction(model)
 
@@ -82,5 +91,5 @@ class ModelAnalysis(Analysis[Array_co]):
             return torch.addcmul(part.shift, part.scale, function.with_draws(x))
 
         draws = draw if model.has_intervals and not model.is_certain else None
-        approximate = partial(self._approximation, {place: columns})
+        approximate = partial(self._approximation, columns_by_part)
         return SampledOutput(self.inputs, self.device, len(columns), model.work, predict, draws, approximate)

@@ -30,6 +30,10 @@ _WORK_OF_LEVEL = 2**23
 _WORK_OF_OUTPUT = 40
 # Several outputs get up to this many times the samples of one.
 _MOST_GROWTH = 4
+# Quasi-random points are more precise than chains, so a cheap first level is this much larger, and reaches further.
+_FIRST_GROWTH = 4
+# Many outputs take many levels, so a replicate's later level holds about this many values at most.
+_VALUES_OF_LEVEL = 2**18
 # The envelope of the paths is the mean of the highest, one in this many: about 2 standard deviations up.
 _ENVELOPE_SHARE = 16
 
@@ -48,6 +52,8 @@ class WeightedSamples:
 
     def probabilities_above(self, limits: Tensor) -> Tensor:
         """Return the ``(..., k)`` probabilities of exceeding each of ``(k,)`` limits."""
+        if len(limits) == 1:
+            return (torch.where(self.y > limits, self.weights, 0.0).sum(dim=-1) / self.weights.sum(dim=-1))[..., None]
         ascending, order = limits.sort()
         limits_passed = torch.bucketize(self.y.contiguous(), ascending)
         masses = self.y.new_zeros(*self.y.shape[:-1], len(limits) + 1)
@@ -96,8 +102,8 @@ def tail_of_mean(
     if output.is_costly:
         budget = _Budget(REPLICATES, 2**14, max(affordable, 1024), max(affordable, 256))
     else:
-        count = max(affordable, 2048)
-        budget = _Budget(REPLICATES, count, count, count)
+        later = min(max(affordable, 2048), _later(output))
+        budget = _Budget(REPLICATES, _FIRST_GROWTH * later, _FIRST_GROWTH * later, later)
     points_at = to_points or output.inputs.from_scores
 
     def evaluate(scores: Tensor) -> _Population:
@@ -114,7 +120,7 @@ def tail_of_paths(output: SampledOutput, sign: float, is_far_enough: StoppingRul
 
     The levels climb the paths' upper envelope, so they find a tail that paths reach and the prediction does not.
     """
-    later = 512 * min(output.count, _MOST_GROWTH) if output.has_costly_draws else 2048
+    later = 512 * min(output.count, _MOST_GROWTH) if output.has_costly_draws else min(_later(output), 2048)
     budget = _Budget(1, 2**15, 3072, later)
 
     def evaluate(scores: Tensor) -> _Population:
@@ -125,6 +131,11 @@ def tail_of_paths(output: SampledOutput, sign: float, is_far_enough: StoppingRul
     first_level = _first_level(output, sign, output.inputs.from_scores, budget)
     values, weights = _simulate(evaluate, first_level, budget, is_far_enough)
     return WeightedSamples(values[0].T.unflatten(0, (-1, output.count)), weights[0])
+
+
+def _later(output: SampledOutput) -> int:
+    """Return the most samples of a later level, for outputs that are cheap to evaluate."""
+    return max(int(2 ** int(math.log2(_VALUES_OF_LEVEL / output.count))), 1024)
 
 
 def _first_level(output: SampledOutput, sign: float, to_points: ToPoints, budget: _Budget) -> tuple[Tensor, Tensor]:
@@ -169,7 +180,9 @@ def _simulate(
     kept_values = []
     kept_weights = []
     for depth in progress(range(_MOST_LEVELS + 1), "Levels"):
-        cuts, is_climbing = _next_cuts(population.y, weights, is_climbing, history, is_far_enough)
+        is_screened = depth == 0 and budget.first < budget.candidates
+        seed_count = budget.replicates * (budget.first if is_screened else budget.later) // _THINNING
+        cuts, is_climbing = _next_cuts(population.y, weights, seed_count, is_climbing, history, is_far_enough)
         history.append(cuts)
         cuts = cuts.masked_fill(~is_climbing, math.inf)
         seed_weights = weights * (population.y >= cuts).any(dim=-1)
@@ -187,13 +200,12 @@ def _simulate(
 
 
 def _next_cuts(
-    y: Tensor, weights: Tensor, is_climbing: Tensor, history: list[Tensor], is_far_enough: StoppingRule
+    y: Tensor, weights: Tensor, seed_count: int, is_climbing: Tensor, history: list[Tensor], is_far_enough: StoppingRule
 ) -> tuple[Tensor, Tensor]:
     """Return the ``(m,)`` cuts of a level, and the mask of the outputs that still have to go further.
 
-    All outputs that climb are cut at one rank, at which they keep one sample in ``_THINNING`` between them.
+    All outputs that climb are cut at one rank, at which they keep ``seed_count`` samples between them.
     """
-    seed_count = weights.numel() // _THINNING
     highest, places = y.flatten(0, 1).T.contiguous().topk(seed_count)
     tails = weights.flatten()[places].cumsum(dim=1) / len(weights)
     ranks = torch.arange(seed_count, device=y.device)
