@@ -70,12 +70,3 @@ class Design:
 def add_runs() -> str:
     """How to get the runs that are missing, as the end of a sentence."""
     return remedy(python="add the runs that propose() gives", command="add the runs that torchpce design --runs gives")
-
-
-def standard_columns(values: FloatArray) -> FloatArray:
-    """Columns with mean 0 and a sum of squares of 1, whose products are correlations. A constant one becomes 0."""
-    reach = np.abs(values).max(axis=0)
-    scaled = values / np.where(reach > 0, reach, 1)
-    centred = scaled - scaled.mean(axis=0)
-    norms = np.linalg.norm(centred, axis=0)
-    return centred / np.where(norms > 1e-10, norms, np.inf)

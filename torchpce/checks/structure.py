@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from torchpce.checks.design import Design, add_runs, standard_columns
+from torchpce.checks.design import Design, add_runs
 from torchpce.checks.finding import Finding
 from torchpce.core.errors import listing
+from torchpce.inputs.dependence import standard_columns
 from torchpce.inputs.near_copies import probability_levels
 
 # The chance that a random design fails one of the tests.

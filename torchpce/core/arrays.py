@@ -54,6 +54,8 @@ def as_numbers(values: Any, name: str, device: torch.device | str | None = None)
     if isinstance(values, Tensor):
         dtype = torch.complex128 if values.is_complex() else torch.float64
         return values.to(device=device, dtype=dtype)
+    if hasattr(values, "iloc") and values.ndim == 2 and any(each.kind in "mM" for each in values.dtypes):
+        return _joined([column for _, column in values.items()], name, device, as_columns=True)
     if not hasattr(values, "iloc"):
         if hasattr(values, "toarray"):
             raise TypeError(f"{name} is a sparse matrix; dense data is required. Convert it with .toarray().")
@@ -99,6 +101,8 @@ def _joined(entries: Any, name: str, device: torch.device | str | None, as_colum
 def _copy_of(values: Any) -> np.ndarray:
     """Float64 or complex128. The copy frees us from negative strides, read-only memory and later changes."""
     array = np.asarray(values)
+    if array.dtype.kind in "mM":
+        array = np.where(np.isnat(array), np.nan, array.astype(np.float64))
     if isinstance(values, np.ma.MaskedArray):
         array = np.where(values.mask, np.nan, array)
     if array.dtype != object:

@@ -69,8 +69,8 @@ class AutoPCE(Surrogate):
         return self.best_._cross_validate(fold_count)
 
     def _train(self, runs: Runs, seed: int, named: bool) -> Tensor:
-        found = fit_default(runs, seed, self._map)
-        loo_error = self._store(found.fit, runs, seed, named)
+        found = fit_default(runs.to_fit(), seed, self._map)
+        loo_error = self._store(found.fit.with_dependence_of(runs.inputs), runs, seed, named)
         if found.held_out is not None:
             self._held_out_by_folds[DEFAULT_FOLDS] = [found.held_out]
         self.comparison_ = found.comparison

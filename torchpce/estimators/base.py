@@ -1,5 +1,6 @@
 """``Estimator``: fitting, cross-validation, the verdict and storing, as every estimator does them."""
 
+import copy
 import dataclasses
 import os
 from collections.abc import Callable, Iterable
@@ -135,7 +136,7 @@ class Estimator(Predicting):
 
     def _train(self, runs: Runs, seed: int, named: bool) -> Tensor:
         """Fit checked runs, store the fit, and return its leave-one-out errors."""
-        return self._store(self._fit(runs, seed), runs, seed, named)
+        return self._store(self._fit(runs.to_fit(), seed).with_dependence_of(runs.inputs), runs, seed, named)
 
     def _store(self, fit: Fit, runs: Runs, seed: int, named: bool) -> Tensor:
         """Store a fit, whose columns were ``named`` or not, set the fitted attributes, and return its errors."""
@@ -164,6 +165,21 @@ class Estimator(Predicting):
         """Store another estimator's fit, or one on the same runs. Both then share the results of their folds."""
         self._store(fit or other._fitted, other._runs, other._seed, hasattr(other, "feature_names_in_"))
         self._held_out_by_folds = other._held_out_by_folds
+
+    def _of_outputs(self, names: list[str]) -> Self:
+        """Return a copy that answers for some outputs alone. It is not for saving."""
+        outputs = self._checked_fit().runs.outputs
+        kept = sorted(map(self.output_names_.index, names))
+        width = 1 + outputs.complex
+        columns = torch.tensor([width * j + k for j in kept for k in range(width)], device=self._runs.x.device)
+        outputs = dataclasses.replace(outputs, names=tuple(outputs.names[j] for j in kept), single=len(kept) == 1)
+        held_out = [each[:, columns] for each in self._held_out(DEFAULT_FOLDS)]
+        model = copy.copy(self)
+        fit = self._fitted.of_columns(columns, outputs)
+        model._store(fit, self._runs.of_columns(columns, outputs), self._seed, hasattr(self, "feature_names_in_"))
+        model._held_out_by_folds[DEFAULT_FOLDS] = held_out
+        model.units_ = self.units_
+        return model
 
     def _map(self, function: Callable[[T], R], items: Iterable[T], runs: Runs, label: str = "Outputs") -> list[R]:
         """Independent work on ``n_jobs`` workers. An autograd graph can't follow it there, so then it stays here."""
@@ -205,7 +221,7 @@ class Estimator(Predicting):
     def _cross_validate(self, fold_count: int) -> list[Tensor]:
         runs = self._runs.detached()
         folds = runs.folds(fold_count, np.random.default_rng(self._seed))
-        return cross_validate(self._fold_results(runs, folds), runs, folds, self._map)
+        return cross_validate(self._fold_results(runs.to_fit(), folds), runs, folds, self._map)
 
     def _fold_results(self, runs: Runs, folds: list[Fold]) -> FoldResults:
         return partial(from_new_fit, partial(self._fit_fold, seed=self._seed), self._assess, runs)

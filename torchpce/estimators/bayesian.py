@@ -15,7 +15,7 @@ from torchpce.expansion.model import Part
 from torchpce.fitting.calibration import warn_of_chains
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import Runs
-from torchpce.fitting.term_selection import Searched, search_outputs
+from torchpce.fitting.term_selection import Searched, search_outputs, term_count
 from torchpce.models.compressive import CompressiveModel
 from torchpce.solvers.candidates import Space
 from torchpce.solvers.methods import make_method
@@ -65,7 +65,7 @@ class BayesianPCE(Surrogate):
     folds: int = 5
 
     def _describe(self) -> str:
-        return f"Bayesian PCE of {len(self.expansion_.basis)} terms by {_INFERENCE[self._method()]}"
+        return f"Bayesian PCE of {term_count(self._fitted)} terms by {_INFERENCE[self._method()]}"
 
     def _method(self) -> str:
         if not hasattr(self.prior, "scales"):

@@ -1,7 +1,7 @@
 """``MultiFidelityPCE``: many runs of a cheap simulator and a few of a costly one."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self, overload
 
@@ -29,6 +29,11 @@ from torchpce.fitting.validation import read_runs
 from torchpce.solvers.cross_validation import Fold
 
 _MOST_COSTLY_RUNS = 1000
+# Fewer costly runs than this can't check their own correction, unless it is exact. Set on the benchmark's functions.
+_FEWEST_TO_CHECK = 5
+_EXACT = 1e-8
+# A higher level with this many times the runs of a lower one is probably the cheaper.
+_REVERSED = 1.5
 
 
 class Proposals(NamedTuple):
@@ -151,16 +156,38 @@ class MultiFidelityPCE(Blend):
 
     def _findings(self, stds: FloatArray | None, errors: FloatArray) -> list[Finding]:
         """A few costly runs need not show the whole variance, if cheap ones do."""
-        own = super()._findings(stds, errors)
+        own = [*self._level_findings(errors), *super()._findings(stds, errors)]
         if self.lower_ is None or not self._builds_on_lower:
             return own
-        lower = self.lower_
+        # The cheap model may lack an input. The costly runs then show its effect, and have their own findings.
+        is_fixed = np.ptp(self.lower_._design_points(), axis=0) == 0
+        lacking = {name for name, fixed in zip(self.inputs_.names, is_fixed, strict=True) if fixed}
         inherited = [
             dataclasses.replace(finding, message=f"At fidelity {self.levels_[-2]}: {finding.message}")
-            for finding in lower._findings(None, lower._graded_errors())
-            if finding.kind != "infinite_variance"
+            for finding in self.lower_._findings(None, self.lower_._graded_errors())
+            if finding.kind not in ("infinite_variance", "few_costly_runs", "fidelity_order")
+            and not (finding.inputs and lacking.issuperset(finding.inputs))
         ]
         return [finding for finding in own if finding.kind != "beyond_the_runs"] + inherited
+
+    def _level_findings(self, errors: FloatArray) -> Iterator[Finding]:
+        counts = dict(zip(self.levels_, (len(fit.runs.x) for fit in self._fits()), strict=True))
+        top = self.levels_[-1]
+        fewest = min(counts, key=counts.__getitem__)
+        if counts[top] >= _REVERSED * counts[fewest]:
+            message = (
+                f"Fidelity {top} counts as the truest level, but it has {counts[top]} runs, and fidelity {fewest} only "
+                f"{counts[fewest]}. All results are for level {top}. If a lower number is truer, as for a cell size, "
+                "negate the levels."
+            )
+            yield Finding("fidelity_order", message)
+        unsure = [name for name, error in zip(self.output_names_, errors, strict=False) if error > _EXACT]
+        if len(counts) > 1 and counts[top] < _FEWEST_TO_CHECK and unsure:
+            message = (
+                f"{counts[top]} runs at fidelity {top} can't show how it differs from the cheaper simulator between "
+                f"them, so the bands and intervals may be far too narrow. Run it at least {_FEWEST_TO_CHECK} times."
+            )
+            yield Finding("few_costly_runs", message, outputs=unsure)
 
     @overload
     def propose(self, n: int = 1, *, costs: None = None, **options: Any) -> Result: ...

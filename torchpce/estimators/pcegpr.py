@@ -19,6 +19,7 @@ from torchpce.expansion import Basis
 from torchpce.expansion.model import Part
 from torchpce.expansion.posterior import SharedCovariance
 from torchpce.fitting.fit import Fit
+from torchpce.fitting.predictor import projected_coefficients
 from torchpce.fitting.processes import fit_processes
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.validation import read_input_option
@@ -248,6 +249,8 @@ class PCEGPR(Transformable):
         fit = self._checked_fit()
         self._refuse_if_transformed("normal posterior of coefficients", "Use expansion_", ValueError)
         basis = Basis(self.inputs_, degree, **truncation).to(fit.runs.x.device)
+        if fit.fitted_inputs is not None:
+            return Coefficients(basis, *projected_coefficients(fit, basis), fit.runs.outputs)
         rank = self.max_terms if len(fit.runs.x) > self.max_exact_runs else len(fit.runs.x)
         size = len(basis) * (rank * (2 + len(fit.parts)) + 4 * len(fit.order))
         check_memory(size, f"The posterior of {len(basis):,} coefficients", "Ask for fewer terms.")

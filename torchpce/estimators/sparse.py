@@ -15,7 +15,7 @@ from torchpce.fitting.learner import Candidate
 from torchpce.fitting.output import Output
 from torchpce.fitting.runs import Runs
 from torchpce.fitting.series_members import refined_candidate
-from torchpce.fitting.term_selection import Searched, search_outputs
+from torchpce.fitting.term_selection import Searched, search_outputs, term_count
 from torchpce.fitting.transformed import transformed_runs
 from torchpce.gp.transforms import Held
 from torchpce.models.linear import LinearModel
@@ -70,7 +70,7 @@ class SparsePCE(Transformable):
 
     def _describe(self) -> str:
         solvers = sorted({cast(LinearModel, part.model.leading()).solver for part in self._checked_fit().varying})
-        description = "Sparse PCE" if self._is_transformed else f"Sparse PCE of {len(self.expansion_.basis)} terms"
+        description = "Sparse PCE" if self._is_transformed else f"Sparse PCE of {term_count(self._fitted)} terms"
         return self._with_transform(f"{description} by {listing(solvers)}" if solvers else description)
 
     def _methods(self) -> list[Method]:

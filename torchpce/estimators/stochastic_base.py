@@ -208,7 +208,14 @@ class StochasticEstimator(Estimator):
     def _analysis(self, of: str) -> statistics.Analysis:
         parts = [response.functions.posterior(of) for response in _responses(self._fitted)]
         limits = OutputLimits(self._moment_limits().orders if of != "variance" else None)
-        return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER, limits=limits)
+        if self._fitted.fitted_inputs is None:
+            return statistics.Analysis(parts, self._runs.outputs, magnify=CLOSER, limits=limits)
+        projected = []
+        for series in parts:
+            old = series.basis.inputs  # Any further inputs, such as a latent variable, stay.
+            joint = self.inputs_.extended({name: old[name] for name in old.names[len(self.inputs_) :]})
+            projected.append(self._projected(Series(series, magnify=CLOSER), joint))
+        return statistics.Analysis(projected, self._runs.outputs, limits=limits)
 
     @once_per_fit
     def _quantile_analysis(self, probability: float) -> statistics.Analysis:
@@ -223,16 +230,6 @@ class StochasticUnder(UnderOtherInputs, StochasticEstimator):
     """What ``under`` gives for a stochastic simulator."""
 
     original_: StochasticEstimator
-
-    @once_per_fit
-    def _analysis(self, of: str) -> statistics.Analysis:
-        parts = []
-        for series in self.original_._analysis(of).parts:
-            old = series.basis.inputs  # Any further inputs, such as a latent variable, stay.
-            joint = self.inputs_.extended({name: old[name] for name in old.names[len(self.inputs_) :]})
-            parts.append(self._projected(Series(series, magnify=CLOSER), joint))
-        limits = OutputLimits(self._moment_limits().orders if of != "variance" else None)
-        return statistics.Analysis(parts, self._runs.outputs, limits=limits)
 
 
 def _responses(fit: Fit) -> list[Response]:

@@ -21,7 +21,7 @@ from torchpce.core.random import RandomState, make_rng, make_seed
 from torchpce.estimators.base import Estimator
 from torchpce.estimators.under import UnderOtherInputs
 from torchpce.expansion import Expansion
-from torchpce.fitting.bounds import output_bounds
+from torchpce.fitting.bounds import output_bounds, output_lattices
 from torchpce.fitting.calibration import InputPosterior, calibrate
 from torchpce.fitting.predictor import Predictor, SampledFunctions, expansion_error
 from torchpce.fitting.proposals import propose
@@ -42,7 +42,6 @@ class Surrogate(Estimator):
     """Base of the estimators whose simulator gives one value at each point, up to noise."""
 
     _can_refit = True
-    _has_other_inputs = False
 
     def _review(self, error: Tensor) -> None:
         errors = zip(self.output_names_, error.tolist(), strict=True)
@@ -325,13 +324,14 @@ class Surrogate(Estimator):
     @once_per_fit
     def expansion_error_(self) -> Result:
         """Each output's mean squared difference between ``expansion_`` and ``predict``, over the latter's variance."""
-        if self._is_polynomial and not self._has_other_inputs:
+        if self._is_polynomial:
             return self._result(self._runs.x.new_zeros(len(self.output_names_)))
         return self._result(expansion_error(self._fitted, self._new_expansion()))
 
     @property
     def _is_polynomial(self) -> bool:
-        return all(part.model.is_polynomial for part in self._fitted.parts)
+        """Whether the predictor is an expansion in the polynomials of ``inputs_``."""
+        return self._fitted.fitted_inputs is None and all(part.model.is_polynomial for part in self._fitted.parts)
 
     def _new_expansion(self) -> Expansion:
         analysis = self._analysis()
@@ -346,8 +346,9 @@ class Surrogate(Estimator):
     @once_per_fit
     def _kept_analysis(self) -> statistics.Analysis:
         fit = self._fitted
-        limits = OutputLimits(self._moment_limits().orders, output_bounds(fit.runs))
-        return ModelAnalysis(fit.parts, fit.runs.inputs, fit.runs.outputs, limits, self._has_other_inputs)
+        lattices = output_lattices(fit.runs, fit.loo_residuals())
+        limits = OutputLimits(self._moment_limits().orders, output_bounds(fit.runs), lattices)
+        return ModelAnalysis(fit.parts, fit.runs.inputs, fit.runs.outputs, limits, fit.fitted_inputs is not None)
 
     def _analysis(self) -> statistics.Analysis:
         if self._checked_fit().runs.are_probes and self._fitted.parts[0].model.is_certain:
@@ -359,7 +360,6 @@ class SurrogateUnder(UnderOtherInputs, Surrogate):
     """What ``under`` gives for a deterministic simulator."""
 
     original_: Surrogate
-    _has_other_inputs = True
 
     @property
     def module_(self) -> Expansion | Predictor:

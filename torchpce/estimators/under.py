@@ -46,9 +46,14 @@ class UnderOtherInputs(Estimator):
         fit = original._fitted
         assert self.inputs is not None
         notes = tuple(note for note in fit.runs.notes if note != INFERRED or self._keeps_a_distribution())
-        runs = dataclasses.replace(fit.runs, inputs=self.inputs, notes=notes)
-        self._share_fit(original, Fit(runs, fit.varying))
+        noted = Fit(dataclasses.replace(fit.runs, notes=notes), fit.varying, fit.fitted_inputs)
+        self._share_fit(original, noted.under(self.inputs))
         self.units_ = original.units_ | self.units_
+
+    def _of_outputs(self, names: list[str]) -> Self:
+        model = copy.copy(self)
+        model._follow(self.original_._of_outputs(names))
+        return model
 
     def _keeps_a_distribution(self) -> bool:
         assert self.inputs is not None

@@ -1,5 +1,6 @@
 """``Fit``: the models of all outputs, put together in their order and in physical units."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -11,9 +12,11 @@ from torch import Tensor
 from torchpce.core.arrays import Result, safe_sqrt
 from torchpce.core.linalg import eye_like
 from torchpce.core.memory import row_blocks
+from torchpce.core.outputs import Outputs
 from torchpce.expansion import Basis, Posterior
 from torchpce.expansion.model import Part, Paths
 from torchpce.fitting.runs import Runs
+from torchpce.inputs import Inputs
 from torchpce.models.series import Series
 
 T = TypeVar("T")
@@ -28,18 +31,37 @@ class Fit:
     Args:
         runs: The runs.
         varying: The parts for the outputs that vary.
+        fitted_inputs: The inputs that their models were fitted in, if the runs' inputs are other ones.
 
     Attributes:
         parts: Those, and then one for any constant outputs.
         order: ``(m,)`` where each column is, when the parts' columns stand side by side.
     """
 
-    def __init__(self, runs: Runs, varying: Sequence[Part]) -> None:
+    def __init__(self, runs: Runs, varying: Sequence[Part], fitted_inputs: Inputs | None = None) -> None:
         self.runs = runs
+        self.fitted_inputs = fitted_inputs
         self.varying = list(varying)
         self._constant = [_constant_part(runs)] if runs.constant.any() else []
         self.parts = self.varying + self._constant
         self.order = torch.cat([part.columns for part in self.parts]).argsort()
+
+    def under(self, inputs: Inputs) -> "Fit":
+        """Return the same models, for statistics over other inputs."""
+        return Fit(dataclasses.replace(self.runs, inputs=inputs), self.varying, self.fitted_inputs or self.runs.inputs)
+
+    def with_dependence_of(self, inputs: Inputs) -> "Fit":
+        """Return the fit for statistics over these inputs, if it was fitted without their dependence."""
+        return self if self.runs.inputs.correlated == inputs.correlated else self.under(inputs)
+
+    def of_columns(self, columns: Tensor, outputs: Outputs) -> "Fit":
+        """Return the fit of some rising columns, which are these outputs."""
+        parts = []
+        for part in self.varying:
+            if places := torch.isin(part.columns, columns).nonzero()[:, 0].tolist():
+                own = part.of_outputs(places)
+                parts.append(dataclasses.replace(own, columns=torch.searchsorted(columns, own.columns)))
+        return Fit(self.runs.of_columns(columns, outputs), parts, self.fitted_inputs)
 
     def varies(self, part: Part) -> bool:
         """Return whether a part is not that of the constant outputs."""

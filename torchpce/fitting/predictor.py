@@ -11,11 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from torchpce.core.arrays import ArrayModule, Result, holds_tensors, in_kind
+from torchpce.core.memory import check_memory
 from torchpce.core.outputs import as_columns
-from torchpce.expansion import Expansion
+from torchpce.expansion import Basis, Expansion
 from torchpce.fitting.fit import Fit
 from torchpce.fitting.runs import relative_error
 from torchpce.inputs import Inputs, Marginal
+from torchpce.inputs.widened import widened_sample
+from torchpce.solvers.least_squares import LinearFit
 from torchpce.statistics.quasi_monte_carlo import quasi_points
 
 T = TypeVar("T")
@@ -91,6 +94,17 @@ def expansion_error(fit: Fit, expansion: Expansion) -> Tensor:
     error = relative_error(differences, predicted, torch.ones_like(x[:, 0]), fit.runs.outputs)
     varies = fit.runs.outputs.add(~fit.runs.constant)
     return torch.where(varies, error, 0.0)
+
+
+def projected_coefficients(fit: Fit, basis: Basis) -> tuple[Tensor, Tensor]:
+    """Return the ``(terms, m)`` mean and the ``(terms, terms, m)`` covariance of a fit's projection on a basis."""
+    count = max(2048, 4 * len(basis))
+    check_memory(4 * count**2 * len(fit.order), f"The posterior of {len(basis):,} coefficients", "Ask for fewer terms.")
+    x, weights = (each.to(fit.runs.x.device) for each in widened_sample(basis.inputs, count, np.random.default_rng(0)))
+    roots = weights.sqrt()
+    projection = LinearFit(basis(x) * roots[:, None]).matrix() * roots
+    mean, covariance = fit.predict_jointly(x, noise=False)
+    return projection @ mean, (projection @ covariance.movedim(2, 0) @ projection.T).movedim(0, 2)
 
 
 def _copy_on(source: T, device: torch.device) -> T:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -72,6 +72,16 @@ class Runs:
         outliers = None if self.outliers is None else self.outliers[rows]
         subset = dataclasses.replace(self, x=self.x[rows], y=y, weights=self.weights[rows], constant=constant)
         return dataclasses.replace(subset, gradients=gradients, outliers=outliers, run_of_row=None)
+
+    def to_fit(self) -> "Runs":
+        """The runs with the inputs that a model is fitted in."""
+        return dataclasses.replace(self, inputs=self.inputs.to_fit())
+
+    def of_columns(self, columns: Tensor, outputs: Outputs) -> "Runs":
+        """The runs with some of their columns, which are these outputs."""
+        by_column = {"y": self.y, "constant": self.constant, "gradients": self.gradients, "outliers": self.outliers}
+        kept: dict[str, Any] = {name: each[..., columns] for name, each in by_column.items() if each is not None}
+        return dataclasses.replace(self, outputs=outputs, **kept)
 
     def detached(self) -> "Runs":
         """The runs without autograd history."""

@@ -5,14 +5,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpce.expansion.model import Model, Part
+from torchpce.fitting.fit import Fit
 from torchpce.fitting.output import standardised
 from torchpce.fitting.runs import JobMap, Runs
+from torchpce.models.linear import LinearModel
 from torchpce.solvers.basis_search import Found, Search
 from torchpce.solvers.candidates import Designs, Space
 from torchpce.solvers.cross_validation import Fold
@@ -67,6 +70,12 @@ def search_outputs(
         setups = [_with_best_derivative_weight(setup, explorer) for setup in setups]
     results = [(setup.runs, setup.search(methods, scout)) for setup in setups]
     return min(results, key=lambda result: _final_loss(result[1]))
+
+
+def term_count(fit: Fit) -> int:
+    """Return how many different terms the outputs of a sparse fit have, with the constant."""
+    terms = {tuple(index) for part in fit.varying for index in cast(LinearModel, part.model).basis.indices.tolist()}
+    return max(len(terms), 1)
 
 
 @dataclass(eq=False)

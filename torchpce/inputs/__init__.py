@@ -5,7 +5,6 @@ from torchpce.inputs.distributions import (
     Beta,
     Constant,
     Discrete,
-    Empirical,
     Exponential,
     Gamma,
     Gumbel,
@@ -17,6 +16,7 @@ from torchpce.inputs.distributions import (
     Uniform,
     Weibull,
 )
+from torchpce.inputs.empirical import Empirical
 from torchpce.inputs.germ import GermMap
 from torchpce.inputs.inputs import Inputs
 from torchpce.inputs.marginal import Marginal

@@ -1,12 +1,16 @@
-"""Checks of a Gaussian copula's correlation matrix."""
+"""A Gaussian copula's correlation matrix."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+import scipy.optimize
 import torch
 from torch import Tensor
 
 from torchpce.core.arrays import as_tensor
+from torchpce.inputs.frozen import quantile_at_score
+from torchpce.inputs.marginal import Marginal
 
 
 def correlation_matrix(correlation: Any, names: list[str], column_of: Callable[[str | int], int]) -> Tensor:
@@ -46,6 +50,24 @@ def correlated_columns(matrix: Tensor) -> list[int]:
     """Positions of the inputs that a ``(d, d)`` matrix correlates with another."""
     nonzero_entries = (matrix != 0).sum(dim=1)
     return (nonzero_entries > 1).nonzero()[:, 0].tolist()
+
+
+def copula_correlation(first: Marginal, second: Marginal, pearson: float) -> float:
+    """Return the copula's entry that gives two inputs a Pearson correlation (Der Kiureghian and Liu 1986)."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(48)
+    weights = weights / weights.sum()
+
+    def standardised(marginal: Marginal, scores: np.ndarray) -> np.ndarray:
+        values = quantile_at_score(marginal.law, scores.clip(-12, 12).ravel()).reshape(scores.shape)
+        return (values - marginal.mean) / marginal.std
+
+    def excess(entry: float) -> float:
+        scores = entry * nodes[:, None] + (1 - entry**2) ** 0.5 * nodes
+        return float(weights * standardised(first, nodes) @ standardised(second, scores) @ weights) - pearson
+
+    if not excess(-1) <= 0 <= excess(1):
+        raise ValueError(f"These distributions allow from {excess(-1) + pearson:.3f} to {excess(1) + pearson:.3f}.")
+    return float(scipy.optimize.brentq(excess, -1, 1))
 
 
 def _matrix_of_pairs(pairs: Mapping[object, object], d: int, column_of: Callable[[str | int], int]) -> Tensor:

@@ -14,9 +14,7 @@ from numpy.typing import ArrayLike
 from torchpce.core.arrays import FloatArray, as_tensor, to_numpy
 from torchpce.core.errors import check_number
 from torchpce.inputs.marginal import Marginal
-from torchpce.inputs.tabulated import PiecewiseUniform, PointMasses
-
-_MOST_KNOTS = 512
+from torchpce.inputs.tabulated import PointMasses
 
 
 class Constant(Marginal):
@@ -221,10 +219,8 @@ class Discrete(Marginal):
     """A set of values, equally likely unless ``probabilities`` is given."""
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike | None = None) -> None:
-        x = _finite_vector("Discrete's values", values)
-        masses = (
-            np.full(len(x), 1 / len(x)) if probabilities is None else _finite_vector("probabilities", probabilities)
-        )
+        x = finite_vector("Discrete's values", values)
+        masses = np.full(len(x), 1 / len(x)) if probabilities is None else finite_vector("probabilities", probabilities)
         if len(masses) != len(x):
             raise ValueError(f"Discrete got {len(x)} values but {len(masses)} probabilities.")
         if masses.min() < 0 or abs(masses.sum() - 1) > 0.011:  # Three times 0.33 passes.
@@ -237,27 +233,6 @@ class Discrete(Marginal):
         totals = np.bincount(places, weights=masses[possible]).astype(float)
         frozen = PointMasses(distinct, totals)
         super().__init__(frozen, "Discrete", {"values": x.tolist(), "probabilities": masses.tolist()})
-
-
-class Empirical(Marginal):
-    """A continuous distribution from a sample.
-
-    Its distribution function joins the sample's mid-ranks by straight lines, and reaches half a mean
-    spacing beyond the extremes.
-    """
-
-    def __init__(self, values: ArrayLike) -> None:
-        x = _finite_vector("Empirical's values", values)
-        distinct, counts = np.unique(x, return_counts=True)
-        if len(distinct) == 1:
-            super().__init__(_point(distinct[0]), "Empirical", {"values": x.tolist()})
-            return
-        mid_ranks = (counts.cumsum() - counts / 2) / len(x)
-        margin = (distinct[-1] - distinct[0]) / (len(distinct) - 1) / 2
-        kept = _knot_positions(len(distinct))
-        knots = np.concatenate([[distinct[0] - margin], distinct[kept], [distinct[-1] + margin]])
-        levels = np.concatenate([[0], mid_ranks[kept], [1]])
-        super().__init__(PiecewiseUniform(knots, levels), "Empirical", {"values": x.tolist()}, kinks=knots[1:-1])
 
 
 def _point(value: float) -> PointMasses:
@@ -283,15 +258,6 @@ def _weibull_shape_and_scale(mean: float, std: float) -> tuple[float, float]:
     inverse_shape = scipy.optimize.brentq(mismatch, 0, 1e3, xtol=1e-18)
     scale = mean * math.exp(-log_gamma(1 + inverse_shape))
     return 1 / inverse_shape, scale
-
-
-def _knot_positions(count: int) -> np.ndarray:
-    """Which of so many sorted values become knots. Many are thinned in the middle, where lines lose the least."""
-    if count <= _MOST_KNOTS:
-        return np.arange(count)
-    shares = (1 - np.cos(np.linspace(0, np.pi, _MOST_KNOTS))) / 2
-    positions = (shares * (count - 1)).round().astype(int)
-    return np.unique(positions)
 
 
 def _parameters(distribution: str, *forms: dict[str, float | None], positive: bool = False) -> dict[str, float]:
@@ -321,7 +287,7 @@ def _bounds(distribution: str, low: float, high: float, open_ended: bool = False
     return low, high
 
 
-def _finite_vector(name: str, values: ArrayLike) -> FloatArray:
+def finite_vector(name: str, values: ArrayLike) -> FloatArray:
     x = to_numpy(as_tensor(values, name))
     if x.ndim != 1 or not len(x) or not np.isfinite(x).all():
         raise ValueError(f"{name} must be a list of one or more finite numbers.")

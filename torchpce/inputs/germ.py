@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from torchpce.inputs.frozen import quantile_at_score
 from torchpce.inputs.marginal import Germ, Marginal, Route
 from torchpce.inputs.normal_scores import NormalScores
+from torchpce.polynomials.families import Hermite, Legendre
 
 
 class _Block(NamedTuple):
@@ -128,3 +130,19 @@ def _blocks(routes: Sequence[Route]) -> list[_Block]:
         blocks.append(_Block(route, start, stop))
         start = stop
     return blocks
+
+
+def values_at_scores(marginal: Marginal, germ: Germ, scores: Tensor) -> Tensor:
+    """One input's values at normal scores: in closed form where there is one, and else from its table."""
+    if marginal.is_discrete:
+        values = quantile_at_score(marginal.law, scores.detach().cpu().numpy())
+        return torch.from_numpy(values).to(scores)
+    has_closed_form = germ.route in ("linear", "log") and isinstance(germ.family, (Hermite, Legendre))
+    if not has_closed_form:
+        return marginal.from_scores(scores) if germ.route == "linear" else marginal.scores.inverse(scores)
+    standardised = scores if isinstance(germ.family, Hermite) else (scores / 2**0.5).erf()
+    x = germ.shift + germ.scale * standardised
+    if germ.route == "log":
+        x = x.exp() + germ.origin
+    low, high = marginal.support
+    return x.clamp(low, high)

@@ -1,7 +1,7 @@
 """Marginals and dependence from a table of values."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -10,7 +10,10 @@ import scipy.stats
 from numpy.typing import NDArray
 
 from torchpce.core.arrays import FloatArray
-from torchpce.inputs.distributions import Constant, Discrete, Empirical, Gumbel, LogNormal, LogUniform, Normal, Uniform
+from torchpce.core.errors import InputWarning, warn
+from torchpce.core.wording import remedy
+from torchpce.inputs.distributions import Constant, Discrete, Gumbel, LogNormal, LogUniform, Normal, Uniform
+from torchpce.inputs.empirical import Empirical
 from torchpce.inputs.frozen import far_tails
 from torchpce.inputs.marginal import Marginal
 
@@ -88,3 +91,19 @@ def infer_correlation(X: FloatArray, continuous: NDArray[np.bool_]) -> FloatArra
     _, groups = scipy.sparse.csgraph.connected_components(dependent)
     correlation[np.ix_(columns, columns)] = np.where(groups[:, None] == groups, observed, 0)
     return correlation
+
+
+def warn_of_dependence(correlation: FloatArray, names: Sequence[str]) -> None:
+    """Name the most dependent pair of a ``(d, d)`` matrix, if there is one."""
+    pairs = np.argwhere(np.triu(correlation, 1))
+    if not len(pairs):
+        return
+    i, j = max(pairs, key=lambda pair: abs(correlation[tuple(pair)]))
+    advice = remedy(
+        python="Inputs.from_data(X, correlation=True) fits a copula.", command="A file for --inputs can declare that."
+    )
+    warn(
+        f"{names[i]} and {names[j]} look dependent (correlation {correlation[i, j]:.2f}), but are treated "
+        f"as independent. {advice}",
+        InputWarning,
+    )

@@ -11,29 +11,32 @@ import torch
 from torch import Tensor
 
 from torchpce.core.arrays import FloatArray, Result, as_tensor, holds_tensors, in_kind, to_numpy
-from torchpce.core.errors import InputWarning, TooLargeError, about, check_choice, check_count, listing, suggest, warn
+from torchpce.core.errors import TooLargeError, about, check_choice, check_count, listing, suggest
 from torchpce.core.labels import column_names, labels_of, plain_text, select
 from torchpce.core.modes import cached_property, lasting_tensors
 from torchpce.core.random import RandomState, make_rng
-from torchpce.core.units import name_and_unit
-from torchpce.core.wording import remedy
+from torchpce.core.units import PURE, name_and_unit
 from torchpce.inputs.adapters import as_marginal
 from torchpce.inputs.categorical import Categorical
 from torchpce.inputs.copula import correlated_columns, correlation_matrix
+from torchpce.inputs.dependence import dependence_links
 from torchpce.inputs.domain import check_finite, nearest_value
 from torchpce.inputs.frozen import quantile_at_score
-from torchpce.inputs.germ import GermMap
-from torchpce.inputs.infer import infer_correlation, infer_marginal
+from torchpce.inputs.germ import GermMap, values_at_scores
+from torchpce.inputs.infer import infer_correlation, infer_marginal, warn_of_dependence
 from torchpce.inputs.label_columns import text_inputs, with_positions
 from torchpce.inputs.marginal import FAMILIES, Germ, Marginal
 from torchpce.inputs.sampling import unit_sample
 from torchpce.inputs.toml_file import read_inputs
-from torchpce.polynomials import Family, Hermite, Legendre
+from torchpce.polynomials import Family
 
 if TYPE_CHECKING:
     import pandas
 
 MOST_INPUTS = 2000
+# In a larger sample than this, chance gives no dependence that the verdict would find.
+_MOST_TIED_BY_CHANCE = 400
+_MOST_DRAWS = 4
 
 
 class Inputs:
@@ -127,7 +130,7 @@ class Inputs:
         continuous = np.array([not marginal.is_discrete for marginal in marginals.values()])
         matrix = infer_correlation(values, continuous)
         if correlation is None:
-            _warn_of_dependence(matrix, names)
+            warn_of_dependence(matrix, names)
         return cls(marginals, matrix if correlation else None)
 
     @property
@@ -178,12 +181,23 @@ class Inputs:
 
     def unit(self, name: str) -> str:
         """An input's unit, as declared or as in a name such as ``"L (m)"``; empty if it has none."""
-        return self.units.get(name) or name_and_unit(name)[1]
+        return self.units.get(name) or name_and_unit(name, pure=PURE)[1]
 
     def with_families(self, families: str | Sequence[str] | Mapping[str, str]) -> "Inputs":
         """The same joint distribution with other polynomials."""
         marginals = dict(zip(self._names, self.marginals, strict=True))
         return Inputs(marginals, self.correlation, families=families, units=self.units).with_aliases(self.aliases)
+
+    def to_fit(self) -> "Inputs":
+        """The inputs that a model is fitted in: these or, if a correlated one has a bound, the same but independent.
+
+        A simulator does not know that its inputs are correlated, so the dependence need only enter the statistics.
+        """
+        if all(self.marginals[i].suits_normal_germ for i in self.correlated):
+            return self
+        marginals = dict(zip(self._names, self.marginals, strict=True))
+        families = ["auto" if i in self.correlated else choice for i, choice in enumerate(self.family_choices)]
+        return Inputs(marginals, families=families, units=self.units).with_aliases(self.aliases)
 
     def extended(self, added: Mapping[str, Marginal]) -> "Inputs":
         """These inputs, followed by independent ones."""
@@ -191,7 +205,7 @@ class Inputs:
         if correlation is not None:
             correlation = torch.block_diag(correlation, torch.eye(len(added), dtype=torch.float64, device="cpu"))
         marginals = dict(zip(self._names, self.marginals, strict=True)) | dict(added)
-        return Inputs(marginals, correlation, families=[*self.family_choices, *["auto"] * len(added)])
+        return Inputs(marginals, correlation, families=[*self.family_choices, *["auto"] * len(added)], units=self.units)
 
     def with_aliases(self, aliases: Sequence[str]) -> "Inputs":
         """The same inputs, which also answer to these column names in a table."""
@@ -209,10 +223,24 @@ class Inputs:
         return self.with_aliases(given) if len(set(given)) == len(given) == len(self) else self
 
     def sample(self, n: int, method: str = "lhs", random_state: RandomState = None) -> Tensor:
-        """A float64 tensor ``(n, d)``, by ``"lhs"``, ``"maximin"``, ``"mc"``, ``"sobol"`` or ``"halton"``."""
+        """A float64 tensor ``(n, d)``, by ``"lhs"``, ``"maximin"``, ``"mc"``, ``"sobol"`` or ``"halton"``.
+
+        The rare small sample in which chance ties inputs together is drawn again.
+        """
         n = check_count("n", n)
-        probabilities = unit_sample(n, len(self), method, make_rng(random_state))
-        scores = scipy.special.ndtri(probabilities)
+        rng = make_rng(random_state)
+        is_continuous = np.array([not marginal.is_discrete for marginal in self.marginals])
+        for _ in range(_MOST_DRAWS):
+            levels = unit_sample(n, len(self), method, rng)
+            x = self.at_levels(levels)
+            ranked = np.where(is_continuous, levels, x.numpy())
+            if n > _MOST_TIED_BY_CHANCE or not dependence_links(ranked, is_continuous):
+                break
+        return x
+
+    def at_levels(self, levels: FloatArray) -> Tensor:
+        """Physical values at ``(n, d)`` independent probabilities."""
+        scores = scipy.special.ndtri(levels)
         if self.factor is not None:
             scores = scores @ self.factor.numpy().T
         columns = []
@@ -227,7 +255,7 @@ class Inputs:
             scores = scores @ self.factor.to(scores).T
         columns = []
         for i, (marginal, germ) in enumerate(zip(self.marginals, self.germs, strict=True)):
-            columns.append(_values_at_scores(marginal, germ, scores[..., i]))
+            columns.append(values_at_scores(marginal, germ, scores[..., i]))
         return torch.stack(columns, dim=-1)
 
     def germ_map(self) -> GermMap:
@@ -350,38 +378,6 @@ def as_inputs(inputs: Any) -> Inputs:
 def default_names(d: int) -> list[str]:
     """``x1``, ``x2``, ..., for inputs that came without names."""
     return [f"x{i + 1}" for i in range(d)]
-
-
-def _values_at_scores(marginal: Marginal, germ: Germ, scores: Tensor) -> Tensor:
-    """One input's values at normal scores: in closed form where there is one, and else from its table."""
-    if marginal.is_discrete:
-        values = quantile_at_score(marginal.law, scores.detach().cpu().numpy())
-        return torch.from_numpy(values).to(scores)
-    has_closed_form = germ.route in ("linear", "log") and isinstance(germ.family, (Hermite, Legendre))
-    if not has_closed_form:
-        return marginal.scores.inverse(scores)
-    standardised = scores if isinstance(germ.family, Hermite) else (scores / 2**0.5).erf()
-    x = germ.shift + germ.scale * standardised
-    if germ.route == "log":
-        x = x.exp() + germ.origin
-    low, high = marginal.support
-    return x.clamp(low, high)
-
-
-def _warn_of_dependence(correlation: FloatArray, names: Sequence[str]) -> None:
-    """Name the most dependent pair of a ``(d, d)`` matrix, if there is one."""
-    pairs = np.argwhere(np.triu(correlation, 1))
-    if not len(pairs):
-        return
-    i, j = max(pairs, key=lambda pair: abs(correlation[tuple(pair)]))
-    advice = remedy(
-        python="Inputs.from_data(X, correlation=True) fits a copula.", command="A file for --inputs can declare that."
-    )
-    warn(
-        f"{names[i]} and {names[j]} look dependent (correlation {correlation[i, j]:.2f}), but are treated "
-        f"as independent. {advice}",
-        InputWarning,
-    )
 
 
 def _check_size(count: int) -> None:

@@ -89,6 +89,20 @@ class Marginal:
         """Whether the input takes separate values. A constant does."""
         return isinstance(self.law, PointMasses)
 
+    @property
+    def suits_normal_germ(self) -> bool:
+        """Whether a smooth function of it is smooth in its normal scores. Those send a bound to infinity."""
+        classical = None if self.is_discrete else _wiener_askey_germ(self.law)
+        return self.support == (-math.inf, math.inf) or (classical is not None and classical.family == Hermite())
+
+    def levels(self, x: FloatArray) -> FloatArray:
+        """The distribution function at ``(n,)`` values, which is uniform for a sample of a continuous input."""
+        return self.law.cdf(x)
+
+    def from_scores(self, scores: Tensor) -> Tensor:
+        """The values of a continuous input at normal scores."""
+        return self.scores.inverse(scores)
+
     @overload
     def cdf(self, x: Tensor) -> Tensor: ...
     @overload

@@ -19,7 +19,7 @@ _NEIGHBOURS = 8
 
 def probability_levels(inputs: Inputs, x: FloatArray) -> FloatArray:
     """``(n, d)`` the distribution function of each input at ``(n, d)`` physical values."""
-    columns = [marginal.law.cdf(column) for marginal, column in zip(inputs.marginals, x.T, strict=True)]
+    columns = [marginal.levels(column) for marginal, column in zip(inputs.marginals, x.T, strict=True)]
     return np.stack(columns, axis=1)
 
 

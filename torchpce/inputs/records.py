@@ -4,6 +4,7 @@ from typing import Any
 
 import scipy.stats
 
+from torchpce.inputs.empirical import Empirical
 from torchpce.inputs.frozen import FrozenDistribution
 from torchpce.inputs.inputs import Inputs
 from torchpce.inputs.marginal import Marginal
@@ -25,12 +26,16 @@ def to_record(inputs: Inputs) -> dict[str, Any]:
         "families": list(inputs.family_choices),
         "aliases": list(inputs.aliases),
         "units": dict(inputs.units),
+        "keep_bounds": [name for name in inputs.names if getattr(inputs[name], "keeps_bounds", False)],
     }
 
 
 def from_record(record: dict[str, Any]) -> Inputs:
     """The inputs again."""
     marginals = {name: _distribution(*entry) for name, entry in zip(record["names"], record["laws"], strict=True)}
+    for name, (kind, parameters) in zip(record["names"], record["laws"], strict=True):
+        if kind == "Empirical" and name not in record.get("keep_bounds", ()):  # From version 4.
+            marginals[name] = Empirical.as_stored(**parameters)
     inputs = Inputs(marginals, record["correlation"], families=record["families"], units=record.get("units"))
     return inputs.with_aliases(record.get("aliases", ()))  # Units and aliases came with version 3.
 

@@ -37,7 +37,7 @@ class PointMasses:
 
 
 class PiecewiseUniform:
-    """The distribution whose distribution function joins ``(knots, levels)`` by straight lines."""
+    """The distribution whose distribution function joins ``(knots, levels)`` by straight lines. A knot may repeat."""
 
     def __init__(self, knots: FloatArray, levels: FloatArray) -> None:
         self.knots = knots
@@ -57,7 +57,8 @@ class PiecewiseUniform:
         return float(np.sqrt(masses @ (offsets**2 + variances_within)))
 
     def logpdf(self, x: FloatArray) -> FloatArray:
-        log_heights = np.log(np.diff(self.levels) / np.diff(self.knots))
+        with np.errstate(divide="ignore"):
+            log_heights = np.log(np.diff(self.levels) / np.diff(self.knots))
         with_outside = np.pad(log_heights, 1, constant_values=-np.inf)
         return with_outside[np.searchsorted(self.knots, x)]
 

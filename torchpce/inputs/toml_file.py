@@ -8,9 +8,10 @@ from typing import Any
 
 from torchpce.core.errors import about, check_number, suggest
 from torchpce.core.toml import check_keys, read_toml, with_lowercase_keys
-from torchpce.core.units import plain_unit
+from torchpce.core.units import PURE, plain_unit
 from torchpce.inputs import distributions
 from torchpce.inputs.categorical import Categorical
+from torchpce.inputs.empirical import Empirical
 from torchpce.inputs.marginal import Marginal
 
 DISTRIBUTIONS: dict[str, type[Marginal]] = {
@@ -27,7 +28,7 @@ DISTRIBUTIONS: dict[str, type[Marginal]] = {
     "truncatednormal": distributions.TruncatedNormal,
     "discrete": distributions.Discrete,
     "categorical": Categorical,
-    "empirical": distributions.Empirical,
+    "empirical": Empirical,
     "constant": distributions.Constant,
 }
 _EXAMPLE = 'such as [inputs.load] followed by distribution = "normal", mean = 5 and std = 1'
@@ -55,16 +56,16 @@ def read_inputs(path: str | os.PathLike[str]) -> InputsFile:
     families = []
     units = {}
     for name, table in tables.items():
-        marginal, family = about(f"input {name}", _marginal_and_family, table)
+        marginal, family = about(f"input {name}", marginal_and_family, table)
         marginals[name] = marginal
         families.append(family)
         if isinstance(table, dict):
-            units[name] = plain_unit(str(with_lowercase_keys(table).get("unit", "")))
+            units[name] = plain_unit(str(with_lowercase_keys(table).get("unit", "")), PURE)
     correlation = about("correlation", _correlation, document.get("correlation"))
     return InputsFile(marginals, correlation, families, units)
 
 
-def _marginal_and_family(table: Any) -> tuple[Marginal, str]:
+def marginal_and_family(table: Any) -> tuple[Marginal, str]:
     """What one input's table, or its fixed value, describes."""
     if not isinstance(table, dict):
         return distributions.Constant(table), "auto"

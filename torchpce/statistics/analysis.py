@@ -239,7 +239,8 @@ class Analysis(Generic[Array_co]):
                 for place, column in map(self._locations.__getitem__, members):
                     columns.setdefault(place, []).append(column)
                 bounds = self.limits.bounds_of(members, self.device)
-                yield members, dataclasses.replace(self._sampled(columns), bounds=bounds)
+                lattices = self.limits.lattices_of(members, self.device)
+                yield members, dataclasses.replace(self._sampled(columns), bounds=bounds, lattices=lattices)
 
     def sampled_column(self, place: int, column: int = 0) -> SampledOutput:
         """A column of a part, for a statistic that evaluates it at points."""

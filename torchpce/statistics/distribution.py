@@ -50,7 +50,7 @@ def distribution(
     surrogate = Analysis.of(expansion).sampled(output)
     (sample,) = OutputSample.of_each(surrogate, exact_shape=method != "sampling")
     if method == "sampling":
-        return SampledDistribution(sample.y)
+        return SampledDistribution(surrogate.on_lattice(sample.y[:, None])[:, 0])
     if not sample.std > 0:
         raise ValueError('The output is constant, so no density fits it. method="sampling" gives its cdf.')
 

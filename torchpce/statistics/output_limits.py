@@ -19,10 +19,12 @@ class OutputLimits:
     Attributes:
         orders: ``(m,)`` the order from which each output's moments do not exist.
         bounds: ``(2, m)`` each output's floor and ceiling, infinite where it has none.
+        lattices: ``(3, m)`` a value that each output takes, the step between such values or 0, and the rounding.
     """
 
     orders: FloatArray | None = None
     bounds: FloatArray | None = None
+    lattices: FloatArray | None = None
 
     def existing(self, estimate: Estimate[Tensor], order: int, missing: float = math.nan) -> Estimate[Tensor]:
         """An estimate that needs moments of this order, with the value ``missing`` for outputs that have none.
@@ -42,3 +44,9 @@ class OutputLimits:
         if self.bounds is None or not np.isfinite(self.bounds[:, outputs]).any():
             return None
         return torch.from_numpy(self.bounds[:, outputs]).to(device)
+
+    def lattices_of(self, outputs: list[int], device: torch.device) -> Tensor | None:
+        """``(3, outputs)`` the lattices of some real outputs, if any has one."""
+        if self.lattices is None or not self.lattices[1:, outputs].any():
+            return None
+        return torch.from_numpy(self.lattices[:, outputs]).to(device)

@@ -20,6 +20,8 @@ _CANDIDATES_PER_POINT = 16
 
 # From this much work for a point, a statistic can afford only some ten thousand points.
 _COSTLY_WORK = 2**12
+# Predictions from discrete inputs that differ by this share of their range are the same value.
+_ROUNDING = 1e-9
 #: How many draws a sampled statistic has. Those of many outputs repeat fewer paths.
 SAMPLED_DRAWS = 256
 
@@ -58,6 +60,7 @@ class SampledOutput:
         is_polynomial: Whether those coefficients are the prediction itself.
         hidden_variance: Gives the ``(1 + draws, m)`` variance that each path leaves out, if any does.
         bounds: ``(2, m)`` each output's floor and ceiling, if any has one.
+        lattices: ``(3, m)`` as in ``OutputLimits``, if any output takes separate values.
         is_single: Whether there is one output, and the results of the methods have no axis for it.
     """
 
@@ -71,6 +74,7 @@ class SampledOutput:
     is_polynomial: bool = False
     hidden_variance: Callable[[], Tensor] | None = None
     bounds: Tensor | None = None
+    lattices: Tensor | None = None
     is_single: bool = False
 
     @property
@@ -112,6 +116,22 @@ class SampledOutput:
         if spare_scores is not None and self.hidden_variance is not None:
             values = torch.addcmul(values, spare_scores[:, None, None], self.hidden_variance().sqrt())
         return self._bounded(values)
+
+    def on_lattice(self, y: Tensor) -> Tensor:
+        """Return ``(..., m)`` predictions as the nearest values that the outputs take, if those are evenly spaced."""
+        if self.lattices is None:
+            return y
+        origins, steps = self.lattices[0], self.lattices[1]
+        nearest = origins + ((y - origins) / steps.clamp_min(1e-300)).round() * steps
+        return torch.where(steps > 0, nearest, y)
+
+    def to_compare(self, signed: Tensor, sign: float) -> Tensor:
+        """Return ``(..., m, n)`` samples of ``sign * y``, such that none exceeds a limit that it only equals."""
+        if self.lattices is not None:
+            signed = sign * self.on_lattice(sign * signed.mT).mT - self.lattices[2, :, None]
+        if not all(marginal.is_discrete for marginal in self.inputs.marginals):
+            return signed
+        return signed - _ROUNDING * (signed.amax(dim=-1, keepdim=True) - signed.amin(dim=-1, keepdim=True))
 
     def screen(self, x: Tensor) -> Tensor:
         """Return ``(k, m)`` values that rank ``(k, d)`` points about as the prediction does, at little cost."""

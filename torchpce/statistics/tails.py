@@ -101,12 +101,14 @@ def _tail_probabilities(sign: float, thresholds: Tensor, sampled: SampledOutput)
     is_certain = limits[:, None] < near
     is_impossible = limits[:, None] >= far
     farthest = torch.where(is_impossible, -math.inf, limits[:, None]).amax(dim=0)
+    if sampled.lattices is not None:
+        farthest = farthest + sampled.lattices[1] / 2
 
     def is_far_enough(cuts: Tensor, _: Tensor) -> Tensor:
         return cuts > farthest
 
     def probabilities(samples: WeightedSamples) -> Tensor:
-        y = samples.y
+        y = sampled.to_compare(samples.y, sign)
         if sampled.bounds is not None:
             rounding = _ROUNDING * (y.amax(dim=-1, keepdim=True) - y.amin(dim=-1, keepdim=True))
             y = torch.where(y < near[:, None] + rounding, near[:, None], y)
@@ -143,7 +145,7 @@ def _tail_quantiles(sampled: SampledOutput, sign: float, tails: Tensor, needed: 
     if sampled.draw is not None:
         posterior = tail_of_paths(sampled, sign, is_far_enough).upper_quantiles(tails).mT
         draws = draws + recycled(posterior[1:] - posterior[0], SAMPLED_DRAWS)
-    found = Sampled(value, draws).map(lambda each: sign * each + 0.0)  # Not -0.
+    found = Sampled(value, draws).map(lambda each: sampled.on_lattice(sign * each) + 0.0)  # Not -0.
     bounds = sampled.bounds
     return found if bounds is None else found.map(lambda each: each.clamp(bounds[0], bounds[1]))
 

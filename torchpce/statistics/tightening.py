@@ -88,7 +88,7 @@ def tightening(
 def _failures(output: SampledOutput, sign: float, limit: float, to_points: Callable[[Tensor], Tensor]) -> _Failures:
     """Where ``sign * y`` exceeds the limit."""
     samples, x = tail_of_mean(output, sign, lambda cut, _: cut > limit, to_points)
-    has_failed = to_numpy(samples.y[:, 0]) > limit
+    has_failed = to_numpy(output.to_compare(samples.y, sign)[:, 0]) > limit
     weights = to_numpy(samples.weights[:, 0] / samples.weights.sum())
     return _Failures(to_numpy(x)[has_failed], weights[has_failed])
 

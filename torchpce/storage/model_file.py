@@ -1,5 +1,6 @@
 """Model files: tensors and plain values in torch's container, so that loading one runs no code."""
 
+import dataclasses
 import io
 import os
 import zipfile
@@ -93,7 +94,8 @@ def _unpacked(data: bytes, name: str) -> Record:
 def fit_to_record(fit: Fit, runs: Runs) -> Record:
     """A fit, and the runs as they were given to it."""
     parts = [vars(part) | {"model": part.model.record()} for part in fit.varying]
-    return {"runs": _runs_to_record(runs), "fitted_runs": _runs_to_record(fit.runs), "parts": parts}
+    fitted = fit.runs if fit.fitted_inputs is None else dataclasses.replace(fit.runs, inputs=fit.fitted_inputs)
+    return {"runs": _runs_to_record(runs), "fitted_runs": _runs_to_record(fitted), "parts": parts}
 
 
 def fit_from_record(record: Record, lower: Fit | None = None) -> tuple[Fit, Runs]:
@@ -104,7 +106,8 @@ def fit_from_record(record: Record, lower: Fit | None = None) -> tuple[Fit, Runs
         cheap = partial(_cheap_model, lower, fields["columns"])
         reader = Reader(READERS | OLD_READERS, runs.inputs, runs.x.device, cheap)
         parts.append(Part(**fields | {"model": reader.model(fields["model"])}))
-    return Fit(runs, parts), _runs_from_record(record["runs"])
+    given = _runs_from_record(record["runs"])
+    return Fit(runs, parts).with_dependence_of(given.inputs), given
 
 
 def _cheap_model(lower: Fit | None, column: Tensor) -> Model:

@@ -92,7 +92,8 @@ def export_fit(
     is_loose = ~(exported.difference <= np.maximum(_WORTH_WARNING * misses, 1e-6))
     if is_loose.any():
         loose = listing(name for name, each in zip(names, is_loose, strict=True) if each)
-        warn(f"For {loose}, the file differs from the model by about as much as the model misses new runs.", FitWarning)
+        ratio = (exported.difference / np.maximum(misses, 1e-300))[is_loose].max()
+        warn(f"For {loose}, the file differs from the model by {ratio:.2g} times the model's own miss.", FitWarning)
 
     header = _header(inputs, exported, units, x)
     single = outputs.single and not outputs.complex
