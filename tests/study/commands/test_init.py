@@ -107,3 +107,25 @@ def test_what_has_no_distribution_must_be_given_one(folder, capsys):
         with pytest.raises(ValueError, match="input k: .* needs mean and std"):
             tp.Inputs.from_file("inputs.toml")
     assert (folder / "simulator.toml").read_text() == "mine"
+
+
+def test_dakotas_short_forms(folder):
+    (folder / "study.in").write_text(
+        "variables\n normal_uncertain 3 means 1:3 std_deviations 3* 2.0 descriptors 'a' 'b' 'c'\n"
+        " uniform 1 lower_bounds 4 upper_bounds 6 descriptors 'u'\n"
+        " continuous_state 1 lower_bounds 2 upper_bounds 8 descriptors 's'\n"
+    )
+    assert main(["init", "study.in"]) == 0
+    X = tp.Inputs.from_file("inputs.toml").sample(5000, random_state=0).numpy()
+    np.testing.assert_allclose([X.mean(axis=0), X.std(axis=0)], [[1, 2, 3, 5, 5], [2, 2, 2, 3**-0.5, 0]], atol=0.01)
+
+
+@pytest.mark.parametrize("method", ["polynomial_chaos", "local_reliability"])
+def test_some_of_dakotas_methods_take_pearson_correlations(folder, method):
+    (folder / "study.in").write_text(
+        f"method {method}\nvariables\n lognormal_uncertain 2 lambdas 0 0 zetas 1 0.5\n"
+        " uncertain_correlation_matrix 1 0.6 0.6 1\n"
+    )
+    assert main(["init", "study.in"]) == 0
+    expected = np.log1p(0.6 * np.sqrt(np.expm1(1) * np.expm1(0.25))) / 0.5
+    assert float(tp.Inputs.from_file("inputs.toml").correlation[0, 1]) == pytest.approx(expected, abs=1e-5)

@@ -3,7 +3,6 @@
 import signal
 import subprocess
 import sys
-import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -13,64 +12,10 @@ import pandas
 import pytest
 
 import torchpce as tp
+from tests.study.commands.small_solver import RUN, calls, has_ended, table, wait_for
 from torchpce.study.cli import main
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="These tests use signals.")
-
-SOLVER = """
-import os, subprocess, sys, time
-a, b = map(float, open("my deck.txt").read().split())
-CALLS = {calls!r}
-{before}
-print("y = 0 at first")
-print("y =", repr(a + 2 * b))
-open("curve.csv", "w").write(f"t,v\\n0,{{a}}\\n2,{{b}}\\n")
-open(CALLS, "a").write(f"{{a!r}}\\n")
-"""
-INPUTS = "".join(f'[inputs.{name}]\ndistribution = "uniform"\nlow = 0\nhigh = 1\n' for name in "ab")
-RUN = ["run", "simulator.toml", "--inputs", "inputs.toml", "-o", "my runs.csv"]
-
-
-@pytest.fixture
-def solver(tmp_path, monkeypatch):
-    """Sets up a study in a folder with spaces, whose solver does something ``before`` it answers."""
-    folder = tmp_path / "a study; $HOME"
-    folder.mkdir()
-    monkeypatch.chdir(folder)
-
-    def write(before="", more="", deck="{{a}} {{ b }}\n", timeout=60):
-        (folder / "my solver.py").write_text(SOLVER.format(calls=str(folder / "calls"), before=before))
-        (folder / "my deck.txt").write_text(deck)
-        (folder / "inputs.toml").write_text(INPUTS)
-        (folder / "simulator.toml").write_text(
-            f"command = ['{sys.executable}', '-S', 'my solver.py']\ntemplates = ['my deck.txt']\ntimeout = {timeout}\n"
-            f"[outputs.y]\npattern = 'y = (\\S+)'\n{more}"
-        )
-        return folder
-
-    return write
-
-
-def table():
-    """With every digit, which an older pandas' own parser drops."""
-    text = pandas.read_csv("my runs.csv", dtype=str)
-    return text.apply(lambda column: column if column.name in ("status", "log") else column.map(float))
-
-
-def calls(folder):
-    return (folder / "calls").read_text().split() if (folder / "calls").exists() else []
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-def has_ended(pid):
-    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout
-    return not state.strip() or state.strip().startswith("Z")
 
 
 def test_every_digit_arrives_and_a_larger_n_adds_runs(solver):

@@ -18,10 +18,6 @@ def answers_as_text(answers: Answers) -> str:
     sobol = answers.sobol
     for j in shown:
         name = answers.names[j]
-        if j >= MOST_OUTPUTS_SHOWN:  # The summary stops before it.
-            blocks.append(
-                _shares(f"Sobol' indices of {name}", "input", {"first": sobol.first, "total": sobol.total}, j)
-            )
         if sobol.pairs is not None:
             blocks.append(_shares(f"Largest interactions in {name}", "pair", {"index": sobol.pairs}, j, _MOST_PAIRS))
         if answers.shapley is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchpce.study.commands.questions import add_question_flags, questions_from_flags, validation_runs
+from torchpce.study.commands.questions import add_question_flags, questions_from_flags, select_outputs, validation_runs
 from torchpce.study.commands.shared import (
     add_column_flags,
     add_fidelity_flag,
@@ -18,6 +19,7 @@ from torchpce.study.commands.shared import (
     add_report_flag,
     add_seed_flag,
     add_table_flags,
+    fitted_outputs,
     has_all_outputs,
     print_note,
     refuse_flags,
@@ -45,13 +47,14 @@ METHODS = {
 
 @dataclass(frozen=True)
 class _Study:
-    """A fitted model, what is asked of it, the runs to validate it on, and notes on its table."""
+    """A fitted model, what is asked of it, the runs to validate it on, notes on its table, and what is saved."""
 
     model: Model
     questions: Questions
     separate_runs: tuple[pandas.DataFrame, pandas.DataFrame] | None
     run_count: int
     notes: list[str]
+    with_all_outputs: Model
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -104,7 +107,8 @@ def _fitted_study(options: Namespace) -> Iterator[_Study]:
     runs, levels = _read_runs(inputs, options)
     questions = questions_from_flags(options, list(runs.y.columns))
     units = {name: unit for name, unit in (runs.input_units | runs.output_units).items() if unit}
-    separate_runs = validation_runs(options, inputs or list(runs.X.columns), list(runs.y.columns), units)
+    finished_levels = [] if levels is None else levels[has_all_outputs(runs.y)].tolist()
+    separate_runs = validation_runs(options, inputs or runs.X, runs.y, units, finished_levels)
 
     drops_failed = options.drop_failed or bool(options.missing) or runs.has_failed_runs
     kind = METHODS[options.method] if levels is None else "MultiFidelityPCE"
@@ -113,7 +117,7 @@ def _fitted_study(options: Namespace) -> Iterator[_Study]:
     with runs.tables[0].naming_lines():
         model.fit(runs.X, runs.y.iloc[:, 0] if runs.y.shape[1] == 1 else runs.y, runs.tables[0].weights, **more)
         model.units_ = units | model.units_
-        yield _Study(model, questions, separate_runs, int(has_all_outputs(runs.y).sum()), runs.notes)
+        yield _Study(model, questions, separate_runs, int(has_all_outputs(runs.y).sum()), runs.notes, model)
 
 
 def _read_runs(inputs: Inputs | None, options: Namespace) -> tuple[RunsTable, FloatArray | None]:
@@ -153,16 +157,25 @@ def _saved_study(options: Namespace) -> Iterator[_Study]:
     from torchpce.estimators import load
     from torchpce.inputs import Inputs
 
-    refuse_flags(options, ["input_columns", "ignore", "outputs_from", "fidelity"], "to a table of runs")
+    refuse_flags(options, ["input_columns", "ignore", "outputs_from"], "to a table of runs")
     if options.method != "auto":
         raise ValueError("--method applies only to a table of runs. A saved model is not fitted again.")
     model = load(options.runs)
     if options.inputs:
         model = about(options.inputs, model.under, Inputs.from_file(options.inputs))
-    questions = questions_from_flags(options, model.output_names_, options.output)
-    separate_runs = validation_runs(options, model.inputs_, model.output_names_, model.units_)
+    levels = getattr(getattr(model, "original_", model), "levels_", ())
+    if not (levels and options.validate):
+        refuse_flags(options, ["fidelity"], "to a table of runs")
+    whole = model
+    questions = questions_from_flags(options, model.output_names_)
+    if options.output:
+        names = select_outputs(options.output, model.output_names_)
+        model = model._of_outputs(names)
+        limits = [limit for limit in questions.limits if limit.output in (None, *names)]
+        questions = dataclasses.replace(questions, limits=limits)
+    separate_runs = validation_runs(options, model.inputs_, fitted_outputs(model), model.units_, levels)
     with command_line_wording(lambda rows: ("run", [row + 1 for row in rows])):
-        yield _Study(model, questions, separate_runs, len(model.runs_[0]), [])
+        yield _Study(model, questions, separate_runs, len(model.runs_[0]), [], whole)
 
 
 def _give_answers(study: _Study, options: Namespace) -> None:
@@ -176,7 +189,7 @@ def _give_answers(study: _Study, options: Namespace) -> None:
     model = study.model
     model.cv_error()  # The model keeps the result, for its file and its summary.
     if options.save:
-        model.save(options.save)
+        study.with_all_outputs.save(options.save)
     validation = None if study.separate_runs is None else Validation.of(model, *study.separate_runs, options.level)
     answers = Answers(model, study.questions, validation)
     if options.table:

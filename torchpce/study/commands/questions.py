@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchpce.study.commands.shared import add_level_flag, has_all_outputs, print_note, read_table_with_flags
 
@@ -30,8 +30,8 @@ def add_question_flags(parser: ArgumentParser) -> None:
     add_level_flag(parser)
 
 
-def questions_from_flags(options: Namespace, output_names: list[str], chosen: Sequence[str] | None = None) -> Questions:
-    """The checked questions, about the ``chosen`` outputs or all."""
+def questions_from_flags(options: Namespace, output_names: list[str]) -> Questions:
+    """The checked questions."""
     from torchpce.study.answers.answers import Limit, Questions
 
     limits = [
@@ -40,8 +40,7 @@ def questions_from_flags(options: Namespace, output_names: list[str], chosen: Se
         for text in getattr(options, side)
         for name, threshold in numbers_by_output(f"--{side}", text, output_names)
     ]
-    outputs = select_outputs(chosen or (), output_names)
-    questions = Questions(limits, options.quantile, options.pairs, options.shapley, options.level, outputs)
+    questions = Questions(limits, options.quantile, options.pairs, options.shapley, options.level)
     questions.check(output_names)
     return questions
 
@@ -66,33 +65,60 @@ def select_outputs(patterns: Sequence[str], output_names: list[str]) -> list[str
 
 
 def validation_runs(
-    options: Namespace, inputs: Inputs | list[str], output_names: list[str], units: Mapping[str, str]
+    options: Namespace,
+    inputs: Inputs | pandas.DataFrame,
+    outputs: pandas.DataFrame,
+    units: Mapping[str, str],
+    levels: Sequence[float] = (),
 ) -> tuple[pandas.DataFrame, pandas.DataFrame] | None:
-    """The finished runs of ``--validate``, in the model's units. Inputs that are still to be inferred come as names."""
+    """The finished runs of ``--validate`` at the highest of any ``levels`` of fidelity, in the model's units.
+
+    ``outputs`` are those that are fitted. So are ``inputs``, if their distributions are still to be inferred.
+    """
     import pandas
 
     if not options.validate:
         return None
-    table = read_table_with_flags(options.validate, None if isinstance(inputs, list) else inputs, options)
-    if isinstance(inputs, list):
-        X = pandas.DataFrame({name: _like_fitted(table, table.require(name), units.get(name, "")) for name in inputs})
+    if isinstance(inputs, pandas.DataFrame):
+        table = read_table_with_flags(options.validate, None, options, output_names=[*inputs, *outputs])
+        X = pandas.DataFrame({name: _like_fitted(table, inputs[name], units.get(name, "")) for name in inputs.columns})
     else:
+        table = read_table_with_flags(options.validate, inputs, options)
         X = table.points(inputs)
-    y = table.results_as(output_names, units)
+    y = table.results_as(outputs, units)
     is_finished = has_all_outputs(y)
     if not is_finished.all():
         table.notes.append(f"Left out {(~is_finished).sum()} runs without outputs.")
-    if options.fidelity and (column := table.find(options.fidelity)):
-        levels = table.numbers(column)
-        is_finished &= levels == levels.max()
+    if len(levels) and (column := _level_column(table, options.fidelity, levels, [*X, *y])):
+        is_finished &= table.numbers(column) == max(levels)
+        if not is_finished.any():
+            raise ValueError(f"{table.path} has no finished run with {column} at {max(levels):g}, the highest level.")
+        table.notes.append(f"Only the {is_finished.sum()} runs with {column} at {max(levels):g} are scored.")
     for note in table.notes:
         print_note(f"{table.path}: {note}")
     return X[is_finished], y[is_finished]
 
 
-def _like_fitted(table: Table, column: str, unit: str) -> Column:
-    """Words are the labels of a categorical input."""
-    from torchpce.study.tables.cells import is_quantity
+def _level_column(table: Table, name: str | None, levels: Sequence[float], taken: list[Any]) -> str | None:
+    """The column of ``--fidelity`` or, for a saved model, the one other column that holds only its levels."""
+    from torchpce.core.errors import listing
+    from torchpce.study.tables.cells import is_number
+    from torchpce.study.tables.table import WEIGHTS
 
-    cells = table.columns[column]
-    return cells if isinstance(cells, list) and not any(map(is_quantity, cells)) else table.numbers_in(column, unit)
+    if name:
+        return table.find(name)
+    used = {WEIGHTS, *map(table.find, taken)}
+    others = {column: cells for column, cells in table.columns.items() if column not in used}
+    numeric = [column for column, cells in others.items() if not isinstance(cells, list) or all(map(is_number, cells))]
+    found = [column for column in numeric if set(table.numbers(column)) <= set(levels)]
+    if len(found) > 1:
+        raise ValueError(f"{table.path}: any of {listing(found)} may hold the levels. Name one with --fidelity.")
+    return found[0] if found else None
+
+
+def _like_fitted(table: Table, fitted: pandas.Series, unit: str) -> Column:
+    """The labels or the numbers of an input that had these values in the fit."""
+    column = table.require(str(fitted.name))
+    if fitted.dtype.kind != "f":
+        return table.texts(column)
+    return table.numbers_in(column, unit, (fitted.min(), fitted.max()))

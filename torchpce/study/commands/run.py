@@ -14,8 +14,6 @@ from torchpce.study.commands.shared import (
     add_seed_flag,
     add_table_flags,
     print_note,
-    print_notes,
-    read_table_with_flags,
     refuse_flags,
     shell_command,
 )
@@ -24,7 +22,6 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from torchpce.core.arrays import FloatArray
-    from torchpce.inputs import Inputs
     from torchpce.study.simulators.campaign import Campaign
     from torchpce.study.simulators.external import ExternalSimulator
 
@@ -55,6 +52,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     """Make the runs that the study lacks, and write its table. That is written after an interruption too."""
     from torchpce.inputs import Inputs
+    from torchpce.study.commands.given_design import given_design
     from torchpce.study.simulators.campaign import Campaign, without_error_class
     from torchpce.study.simulators.external import ExternalSimulator
     from torchpce.study.simulators.study_folder import StudyFolder, parts_of
@@ -63,19 +61,22 @@ def run(options: Namespace) -> None:
     _check_flags(options)
     inputs = Inputs.from_file(options.inputs)
     study = StudyFolder(options.out)
-    simulator = ExternalSimulator(options.simulator, inputs, folder=study.path, keep=options.keep)
-    sources = [options.simulator, options.inputs, options.design, *map(str, simulator.file.sources.values())]
+    design = given_design(inputs, options) if options.design else None
+    inputs = design.inputs if design else inputs
+    live = ExternalSimulator(options.simulator, inputs, folder=study.path, keep=options.keep)
+    live.keeps_results = True
+    sources = [options.simulator, options.inputs, options.design, *map(str, live.file.sources.values())]
     check_targets([(options.out, Kind("table", lambda _: True))], sources)  # The study knows its own tables.
-    given, weights = _given_points(inputs, options) if options.design else (None, None)
-    parts = parts_of(simulator) | {"--seed or --design": "given" if options.design else f"seed {options.seed}"}
+    origin = {"--seed or --design": "given" if design else f"seed {options.seed}"}
 
-    with study.opened(parts), _executor(options) as executor, _stopping(simulator):
+    with study.opened(), live.frozen() as simulator, _executor(options) as executor, _stopping(simulator):
         campaign = Campaign(simulator, study, executor, options.retry_failed)
+        study.settle(parts_of(simulator) | origin, campaign.read_again)
         ended = sum(len(journal.runs) for journal in study.journals())
         if ended:
             print_note(f"Resuming from {study.path}, which has {ended} of the runs.")
         try:
-            _make_runs(campaign, given, options)
+            _make_runs(campaign, design.points if design else None, options)
         except ValueError as error:
             where = "" if study.has_results() or not study.journals() else f" (See {study.path}.)"
             raise ValueError(without_error_class(str(error)) + where) from None
@@ -83,7 +84,9 @@ def run(options: Namespace) -> None:
             print_note("Stopped. Run the same command again to resume.")
             raise
         finally:
-            errors = campaign.write_table(weights)
+            errors = campaign.write_table(design.carried if design else {})
+    for note in campaign.notes:
+        print_note(note)
     _print_outcome(errors, options)
 
 
@@ -105,21 +108,6 @@ def _check_flags(options: Namespace) -> None:
         refuse_flags(options, ["jobs"], "without --scheduler, whose workers set the runs at a time")
     if options.out.lower().endswith((".xlsx", ".parquet", ".mat", ".npz", ".gz", ".h5", ".nc")):
         raise ValueError(f"The table is written as CSV, so {options.out} would be a misleading name.")
-
-
-def _given_points(inputs: Inputs, options: Namespace) -> tuple[FloatArray, FloatArray | None]:
-    """The ``(n, d)`` points of ``--design``, and their weights if they have any."""
-    from torchpce.inputs.domain import check_finite, check_points
-
-    table = read_table_with_flags(options.design, inputs, options, holds="inputs")
-    points = inputs.columns(table.points(inputs))[: options.n]
-    print_notes(table)
-    if options.n is not None and options.n > len(points):
-        raise ValueError(f"-n is {options.n}, but {options.design} has only {len(points)} points.")
-    with table.naming_lines():
-        check_finite(points, inputs.names)
-        check_points(points, inputs.names, inputs.marginals)
-    return points.numpy(), None if table.weights is None else table.weights[: options.n]
 
 
 @contextmanager
@@ -165,8 +153,8 @@ def _make_runs(campaign: Campaign, given: FloatArray | None, options: Namespace)
         return inputs.sample(count, random_state=options.seed + start).numpy()
 
     if given is not None:
-        earlier = campaign.designed()[: len(given)]
-        if not np.allclose(earlier, given[: len(earlier)], rtol=1e-13, atol=0):
+        earlier = campaign.simulator.rounded(campaign.designed()[: len(given)])
+        if not np.allclose(earlier, campaign.simulator.rounded(given[: len(earlier)]), rtol=1e-13, atol=0):
             raise ValueError(
                 f"{options.design} has changed since the runs in {campaign.study.path}. Choose another -o."
             )

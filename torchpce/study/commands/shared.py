@@ -6,7 +6,7 @@ import shlex
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from torchpce.inputs import Inputs
+    from torchpce.study.answers.answers import Model
     from torchpce.study.tables import Table
 
 
@@ -75,11 +76,11 @@ def refuse_flags(options: Namespace, flags: Sequence[str], condition: str) -> No
             raise ValueError(f"--{flag.replace('_', '-')} applies only {condition}.")
 
 
-def read_table_with_flags(path: str, inputs: Inputs | None, options: Namespace, holds: str | None = None) -> Table:
+def read_table_with_flags(path: str, inputs: Inputs | None, options: Namespace, **known: Any) -> Table:
     """The table in a file, read as ``--decimal``, ``--sheet`` and ``--missing`` say."""
     from torchpce.study.tables import read_table
 
-    table = read_table(path, inputs, decimal=options.decimal, sheet=options.sheet, holds=holds)
+    table = read_table(path, inputs, decimal=options.decimal, sheet=options.sheet, **known)
     table.missing = getattr(options, "missing", ())
     return table
 
@@ -98,6 +99,16 @@ def print_notes(table: Table) -> None:
 def shell_command(*arguments: str) -> str:
     """One of our commands, indented and quoted to be pasted."""
     return f"  torchpce {shlex.join(arguments)}"
+
+
+def fitted_outputs(model: Model) -> pandas.DataFrame:
+    """The outputs of a model's runs, by name. Of complex ones it has the real parts."""
+    import pandas
+
+    from torchpce.core.arrays import to_numpy
+
+    y = to_numpy(model.runs_[1]).real
+    return pandas.DataFrame(y.reshape(len(y), -1), columns=model.output_names_)
 
 
 def has_all_outputs(y: pandas.DataFrame) -> NDArray[bool_]:

@@ -15,11 +15,14 @@ from sklearn.base import clone
 from torchpce.core.arrays import FloatArray, to_numpy
 from torchpce.core.errors import FitWarning, RunWarning, check_count, check_number, held_warnings, warn
 from torchpce.core.estimate import Estimate
+from torchpce.core.random import make_rng
 from torchpce.estimators import PCEGPR
 from torchpce.estimators.surrogate import Surrogate
 from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import as_inputs
+from torchpce.inputs.sampling import unit_sample
 from torchpce.study.simulators.evaluate import evaluate
+from torchpce.study.simulators.external import as_run, frozen
 from torchpce.study.simulators.journal import batch_path, has_design, read_journal
 
 _FEWEST_RUNS = 3
@@ -103,49 +106,60 @@ def learn(
     history: list[dict[str, float]] = []
     fitted: Surrogate | None = None
     converged = False
-    while len(X) < budget and not converged:
-        path = None if journal is None else batch_path(journal, len(batch_outputs))
-        journalled = read_journal(path).X if path is not None and has_design(path) else None
-        if fitted is None:
-            # These are drawn again, so that the journal of another seed or of other inputs is refused.
-            count = initial if journalled is None else len(journalled)
-            points = inputs.sample(count, random_state=random_state).numpy()
-        elif journalled is not None:
-            points = journalled
-        else:
-            count = min(batch, budget - len(X))
-            seed = random_state + len(X)
-            points = to_numpy(fitted.propose(count, threshold=threshold, pending=X[failed], random_state=seed))
+    with frozen(simulator) as simulator:
+        while len(X) < budget and not converged:
+            path = None if journal is None else batch_path(journal, len(batch_outputs))
+            journalled = read_journal(path).X if path is not None and has_design(path) else None
+            if fitted is None:
+                count = initial if journalled is None else len(journalled)
+                points = _first_points(simulator, inputs, count, random_state, journalled)
+            elif journalled is not None:
+                points = journalled
+            else:
+                count = min(batch, budget - len(X))
+                seed = random_state + len(X)
+                proposed = fitted.propose(count, threshold=threshold, pending=X[failed], random_state=seed)
+                points = as_run(simulator, to_numpy(proposed))
 
-        batch_outputs.append(evaluate(simulator, points, executor, path, vectorized=vectorized))
-        X = np.vstack([X, points])
-        y = _stacked(batch_outputs)
-        failed = _failed_rows(y)
+            batch_outputs.append(evaluate(simulator, points, executor, path, vectorized=vectorized))
+            X = np.vstack([X, as_run(simulator, points)])
+            y = _stacked(batch_outputs)
+            failed = _failed_rows(y)
 
-        is_last_fit = len(X) >= budget
-        try:
-            with held_warnings() as held:
-                fitted = clone(template).fit(X[~failed], y[~failed])
-                assert fitted is not None
-                estimate = None if width is None else statistic(fitted)
-            if estimate is not None and estimate.low is None:
-                raise ValueError("The statistic has no interval.")
-        except (TypeError, ValueError) as error:
-            warn(f"The study stops after {len(X)} runs, which the result holds. The fit failed: {error}", RunWarning)
-            break
-        for message, category in held:
-            if is_last_fit or category is not FitWarning:
-                warn(message, category)
+            is_last_fit = len(X) >= budget
+            try:
+                with held_warnings() as held:
+                    fitted = clone(template).fit(X[~failed], y[~failed])
+                    assert fitted is not None
+                    estimate = None if width is None else statistic(fitted)
+                if estimate is not None and estimate.low is None:
+                    raise ValueError("The statistic has no interval.")
+            except (TypeError, ValueError) as error:
+                message = f"The study stops after {len(X)} runs, which the result holds. The fit failed: {error}"
+                warn(message, RunWarning)
+                break
+            for message, category in held:
+                if is_last_fit or category is not FitWarning:
+                    warn(message, category)
 
-        loo_error = float(np.max(to_numpy(fitted.loo_error_)))
-        step = {"runs": len(X), "failed": int(failed.sum()), "loo_error": loo_error}
-        if estimate is not None and width is not None:
-            step["width"] = _widest_interval(estimate)
-            # A fit that explains nothing can be sure of it.
-            is_trusted = loo_error < _LARGEST_TRUSTED_ERROR
-            converged = step["width"] <= width and is_trusted and not np.isnan(estimate).all()
-        history.append(step)
+            loo_error = float(np.max(to_numpy(fitted.loo_error_)))
+            step = {"runs": len(X), "failed": int(failed.sum()), "loo_error": loo_error}
+            if estimate is not None and width is not None:
+                step["width"] = _widest_interval(estimate)
+                # A fit that explains nothing can be sure of it.
+                is_trusted = loo_error < _LARGEST_TRUSTED_ERROR
+                converged = step["width"] <= width and is_trusted and not np.isnan(estimate).all()
+            history.append(step)
     return Learned(fitted, X, y, pandas.DataFrame(history), converged)
+
+
+def _first_points(simulator: object, inputs: Inputs, count: int, seed: int, stored: FloatArray | None) -> FloatArray:
+    """The first batch. It is drawn again, so that the journal of another seed or of other inputs is refused."""
+    # Up to release 0.2.0, a journal held the first draw, before any rounding.
+    first_draw = inputs.at_levels(unit_sample(count, len(inputs), "lhs", make_rng(seed))).numpy()
+    if stored is not None and stored.shape == first_draw.shape and np.allclose(stored, first_draw, rtol=1e-13, atol=0):
+        return stored
+    return as_run(simulator, inputs.sample(count, random_state=seed).numpy())
 
 
 def first_batch_size(initial: int | None, budget: int) -> int:

@@ -4,6 +4,7 @@ This is what an executor's workers import. It loads torch only for a result that
 seconds and memory.
 """
 
+import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -15,6 +16,28 @@ from torchpce.study.simulators.journal import Run
 
 #: Takes a row or a table, as NumPy, pandas or a tensor.
 Simulator = Callable[[Any], object]
+
+
+class RunError(RuntimeError):
+    """A program's run gave no outputs. The message has the cause, the folder and the end of the log."""
+
+    folder: str | None = None
+
+
+class RunOutputs(dict[str, float]):
+    """A program's outputs by name, with the name of the folder that it ran in."""
+
+    folder: str | None = None
+
+
+class NamedCall:
+    """``simulate`` under a name of its own. Dask names a task after its function, which tells the tasks apart."""
+
+    def __init__(self, name: str) -> None:
+        self.__name__ = name
+
+    def __call__(self, *arguments: Any) -> list[Run]:
+        return simulate(*arguments)
 
 
 class PackedTensor(NamedTuple):
@@ -36,11 +59,8 @@ def take_rows(points: Any, rows: list[int]) -> Any:
     return points.iloc[rows] if hasattr(points, "iloc") else points[rows]
 
 
-def simulate(simulator: Simulator, points: Any, rows: list[int], vectorized: bool, call: str = "") -> list[Run]:
-    """A run for each of ``(k, d)`` points, which are these ``rows`` of the design. A failure becomes a run's error.
-
-    ``call`` only makes a task unique. Dask would run equal ones once, though the simulator may be random.
-    """
+def simulate(simulator: Simulator, points: Any, rows: list[int], vectorized: bool) -> list[Run]:
+    """A run for each of ``(k, d)`` points, which are these ``rows`` of the design. A failure becomes a run's error."""
     if isinstance(points, PackedTensor):
         points = points.unpacked()
     try:
@@ -49,7 +69,8 @@ def simulate(simulator: Simulator, points: Any, rows: list[int], vectorized: boo
         return [_run_from_row(simulator, points, rows[0])]
     except Exception as error:
         if len(rows) == 1:
-            return [Run(rows[0], error=f"{type(error).__name__}: {error}")]
+            folder = error.folder if isinstance(error, RunError) else None
+            return [Run(rows[0], error=f"{type(error).__name__}: {error}", folder=folder)]
 
     # One bad point must not cost the others.
     runs = []
@@ -67,7 +88,8 @@ def _run_from_row(simulator: Simulator, points: Any, row: int) -> Run:
             raise error from None
         return run
     y, names = _outputs_and_names(labelled_row(result) or result)
-    return _finished_run(row, y, names)
+    run = _finished_run(row, y, names)
+    return dataclasses.replace(run, folder=result.folder) if isinstance(result, RunOutputs) else run
 
 
 def _first_row(points: Any) -> Any:

@@ -10,7 +10,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import CancelledError, Executor, Future
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
@@ -23,7 +23,8 @@ from torchpce.core.errors import RunWarning, check_count, warn
 from torchpce.core.labels import labelled_columns
 from torchpce.core.progress import progress
 from torchpce.designs import Design
-from torchpce.study.simulators.calls import PackedTensor, Simulator, simulate, take_rows
+from torchpce.study.simulators.calls import NamedCall, PackedTensor, Simulator, simulate, take_rows
+from torchpce.study.simulators.external import frozen
 from torchpce.study.simulators.journal import Run, open_journal, record
 
 if TYPE_CHECKING:
@@ -130,6 +131,7 @@ def evaluate(
 
     runs: dict[int, Run] = {}
     with ExitStack() as stack:
+        simulator = stack.enter_context(frozen(simulator))
         journal_file = None
         if journal is not None:
             earlier, journal_file = stack.enter_context(open_journal(journal, table))
@@ -216,14 +218,15 @@ def _run_at_once(
     A lost worker or an interruption is no fault of a run: what has ended is kept, and the rest stays to do. After an
     interruption the runs that have begun are waited for, until a second one.
     """
-    waiting: set[Future[list[Run]]] = set()
+    waiting: dict[Future[list[Run]], str] = {}
     ended: queue.SimpleQueue[Future[list[Run]]] = queue.SimpleQueue()  # as_completed misses some cancelled futures.
-    call = uuid.uuid4().hex
+    call = uuid.uuid4().hex[:16]  # Dask would run equal tasks of two calls once, though the simulator may be random.
     first_error: BaseException | None = None
     try:
         for chunk in chunks:
-            future = executor.submit(simulate, simulator, _packed(chunk.points), chunk.rows, vectorized, call)
-            waiting.add(future)
+            name = f"simulate-{call}-{chunk.rows[0]}-"
+            future = executor.submit(NamedCall(name), simulator, _packed(chunk.points), chunk.rows, vectorized)
+            waiting[future] = name
             future.add_done_callback(ended.put)
         while waiting:
             future = ended.get()
@@ -231,12 +234,23 @@ def _run_at_once(
             if error is None:
                 keep(future.result())
             first_error = first_error or error
-            waiting.remove(future)
+            del waiting[future]
             yield
     finally:
-        _keep_started([future for future in waiting if not future.cancel()], keep)
+        running = _running_on_dask(executor) if waiting else []
+        begun = [future for future, name in waiting.items() if any(key.startswith(name) for key in running)]
+        _keep_started([future for future in waiting if future in begun or not future.cancel()], keep)
     if first_error is not None:
         raise first_error
+
+
+def _running_on_dask(executor: Any) -> list[str]:
+    """The keys of the tasks that a Dask cluster is running. Its futures don't know, and let those be cancelled."""
+    if not type(executor).__module__.startswith("distributed"):
+        return []
+    with suppress(OSError, RuntimeError):  # The cluster is gone.
+        return [str(key) for stacks in executor._client.call_stack().values() for key in stacks]
+    return []
 
 
 def _packed(points: _Points) -> _Points | PackedTensor:

@@ -1,8 +1,9 @@
 """The journal of a study: one line of JSON for its design, then one for each finished run.
 
 The first line is ``{"format": "torchpce-journal", "version": 1, "X": [[...], ...]}``. A run is
-``{"row": 0, "y": ...}``, with ``"imag"`` for complex outputs, ``"names"`` for named ones and ``"error"`` if it failed.
-A later line for the same row replaces an earlier one. NaN is ``null``, and infinity ``"inf"`` or ``"-inf"``.
+``{"row": 0, "y": ...}``, with ``"imag"`` for complex outputs, ``"names"`` for named ones, ``"error"`` if it failed,
+and ``"folder"`` for a program's. A later line for the same row replaces an earlier one.
+NaN is ``null``, and infinity ``"inf"`` or ``"-inf"``.
 """
 
 from __future__ import annotations
@@ -28,12 +29,13 @@ _VERSION = 1
 
 @dataclass(frozen=True)
 class Run:
-    """One row's outputs, or the error that it ended in."""
+    """One row's outputs, or the error that it ended in. A program's run also has the name of its ``folder``."""
 
     row: int
     y: FloatArray | None = None
     names: tuple[str, ...] | None = None
     error: str | None = None
+    folder: str | None = None
 
 
 @dataclass(frozen=True)
@@ -166,6 +168,8 @@ def _entry_from_run(run: Run) -> dict[str, object]:
         entry["names"] = run.names
     if run.error is not None:
         entry["error"] = run.error
+    if run.folder is not None:
+        entry["folder"] = run.folder
     if run.y is not None:
         entry["y"] = _json_numbers(run.y.real)
         if np.iscomplexobj(run.y):
@@ -192,4 +196,4 @@ def _run_from_entry(entry: dict[str, Any], row_count: int) -> Run:
         if "imag" in entry:
             y = y + 1j * np.array(entry["imag"], dtype=float)
     names = tuple(entry["names"]) if "names" in entry else None
-    return Run(row, y, names, entry.get("error"))
+    return Run(row, y, names, entry.get("error"), entry.get("folder"))

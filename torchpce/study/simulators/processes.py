@@ -4,19 +4,19 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
-from collections.abc import Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-# It leads the program's process group, and ends the group when its input closes, as that does if we are killed.
-_GUARD = "import os; os.read(0, 1); os.killpg(0, 9)"
+_GUARD = str(Path(__file__).with_name("guard.py"))
+_MARK = "TORCHPCE_RUN"
 _POLL_SECONDS = 0.1
 
 
 def run_program(
-    command: Sequence[str], folder: Path, logs: tuple[Path, Path], timeout: float | None, stopped: threading.Event
+    command: Sequence[str], folder: Path, logs: tuple[Path, Path], timeout: float | None, is_stopped: Callable[[], bool]
 ) -> str | None:
     """Run it in a folder, without a shell. Returns what went wrong, if anything did.
 
@@ -25,35 +25,44 @@ def run_program(
         folder: Where it runs.
         logs: The files for its standard output and its standard error.
         timeout: The seconds after which it is ended, with every process that it started.
-        stopped: Ends it too, once it is set.
+        is_stopped: Ends it too, once it is true.
     """
     deadline = time.monotonic() + (timeout or float("inf"))
-    with _process_group() as group, open(logs[0], "wb") as stdout, open(logs[1], "wb") as stderr:
+    mark = uuid.uuid4().hex
+    with _guard(mark) as guard, open(logs[0], "wb") as stdout, open(logs[1], "wb") as stderr:
         try:
             process = subprocess.Popen(
-                command, cwd=folder, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, process_group=group
+                command,
+                cwd=folder,
+                env=os.environ | {_MARK: mark},
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                process_group=None if guard is None else guard.pid,
             )
         except OSError as error:
             return f"{command[0]} could not be started: {error.strerror}"
         try:
-            while time.monotonic() < deadline and not stopped.is_set():
+            while time.monotonic() < deadline and not is_stopped():
                 with suppress(subprocess.TimeoutExpired):
                     return _failure_of(process.wait(_POLL_SECONDS))
-            return "It was stopped" if stopped.is_set() else f"It did not end within {timeout:g} s"
+            return "It was stopped" if is_stopped() else f"It did not end within {timeout:g} s"
         finally:
+            if guard is not None:
+                guard.communicate(b"" if process.poll() is None else b"ended")
             _end(process)
 
 
 @contextmanager
-def _process_group() -> Iterator[int | None]:
-    """A new group, whose processes are all killed on leaving. Windows has none."""
+def _guard(mark: str) -> Iterator[subprocess.Popen[bytes] | None]:
+    """The leader of a new group, which ends a run's processes when its input closes. Windows has no groups."""
     if sys.platform == "win32":
         yield None
         return
-    with subprocess.Popen([sys.executable, "-I", "-S", "-c", _GUARD], stdin=subprocess.PIPE, process_group=0) as guard:
+    with subprocess.Popen([sys.executable, "-I", "-S", _GUARD, mark], stdin=subprocess.PIPE, process_group=0) as guard:
         try:
-            yield guard.pid
-        finally:
+            yield guard
+        finally:  # The program may have ended the guard, and not its whole group.
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(guard.pid, signal.SIGKILL)
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
 
-from torchpce.core.errors import about, check_count, check_number
+from torchpce.core.errors import about, check_choice, check_count, check_number
 from torchpce.core.toml import check_keys, read_toml, with_lowercase_keys
 from torchpce.study.simulators.output_readers import STDERR, STDOUT, ColumnOutput, PatternOutput
 from torchpce.study.simulators.templates import Template
 
 Output = PatternOutput | ColumnOutput
+_COMMON_KEYS = ("file", "decimal", "unit", "description")
 _OUTPUT_EXAMPLE = r"such as [outputs.gain] followed by pattern = 'gain\s*=\s*(\S+)'"
 
 
@@ -38,6 +39,13 @@ class SimulatorFile:
     outputs: list[Output]
     units: dict[str, str]
 
+    @property
+    def own_programs(self) -> dict[int, str]:
+        """Those of ``found`` that are the user's own files, and no installed program."""
+        written = self.command[0].text
+        is_installed = Path(written).is_absolute() or shutil.which(written) == self.found.get(0)
+        return {position: path for position, path in self.found.items() if position or not is_installed}
+
     def placeholders(self, known: list[str]) -> list[str]:
         """The names that the templates and the command ask for."""
         templates = [*self.templates.values(), *self.command]
@@ -47,7 +55,7 @@ class SimulatorFile:
 def read_simulator_file(path: str | os.PathLike[str]) -> SimulatorFile:
     """The contents of a simulator file, whose paths are relative to it."""
     document = with_lowercase_keys(read_toml(path))
-    check_keys(document, ("command", "templates", "files", "timeout", "outputs", "title", "description"))
+    check_keys(document, ("command", "templates", "files", "timeout", "decimal", "outputs", "title", "description"))
     home = Path(path).absolute().parent
     arguments = document.get("command")
     if not (isinstance(arguments, list) and arguments and all(type(each) in (str, int, float) for each in arguments)):
@@ -58,7 +66,8 @@ def read_simulator_file(path: str | os.PathLike[str]) -> SimulatorFile:
     if not isinstance(tables, dict) or not tables or not all(isinstance(each, dict) for each in tables.values()):
         raise ValueError(f"Expected one table for each output, {_OUTPUT_EXAMPLE}.")
     tables = {name: with_lowercase_keys(table) for name, table in tables.items()}
-    outputs = [about(f"output {name}", _output, name, table) for name, table in tables.items()]
+    decimal = document.get("decimal")
+    outputs = [about(f"output {name}", _output, name, {"decimal": decimal} | table) for name, table in tables.items()]
     units = {name: str(table["unit"]) for name, table in tables.items() if table.get("unit")}
 
     sources: dict[str, Path] = {}
@@ -72,34 +81,36 @@ def read_simulator_file(path: str | os.PathLike[str]) -> SimulatorFile:
 
 def _output(name: str, table: dict[str, Any]) -> Output:
     if ("pattern" in table) == ("column" in table):
-        check_keys(table, ("pattern", "column", "file", "axis", "at", "unit", "description"))
+        check_keys(table, ("pattern", "column", "axis", "at", "after", *_COMMON_KEYS))
         raise ValueError(f"Expected either a pattern or a column, {_OUTPUT_EXAMPLE}.")
     file = PurePath(str(table.get("file", STDOUT)))
     if not _is_inside(file):
         raise ValueError(f"file must lie in the run's own folder, or runs would read each other's; got {file}.")
+    decimal = table["decimal"] and check_choice("decimal", table["decimal"], (".", ","))
     if "pattern" in table:
-        check_keys(table, ("pattern", "file", "unit", "description"))
-        return PatternOutput(name, file.as_posix(), _pattern(str(table["pattern"])))
+        check_keys(table, ("pattern", *_COMMON_KEYS))
+        pattern = _pattern(str(table["pattern"]))
+        if not pattern.groups:
+            raise ValueError(rf"The pattern needs brackets around the number, as in (\S+); got {pattern.pattern!r}.")
+        return PatternOutput(name, file.as_posix(), pattern, decimal)
 
-    check_keys(table, ("column", "file", "axis", "at", "unit", "description"))
+    check_keys(table, ("column", "axis", "at", "after", *_COMMON_KEYS))
     for key in {"column", "axis"} & table.keys():
-        if not isinstance(table[key], str):
+        if "after" in table or not isinstance(table[key], str):  # A block has no names.
             check_count(key, table[key])
     at = table.get("at", [])
     if not isinstance(at, list) or (at and "axis" not in table):
         raise ValueError("at must be a list of numbers, and needs an axis: the column that they are values of.")
     places = tuple(check_number("at", place) for place in at)
-    return ColumnOutput(name, file.as_posix(), table["column"], table.get("axis"), places)
+    after = _pattern(str(table["after"])) if "after" in table else None
+    return ColumnOutput(name, file.as_posix(), table["column"], table.get("axis"), places, after, decimal)
 
 
 def _pattern(text: str) -> re.Pattern[str]:
     try:
-        pattern = re.compile(text, re.MULTILINE)
+        return re.compile(text, re.MULTILINE)
     except re.error as error:
         raise ValueError(f"The pattern is not a valid regular expression: {error}.") from None
-    if not pattern.groups:
-        raise ValueError(rf"The pattern needs brackets around the number, as in (\S+); got {text!r}.")
-    return pattern
 
 
 def _is_inside(path: PurePath) -> bool:

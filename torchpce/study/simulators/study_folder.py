@@ -8,7 +8,7 @@ import hashlib
 import itertools
 import json
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,15 @@ from typing import Any
 from torchpce.core.errors import listing
 from torchpce.core.files import write_atomically
 from torchpce.study.simulators.external import ExternalSimulator
-from torchpce.study.simulators.journal import Journal, batch_path, has_design, read_journal
+from torchpce.study.simulators.journal import Journal, Run, batch_path, has_design, open_journal, read_journal
+from torchpce.study.simulators.journal import record as record_runs
 from torchpce.study.simulators.locks import locked
 from torchpce.study.simulators.output_readers import PatternOutput
+from torchpce.study.simulators.snapshot import PREFIX
 
 _FORMAT = "torchpce-study"
 _VERSION = 1
+_OUTPUT = "the output "
 
 
 class StudyFolder:
@@ -42,24 +45,44 @@ class StudyFolder:
         return any(not run.error for journal in self.journals() for run in journal.runs.values())
 
     @contextmanager
-    def opened(self, parts: dict[str, str]) -> Iterator[None]:
-        """Hold the study for runs that depend on these ``parts``. Any results so far must have the same."""
+    def opened(self) -> Iterator[None]:
+        """Hold the study, so that no other command runs it."""
         self._check_table(self._record())
         self.path.mkdir(exist_ok=True)
         with locked(str(self.path / "lock")):
-            record = self._record()
-            stored = record["parts"]
-            changed = [name for name in stored | parts if stored.get(name) != parts.get(name)]
-            if changed and self.has_results():
-                raise ValueError(
-                    f"Since the runs in {self.path} were made, there is a change in {listing(changed)}. Undo it to go "
-                    "on with those runs, or start a new study with another -o."
-                )
-            if changed:
-                for number in reversed(range(len(self.journals()))):
-                    batch_path(self.path, number).unlink()
-                self._write_record(record | {"parts": parts})
+            for abandoned in self.path.glob(f"{PREFIX}*"):
+                shutil.rmtree(abandoned, ignore_errors=True)
             yield
+
+    def settle(self, parts: dict[str, str], read_again: Callable[[], list[list[Run]] | None]) -> None:
+        """Record the ``parts`` that the runs depend on. Any results so far must have the same, but for the outputs.
+
+        ``read_again`` gives each batch's runs with the outputs as they are now read, or ``None`` if it can't.
+        """
+        record = self._record()
+        stored = record["parts"]
+        changed = [name for name in stored | parts if stored.get(name) != parts.get(name)]
+        if not changed:
+            return
+        of_runs = [name for name in changed if not name.startswith(_OUTPUT)]
+        batches = None if of_runs else read_again()
+        if batches is None and self.has_results():
+            why = "" if of_runs else " What the outputs are now read from was not kept."
+            raise ValueError(
+                f"Since the runs in {self.path} were made, there is a change in {listing(of_runs or changed)}.{why} "
+                "Undo it to go on with those runs, or start a new study with another -o."
+            )
+        if batches is None:
+            for number in reversed(range(len(self.journals()))):
+                batch_path(self.path, number).unlink()
+            shutil.rmtree(self.path / "results", ignore_errors=True)
+        else:  # After a crash in between, the outputs count as changed whatever they are.
+            others = {name: checksum for name, checksum in parts.items() if not name.startswith(_OUTPUT)}
+            self._write_record(record | {"parts": others})
+            for number, (journal, runs) in enumerate(zip(self.journals(), batches, strict=True)):
+                with open_journal(batch_path(self.path, number), journal.X) as (_, file):
+                    record_runs(file, runs)
+        self._write_record(record | {"parts": parts})
 
     def write_table(self, data: bytes) -> None:
         """The record comes first, so that a crash in between leaves a table that it knows."""
@@ -110,15 +133,14 @@ def parts_of(simulator: ExternalSimulator) -> dict[str, str]:
         described[f"the input {name}"] = [inputs[name].name, inputs[name].parameters]
     for output in file.outputs:
         way = output.pattern.pattern if isinstance(output, PatternOutput) else [output.column, output.axis, output.at]
-        described[f"the output {output.name}"] = [output.file, way, file.units.get(output.name)]
+        after = None if isinstance(output, PatternOutput) or output.after is None else output.after.pattern
+        options = [after, output.decimal] if after or output.decimal else []  # Earlier records have neither.
+        described[_OUTPUT + output.name] = [output.file, way, file.units.get(output.name), *options]
     for name, source in file.sources.items():
         members = sorted(source.rglob("*")) if source.is_dir() else [source]
         described[name] = [_file_checksum(member) for member in members if member.is_file()]
-    for position, path in file.found.items():
-        written = file.command[position].text
-        is_installed = position == 0 and (Path(written).is_absolute() or shutil.which(written) == path)
-        if not is_installed:
-            described[written] = [_file_checksum(Path(path))]
+    for position, path in file.own_programs.items():
+        described[file.command[position].text] = [_file_checksum(Path(path))]
     return {name: _checksum(json.dumps(value).encode()) for name, value in described.items()}
 
 

@@ -13,6 +13,9 @@ _PLACEHOLDER = re.compile(r"\{\{([^{}\r\n]{1,200})\}\}")
 _HALF_OPEN = re.compile(r"\{\{\s*([^{}\r\n:]{1,200}?)\s*(:[^{}\r\n]{0,20})?\}(?!\})")
 _WIDTH = re.compile(r"(.?[<>=^])?[-+ ]?#?0?(\d*)")
 _WIDEST_FIELD = 100
+_PRECISION = re.compile(r"(\.\d+)?[eEfFgG]?$")
+# CalculiX and Abaqus read so many characters of a number, and drop the rest in silence.
+_LONGEST_NUMBER = 20
 _ENCODINGS_BY_MARK = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
 #: An input's value: a number, or the label of a category.
@@ -36,8 +39,11 @@ class Template:
 
     def placeholders(self, known: Collection[str] = ()) -> list[str]:
         """The names that it asks for, in order."""
-        parts = (_name_and_format(match[1], known) for match in _PLACEHOLDER.finditer(self.text))
-        return list(dict.fromkeys(name for name, _ in parts if name))
+        return list(dict.fromkeys(name for name, _ in self.formats(known) if name))
+
+    def formats(self, known: Collection[str]) -> list[tuple[str, str]]:
+        """Each placeholder's name, and its format or nothing."""
+        return [_name_and_format(match[1], known) for match in _PLACEHOLDER.finditer(self.text)]
 
     def check(self, typical: Mapping[str, Value]) -> None:
         """Refuse a placeholder that is no input's, that is left open, or whose format fails on ``typical`` values."""
@@ -47,7 +53,7 @@ class Template:
         self.filled(typical)
 
     def filled(self, values: Mapping[str, Value]) -> str:
-        """The text with the values in place. Without a format, a number has every digit."""
+        """The text with the values in place. Without a format, a number has as many digits as 20 characters hold."""
 
         def replacement(match: re.Match[str]) -> str:
             name, style = _name_and_format(match[1], values)
@@ -88,9 +94,24 @@ def _name_and_format(content: str, known: Collection[str]) -> tuple[str, str]:
     return (name, style.rstrip()) if is_name else ("", "")
 
 
+def as_written(value: float, style: str) -> float:
+    """The number that a program reads, where a value is written in a format."""
+    precision = _PRECISION.search(style)
+    return float(format(value, precision[0]) if style and precision else _plain(value))
+
+
+def _plain(value: Value) -> str:
+    text = str(value)
+    digits = 16
+    while isinstance(value, float) and len(text) > _LONGEST_NUMBER:
+        digits -= 1
+        text = f"{value:.{digits}e}"
+    return text
+
+
 def _formatted(value: Value, style: str) -> str:
     if not style:
-        return str(value)
+        return _plain(value)
     prefix = _WIDTH.match(style)
     width = int(prefix[2] or 0) if prefix else 0
     try:

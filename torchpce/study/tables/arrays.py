@@ -6,7 +6,6 @@ from collections import Counter
 import numpy as np
 
 from torchpce.core.errors import listing, suggest
-from torchpce.inputs import Inputs
 from torchpce.inputs.inputs import default_names
 from torchpce.study.tables.cells import clean
 from torchpce.study.tables.contents import NumericColumns
@@ -30,15 +29,17 @@ def columns_of_arrays(arrays: Arrays, source: Source) -> NumericColumns:
     arrays = _with_fields_apart(arrays)
     paths = _paths_by_name(arrays, source)
     variables = {name: arrays[path] for name, path in paths.items()}
-    matrices = _numeric_matrices(variables)
+    texts = {name: cells for name, array in variables.items() if (cells := _cells(array))}
+    matrices = _numeric_matrices({name: array for name, array in variables.items() if name not in texts}, bool(texts))
     check_size(sum(8.0 * matrix.size for matrix in matrices.values()))
     names = source.input_names
-    varying = _varying_names(source.inputs)
+    varying = source.varying_names
 
     design = next((name for name in matrices if name.lower() in INPUT_WORDS and min(matrices[name].shape) > 1), None)
     if design is None:
         sideways = False
         lengths = Counter(max(matrix.shape) for matrix in matrices.values() if matrix.size > 1)
+        lengths = lengths or Counter(map(len, texts.values()))
         runs = lengths.most_common(1)[0][0] if lengths else 1
     else:
         height, width = matrices[design].shape
@@ -48,12 +49,17 @@ def columns_of_arrays(arrays: Arrays, source: Source) -> NumericColumns:
 
     result = NumericColumns()
     usable = {name: matrix for name, matrix in matrices.items() if runs in matrix.shape}
-    for name, matrix in usable.items():
+    texts = {name: cells for name, cells in texts.items() if len(cells) == runs}
+    for name in variables:
+        if name in texts:
+            result.columns[name] = texts[name]
+        if (matrix := usable.get(name)) is None:
+            continue
         columns = matrix.T if len(matrix) == runs else matrix
         check_width(len(result.columns) + len(columns))
         is_the_only_input = name == "X" and len(varying) == 1 and name not in names
         if name == design or is_the_only_input:
-            labels = _input_labels(name, len(columns), source.inputs)
+            labels = _input_labels(name, len(columns), source)
             axis = "rows" if sideways else "columns"
             result.notes.append(f"The {axis} of {name} were taken as {listing(labels)}, in that order.")
         else:
@@ -66,9 +72,7 @@ def columns_of_arrays(arrays: Arrays, source: Source) -> NumericColumns:
             raise ValueError(f"Two arrays give a column {repeated.pop()}.")
         result.columns.update(zip(labels, columns.astype(float), strict=True))
 
-    texts = {name: _text_column(value, runs) for name, value in variables.items() if name not in matrices}
-    result.columns |= {name: cells for name, cells in texts.items() if cells}
-    skipped = [name for name in variables if name not in usable and not texts.get(name)]
+    skipped = [name for name in variables if name not in usable and name not in texts]
     needed = {"y", *map(str.lower, names)}
     for name in skipped:
         if name in matrices and name.lower() in needed:
@@ -94,11 +98,11 @@ def names_by_position(count: int, source: Source) -> tuple[list[str], list[str]]
     if source.holds == "outputs":
         names = _numbered_labels("y", count)
     elif source.holds == "inputs":
-        names = _input_labels("The table", count, source.inputs)
+        names = _input_labels("The table", count, source)
     else:
         inputs = source.input_names or default_names(count - 1)
         if count <= len(inputs):
-            inputs = _input_labels("The table", count, source.inputs)
+            inputs = _input_labels("The table", count, source)
         names = inputs + _numbered_labels("y", count - len(inputs))
     return names, [f"The columns have no names, and were taken as {listing(names, 12)}, in that order."]
 
@@ -143,7 +147,7 @@ def _has_many(array: np.ndarray | None) -> bool:
     return array is not None and array.size > 1
 
 
-def _numeric_matrices(variables: Arrays) -> dict[str, np.ndarray]:
+def _numeric_matrices(variables: Arrays, may_be_none: bool = False) -> dict[str, np.ndarray]:
     """The vectors and matrices of real numbers, all with two axes."""
     matrices = {}
     for name, value in variables.items():
@@ -153,31 +157,31 @@ def _numeric_matrices(variables: Arrays) -> dict[str, np.ndarray]:
             raise ValueError(f"{name} is complex. Save its real and imaginary parts, or use Python.")
         if value.dtype.kind in "biuf":
             matrices[name] = value.reshape(len(value), -1)
-    if not matrices:
+    if not (matrices or may_be_none):
         raise ValueError("Expected matrices X and Y of numbers, or a vector for each column.")
     return matrices
 
 
-def _text_column(array: np.ndarray | None, runs: int) -> list[str] | None:
-    if array is None or array.shape != (runs,) or not isinstance(array[0], (str, bytes)):
+def _cells(array: np.ndarray | None) -> list[str] | None:
+    """The cells that a text file would have for a vector of words, truths or dates."""
+    if array is None or array.dtype.kind not in "bmMOSU" or array.size < 2 or array.size not in array.shape:
         return None
-    return [clean(each.decode(errors="replace") if isinstance(each, bytes) else str(each)) for each in array]
+    entries = array.ravel()
+    if array.dtype.kind == "O" and not any(isinstance(each, str | bytes) for each in entries):
+        return None
+    if array.dtype.kind == "m":
+        return ["" if np.isnat(each) else f"lasting {each}" for each in entries]
+    return [clean(each.decode(errors="replace") if isinstance(each, bytes) else str(each)) for each in entries]
 
 
-def _varying_names(inputs: Inputs | None) -> list[str]:
-    if inputs is None:
-        return []
-    return [name for name in inputs.names if not inputs[name].is_constant]
-
-
-def _input_labels(name: str, count: int, inputs: Inputs | None) -> list[str]:
+def _input_labels(name: str, count: int, source: Source) -> list[str]:
     """The names of the ``count`` columns of the inputs' matrix, which may leave out the fixed inputs."""
-    if inputs is None:
+    if source.inputs is None:
         return default_names(count)
-    for labels in (inputs.names, _varying_names(inputs)):
+    for labels in (source.input_names, source.varying_names):
         if len(labels) == count:
             return labels
-    raise ValueError(f"{name} has {count} columns, but there are {len(inputs.names)} inputs.")
+    raise ValueError(f"{name} has {count} columns, but there are {len(source.input_names)} inputs.")
 
 
 def _numbered_labels(name: str, count: int) -> list[str]:

@@ -10,7 +10,9 @@ from torchpce.core.arrays import FloatArray
 
 #: What a line of comment starts with.
 COMMENT_MARKS = ("#", "%", "//")
-_MISSING = re.compile(r"|na|n/a|null|none|[+-]?nan(\(\w*\))?|#[a-z/0]+[!?]?|\*+|-?1\.#(ind|qnan|inf)0*", re.IGNORECASE)
+_MISSING = re.compile(
+    r"|na|<na>|nat|n/a|null|none|[+-]?nan(\(\w*\))?|#[a-z/0]+[!?]?|\*+|-?1\.#(ind|qnan|inf)0*", re.IGNORECASE
+)
 _NUMBER = re.compile(
     r"[+-]?((\d[\d.,]*|[.,]\d+)([ed][+-]?\d+|(?<=\d)[+-]\d{3})?|inf(inity)?)", re.IGNORECASE | re.ASCII
 )
@@ -19,6 +21,7 @@ _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})$")  # Fortran drops the letter 
 _OTHER_MARK = {".": ",", ",": "."}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _WITH_SUFFIX = re.compile(r"[$€£<>~]?\s?[+-]?[\d.,]*\d([eE][+-]?\d+)?\s?(%|°?[^\W\d_]{1,4}(/[^\W\d_]{1,3})?|°)?")
+_ACCOUNTED = re.compile(r"\([$€£]?[\d.,]*\d%?\)|[\d.,]*\d-")  # A negative number, as accountants write it.
 _FAILURE = re.compile(
     r"(fail(ed|ure)?|error|crash(ed)?|abort(ed)?|diverged|killed|cancell?ed|timed?[ _-]?out|not[ _-]converged)\b",
     re.IGNORECASE,
@@ -27,6 +30,14 @@ _FAILURE = re.compile(
 
 class StoredNumber(str):
     """A workbook's cell that holds a number, and not text. It has a point, whatever mark the text cells have."""
+
+
+class StoredPercent(StoredNumber):
+    """One that the workbook shows as a percentage. Its text is the fraction."""
+
+
+class LabelCell(str):
+    """A cell that is known to be a label, whatever else it looks like."""
 
 
 class Uncomputed(str):
@@ -66,8 +77,9 @@ def is_truth(cell: str) -> bool:
 
 
 def is_quantity(cell: str) -> bool:
-    """Whether a person would read it as a number, as they would ``3.48M``, ``75.8%`` or ``TRUE``."""
-    return is_number(cell) or is_truth(cell) or (len(cell) < 40 and _WITH_SUFFIX.fullmatch(cell) is not None)
+    """Whether a person would read it as a number, as they would ``3.48M``, ``75.8%``, ``(1.5)`` or ``TRUE``."""
+    is_dressed = len(cell) < 40 and bool(_WITH_SUFFIX.fullmatch(cell) or _ACCOUNTED.fullmatch(cell))
+    return is_number(cell) or is_truth(cell) or is_dressed
 
 
 def is_failure(cell: str) -> bool:
@@ -78,7 +90,9 @@ def is_failure(cell: str) -> bool:
 def is_comment(cells: Sequence[str]) -> bool:
     """Whether a row is a comment. ``#N/A`` and ``#12`` can start a run."""
     first = cells[0]
-    return first.startswith(COMMENT_MARKS) and not is_missing(first) and not re.fullmatch(r"#\d+", first)
+    if not first.startswith(COMMENT_MARKS) or isinstance(first, LabelCell):
+        return False
+    return not is_missing(first) and not re.fullmatch(r"#\d+", first)
 
 
 def is_run(cells: Sequence[str]) -> bool:
@@ -157,8 +171,16 @@ def to_numbers(column: Sequence[str], mark: str, locate: Callable[[int], str]) -
         try:
             values[row] = float(cell) if isinstance(cell, StoredNumber) else _to_number(cell, mark)
         except ValueError:
-            raise ValueError(f"{locate(row)}: {cell[:40]!r} is not a number.") from None
+            hint = " If it is negative, put a minus sign in front." if _ACCOUNTED.fullmatch(cell) else ""
+            raise ValueError(f"{locate(row)}: {cell[:40]!r} is not a number.{hint}") from None
     return values
+
+
+def are_percentages(column: Sequence[str]) -> bool:
+    """Whether every value in a column shows as a percentage."""
+    present = (cell for cell in column if not is_missing(cell))
+    shown = (isinstance(cell, StoredPercent) or _without_percent(cell) != cell for cell in present)
+    return next(shown, False) and all(shown)
 
 
 def _without_percent(cell: str) -> str:

@@ -41,7 +41,7 @@ def reason_to_skip(table: Columns, name: str) -> str | None:
     if folded in _LABEL_NAMES or is_dakota_interface:
         return "it names the runs"
     if isinstance(column, list):
-        if _is_status(name, column) or (name in _NOTE_NAMES and not all(map(is_number, column))):
+        if says_how_runs_went(table, name):
             return "it says how the runs went"
         if not any(map(is_number, column)) and not _are_quantities(name, column):
             return UNCOMPUTED if is_uncomputed(table, name) else TEXT
@@ -50,6 +50,14 @@ def reason_to_skip(table: Columns, name: str) -> str | None:
     if name.startswith(UNNAMED):
         raise ValueError(f"{table.path}: {name.strip('()')} holds numbers, but has no name.")
     return None
+
+
+def says_how_runs_went(table: Columns, name: str) -> bool:
+    """Whether a column is a status, or one of the notes beside it."""
+    column = table.columns[name]
+    if not isinstance(column, list):
+        return False
+    return _is_status(name, column) or (name in _NOTE_NAMES and not all(map(is_number, column)))
 
 
 def is_uncomputed(table: Columns, name: str) -> bool:

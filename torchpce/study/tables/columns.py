@@ -11,11 +11,15 @@ import numpy as np
 
 from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import listing, suggest
-from torchpce.core.units import converted, name_and_unit, plain_unit
+from torchpce.core.units import PURE, name_and_unit, plain_unit
 from torchpce.core.wording import command_line_wording, rows_in_words
-from torchpce.study.tables.cells import to_numbers
+from torchpce.study.tables.cells import are_percentages, to_numbers
 from torchpce.study.tables.contents import Column
+from torchpce.study.tables.conversion import Range, fitting_reading, readings
 from torchpce.study.tables.layout import spellings
+
+# The looseness of a name that only lacks its unit. It counts for more than another letter case.
+_BARE = -1
 
 
 @dataclass
@@ -43,8 +47,9 @@ class Columns:
 
     def find(self, name: str) -> str | None:
         """The column that matches a name most strictly, if any does."""
-        for looseness, spelling in enumerate(spellings(name)):
-            matches = self._columns_by_spelling.get((looseness, spelling), [])
+        exact, *looser = enumerate(spellings(name))
+        for key in (exact, (_BARE, name), *looser):
+            matches = self._columns_by_spelling.get(key, [])
             if len(matches) > 1:
                 raise ValueError(f"{self.path}: the columns {listing(matches)} all match {name!r}. Rename them.")
             if matches:
@@ -77,30 +82,42 @@ class Columns:
             return column if skipped is None else np.where(skipped, np.nan, column)
         if skipped is not None and skipped.any():
             column = ["" if is_skipped else cell for cell, is_skipped in zip(column, skipped, strict=True)]
-        return to_numbers(column, self.mark, lambda row: self.locate(name, row))
+        values = to_numbers(column, self.mark, lambda row: self.locate(name, row))
+        return 100 * values if are_percentages(column) and self.unit(name) == "%" else values
 
-    def numbers_in(self, name: str, wanted: str) -> FloatArray:
+    def numbers_in(self, name: str, wanted: str, expected: Range | None = None) -> FloatArray:
         """The same in a ``wanted`` unit, if the column states one too."""
-        return self.in_unit(self.numbers(name), name, wanted)
+        return self.in_unit(self.numbers(name), name, wanted, expected)
 
-    def in_unit(self, values: FloatArray, name: str, wanted: str) -> FloatArray:
-        """Values of a column, converted to a ``wanted`` unit."""
-        unit = self.unit(name, strict=False)
+    def in_unit(self, values: FloatArray, name: str, wanted: str, expected: Range | None = None) -> FloatArray:
+        """Values of a column, converted to a ``wanted`` unit. The ``expected`` range decides between two readings."""
+        column = self.columns[name]
+        unit = plain_unit(self.units.get(name, ""), PURE) or name_and_unit(name, strict=False, pure=PURE)[1]
+        if not unit and isinstance(column, list) and are_percentages(column):
+            unit = PURE
         if not (unit and wanted):
             return values
-        result = converted(values, unit, wanted)
-        if result is None:
+        subject = f"{self.path}: the column {name}"
+        try:
+            found = readings(values, unit, wanted)
+        except ValueError as error:
+            raise ValueError(f"{subject} {error}. Correct one of the two.") from None
+        reading = fitting_reading(found, expected)
+        if reading is None:
+            row = int(np.isnan(values).argmin())
+            both = ", or ".join(f"{each[row]:.6g} {words}" for words, each in found.items())
             raise ValueError(
-                f"{self.path}: the column {name} is in {unit}, which can't be converted to {wanted}, the unit that "
-                "was declared. Correct one of the two."
+                f"{subject} is in {unit}, which has two readings in {wanted}: {values[row]:.6g} is {both}. The "
+                "expected values don't tell which is meant. Give the column and its declaration the same unit."
             )
-        if not np.array_equal(result, values, equal_nan=True):
-            self.notes.append(f"Converted the column {name} from {unit} to {wanted}.")
-        return result
+        if reading or not np.array_equal(found[reading], values, equal_nan=True):
+            why = f" {reading}, the one reading that fits the expected values" if reading else ""
+            self.notes.append(f"Converted the column {name} from {unit} to {wanted}{why}.")
+        return found[reading]
 
-    def unit(self, name: str, strict: bool = True) -> str:
-        """A column's unit, or nothing. If ``strict``, that of ``v(out)`` is not ``out``."""
-        return plain_unit(self.units.get(name, "")) or name_and_unit(name, strict)[1]
+    def unit(self, name: str) -> str:
+        """A column's unit, or nothing."""
+        return plain_unit(self.units.get(name, "")) or name_and_unit(name)[1]
 
     def locate(self, name: str, row: int) -> str:
         """A cell's place, in words."""
@@ -128,8 +145,8 @@ class Columns:
         """The columns that share a spelling, by that spelling's looseness and text."""
         index: dict[tuple[int, str], list[str]] = {}
         for column in self.columns:
-            for looseness, spelling in enumerate(spellings(column)):
-                index.setdefault((looseness, spelling), []).append(column)
+            for key in (*enumerate(spellings(column)), (_BARE, name_and_unit(column)[0])):
+                index.setdefault(key, []).append(column)
         return index
 
     def _matching(self, pattern: str) -> list[str]:

@@ -4,12 +4,14 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 from torchpce.core.decode import read_text
 from torchpce.core.memory import check_memory
 from torchpce.study.tables.cells import COMMENT_MARKS, clean, is_missing, is_number, is_run
 from torchpce.study.tables.contents import Grid, Row
+from torchpce.study.tables.layout import count_names
 from torchpce.study.tables.source import Source, check_width
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -29,17 +31,32 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Grid:
-    """The rows, split at the delimiter that makes the most numbers."""
+    """The rows, split at commas if those give the inputs' names, and else at what makes the most numbers."""
     text = read_text(source.path)
     sample = _first_lines(text)
-    delimiter = max(_DELIMITERS, key=lambda candidate: _delimiter_score(sample, candidate))
+    # Declared decimal commas can only stand between other commas in quotes.
+    delimiters = [each for each in _DELIMITERS if each != source.decimal or '"' in text]
+    delimiter = max(delimiters, key=lambda candidate: _delimiter_score(sample, candidate))
     lines = text.count("\n")
-    cells = lines + text.count(delimiter)
+    cells = lines + max(text.count(delimiter), text.count(","))
     check_memory(_ROW_COST * lines + _CELL_COST * cells, f"A table of {lines:,} lines", "Use some of it.")
-    rows = list(_rows(text, delimiter))
+    if regular := _regular_rows(text, source.varying_names):
+        return Grid(regular)
+    rows = list(_rows(_prepared_lines(text, delimiter), delimiter))
     if delimiter == " ":
         _mend_spaced_names(rows, text)
     return Grid(rows, commas=delimiter == ";", ragged=delimiter == " ")
+
+
+def _regular_rows(text: str, names: list[str]) -> list[Row] | None:
+    """The rows of plain CSV, if the first holds the names and all are as wide. Labels may hold any delimiter."""
+    rows = _rows(io.StringIO(text), ",")
+    with suppress(ValueError, StopIteration):
+        header = next(rows)
+        if names and count_names(header[1], names) == len(names):
+            runs = list(rows)
+            return [header, *runs] if all(len(cells) == len(header[1]) for _, cells in runs) else None
+    return None
 
 
 def _mend_spaced_names(rows: list[Row], text: str) -> None:
@@ -71,7 +88,7 @@ def _first_lines(text: str) -> list[str]:
 
 def _delimiter_score(lines: list[str], delimiter: str) -> float:
     """The share of numbers in the rows of the most usual width, less what a header of another width betrays."""
-    rows = [cells for line in lines for _, cells in _rows(line, delimiter)]
+    rows = [cells for line in lines for _, cells in _rows(_prepared_lines(line, delimiter), delimiter)]
     numeric_rows = [row for row in rows if any(map(is_number, row))]
     if not numeric_rows:
         return 0.0
@@ -90,9 +107,9 @@ def _delimiter_score(lines: list[str], delimiter: str) -> float:
     return score
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     """The rows that are not empty. One with a quoted line break has the number of its first line."""
-    reader = csv.reader(_prepared_lines(text, delimiter), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for row in reader:

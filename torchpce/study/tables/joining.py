@@ -25,7 +25,7 @@ def join_tables(
         )
     if inputs is not None:
         X = design.points(inputs)
-        given = [column for column in map(design.find, inputs.names) if column]
+        given = list(design.columns_of(inputs).values())
     else:
         given = design.select(input_columns) if input_columns else design.data_columns()
         X = design.frame(given)

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torchpce.core.errors import listing
-from torchpce.core.units import plain_unit
+from torchpce.core.units import PURE, plain_unit
 from torchpce.study.tables.arrays import names_by_position
-from torchpce.study.tables.cells import COMMENT_MARKS, is_comment, is_missing, is_number, is_quantity, is_run
+from torchpce.study.tables.cells import COMMENT_MARKS, LabelCell, is_comment, is_missing, is_number, is_quantity, is_run
 from torchpce.study.tables.contents import Grid, Row
 from torchpce.study.tables.grouped_names import grouped_names, has_repeats, output_positions
+from torchpce.study.tables.label_cells import with_declared_labels, with_repeated_labels
 from torchpce.study.tables.source import Source
+from torchpce.study.tables.writing import labels_by_cell
 
 _UNIT_AFTER_NAME = re.compile(r"\s*(\[.*\]|\(.*\))$")
 _SIGN_OF_UNIT = re.compile(r"^[\[(]|^-$|^$|[/^°²]")
@@ -54,18 +56,21 @@ def _loosest_spelling(name: str) -> str:
 
 def find_table(grid: Grid, source: Source) -> Layout:
     """The table among the rows. What is skipped goes to the grid's notes."""
-    if source.holds is not None and (bare := _table_without_names(grid, source)) is not None:
+    wanted = [*source.input_names, *source.output_names]
+    is_named = any(count_names(cells, wanted) for _, cells in grid.rows[:1])
+    if source.holds is not None and not is_named and (bare := _table_without_names(grid, source)) is not None:
         return bare
-    wanted = source.input_names
+    grid.rows = with_repeated_labels(grid.rows)
     header = _header_position(grid.rows, wanted)
     header_line, header_cells = grid.rows[header]
     names = _clean_names(header_cells, wanted)
     outputs = output_positions(grid.rows[header - 1][1], len(names)) if header else []
     _note_skipped(grid, [line for line, _ in grid.rows[:header]], "above the names")
 
+    grid.rows[header + 1 :] = with_declared_labels(grid.rows[header + 1 :], _declared_labels(names, source))
     below = [cells for _, cells in grid.rows[header + 1 : header + 3]]
     grouped = grouped_names(names, below, keeps_names=count_names(names, wanted) > 0)
-    if grouped is not None:
+    if grouped is not None and not _has_label(below[0]):
         header += 1
         outputs = output_positions(names, len(names))
         names = grouped
@@ -78,6 +83,22 @@ def find_table(grid: Grid, source: Source) -> Layout:
     _check_widths(runs, len(names), header_line, grid.commas)
     _refuse_footer(runs, len(names))
     return Layout(names, runs, _units(unit_rows, len(names)), outputs)
+
+
+def _declared_labels(names: list[str], source: Source) -> dict[int, dict[str, object]]:
+    """The labels of each categorical input, by the place of its column."""
+    if source.inputs is None:
+        return {}
+    found: dict[int, dict[str, object]] = {}
+    for i, marginal in source.inputs.categories.items():
+        name = source.inputs.names[i]
+        places = [j for j, each in enumerate(names) if count_names([each], [name])]
+        found |= dict.fromkeys([names.index(name)] if name in names else places[:1], labels_by_cell(marginal))
+    return found
+
+
+def _has_label(cells: Sequence[str]) -> bool:
+    return any(isinstance(cell, LabelCell) for cell in cells)
 
 
 def _table_without_names(grid: Grid, source: Source) -> Layout | None:
@@ -106,7 +127,7 @@ def _units(unit_rows: list[Row], width: int) -> list[str]:
     filled = [cells for _, cells in unit_rows if len(cells) == width and any(cells[1:])]
     if not filled:
         return []
-    return ["" if _NO_UNIT.fullmatch(cell) else plain_unit(cell) for cell in filled[-1]]
+    return ["" if _NO_UNIT.fullmatch(cell) else plain_unit(cell, PURE) for cell in filled[-1]]
 
 
 def _note_skipped(grid: Grid, lines: list[int], reason: str) -> None:
@@ -121,7 +142,7 @@ def _runs_and_units_below(grid: Grid, header: int) -> tuple[list[Row], list[Row]
     comment_lines: list[int] = []
     for line, cells in grid.rows[header + 1 :]:
         is_first = not runs and len(unit_rows) < _MOST_UNIT_ROWS
-        if is_first and (cells[0] == "%" or not is_comment(cells)) and _is_units(cells):
+        if is_first and (cells[0] == "%" or not is_comment(cells)) and _is_units(cells) and not _has_label(cells):
             unit_rows.append((line, cells))
         elif is_comment(cells):
             comment_lines.append(line)
@@ -173,7 +194,8 @@ def _check_widths(runs: list[Row], width: int, header_line: int, commas: bool) -
 
 def _refuse_footer(runs: list[Row], width: int) -> None:
     for line, cells in runs[-_ROWS_SEARCHED_FOR_FOOTER:]:
-        if _FOOTER.fullmatch(cells[0]) or _FOOTER.fullmatch(cells[width - 1]):
+        words = [(j, cells[j]) for j in (0, width - 1) if _FOOTER.fullmatch(cells[j]) and not _has_label([cells[j]])]
+        if any(sum(others[j] == word for _, others in runs) == 1 for j, word in words):
             raise ValueError(f"Line {line} looks like a summary of the runs, and not a run. Delete it.")
 
 
@@ -217,7 +239,8 @@ def _header_by_shape(rows: list[Row]) -> int:
     """A row just above the first run that is about as wide."""
     candidates = _rows_above_first_run(rows)
     if not candidates:
-        raise ValueError("Expected a row of column names, then one row of numbers for each run.")
+        hint = " Dakota's freeform tables have no names: ask it for an annotated one." if rows else ""
+        raise ValueError(f"Expected a row of column names, then one row of numbers for each run.{hint}")
     uncommented = [position for position in candidates if not is_comment(rows[position][1])]
     if not uncommented:
         return candidates[-1]
@@ -247,7 +270,9 @@ def _rows_above_first_run(rows: list[Row]) -> list[int]:
     top = [cells for _, cells in rows[:_ROWS_SEARCHED_FOR_HEADER]]
     _, last_cells = rows[-1]
     filled = _count_filled(last_cells)
-    full_runs = (k for k, cells in enumerate(top) if is_run(cells) and _count_filled(cells) >= filled - 1)
+    full_runs = (
+        k for k, cells in enumerate(top) if _is_run_like(cells, last_cells) and _count_filled(cells) >= filled - 1
+    )
     first_run = next(full_runs, 0)
     positions = []
     for position in range(max(first_run - 2, 0), first_run):
@@ -256,6 +281,14 @@ def _rows_above_first_run(rows: list[Row]) -> list[int]:
         if is_as_wide and is_mostly_filled:
             positions.append(position)
     return positions
+
+
+def _is_run_like(cells: Sequence[str], last_cells: Sequence[str]) -> bool:
+    """Whether a row is mostly numbers or, in a table of mostly text, has values wherever the last row has."""
+    if is_run(cells) or is_comment(cells) or len(cells) != len(last_cells):
+        return is_run(cells)
+    values = [cell for cell, last in zip(cells, last_cells, strict=True) if is_quantity(last)]
+    return any(map(is_number, values)) and all(is_quantity(cell) or is_missing(cell) for cell in values)
 
 
 def _looks_like_units(cells: Sequence[str]) -> bool:

@@ -3,7 +3,7 @@
 import io
 import struct
 import zlib
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
@@ -28,9 +28,9 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> NumericColumns:
-    """The numeric variables, and the fields of structures."""
+    """The variables of numbers, truths or words, and the fields of structures."""
     arrays = _load_hdf5(source.path) if hdf5.recognises(source) else _load_classic(source.path)
-    if arrays and all(array is None for array in arrays.values()):
+    if arrays and all(array is None or array.dtype.kind in "OU" for array in arrays.values()):
         raise ValueError(
             f"This MATLAB file holds only objects, cells or text ({listing(arrays)}), which only MATLAB can read. "
             "Export a table with writetable, or save matrices X and Y."
@@ -46,13 +46,28 @@ def _load_hdf5(path: str) -> Arrays:
             if name.startswith("#"):  # The contents of cells and objects.
                 continue
             kind = np.bytes_(dataset.attrs.get("MATLAB_class", b"")).decode()
-            if kind not in _NUMBERS or "MATLAB_empty" in dataset.attrs:
+            if kind == "cell":
+                arrays[name] = _words([_hdf5_text(file[reference]) for reference in dataset[()].ravel()])
+            elif kind not in _NUMBERS or "MATLAB_empty" in dataset.attrs:
                 arrays[name] = None
+            elif kind == "logical":
+                arrays[name] = dataset[()].T.astype(bool)
             elif dataset.dtype.names == ("real", "imag"):
                 arrays[name] = (dataset["real"] + 1j * dataset["imag"]).T
             else:
                 arrays[name] = dataset[()].T
     return arrays
+
+
+def _hdf5_text(dataset: Any) -> str | None:
+    if np.bytes_(dataset.attrs.get("MATLAB_class", b"")) != b"char":
+        return None
+    return "" if "MATLAB_empty" in dataset.attrs else dataset[()].astype("<u2").tobytes().decode("utf-16-le")
+
+
+def _words(entries: list[str | None]) -> np.ndarray | None:
+    """The entries of a cell array, if they are all text."""
+    return None if None in entries else np.array(entries, dtype=object)
 
 
 def _load_classic(path: str) -> Arrays:
@@ -66,12 +81,15 @@ def _load_classic(path: str) -> Arrays:
             for name, shape, kind in _entries(piece, piece_name):
                 if name.startswith("__"):
                     continue
-                if kind not in (*_NUMBERS, "struct"):
+                if kind not in (*_NUMBERS, "struct", "cell", "char"):
                     arrays[name] = None
                     continue
-                size += _unpacked_bytes(piece) if kind == "struct" else 8.0 * np.prod(shape, dtype=float)
+                size += _unpacked_bytes(piece) if kind in ("struct", "cell") else 8.0 * np.prod(shape, dtype=float)
                 check_size(size)
                 arrays |= _leaves(name, scipy.io.loadmat(piece, variable_names=[name])[name], depth=0)
+                if kind in ("logical", "struct"):  # Only this way shows truths, but it drops imaginary parts.
+                    typed = _leaves(name, scipy.io.loadmat(piece, variable_names=[name], mat_dtype=True)[name], depth=0)
+                    arrays |= {path: each for path, each in typed.items() if each is not None and each.dtype == bool}
         return arrays
 
 
@@ -95,11 +113,13 @@ def _unpacked_bytes(piece: IO[bytes]) -> int:
 
 
 def _leaves(name: str, value: object, depth: int) -> Arrays:
-    """The numeric arrays in a variable, by their paths. An array of structures has one for each run."""
+    """The arrays in a variable, by their paths. An array of structures has one for each run."""
     if type(value) is not np.ndarray or depth > _DEEPEST_STRUCTURE:
         return {name: None}
+    if value.dtype == object:
+        return {name: _stacked(value.ravel()) if all(map(_is_text, value.flat)) else None}
     if not value.dtype.names:
-        return {name: value if value.dtype.kind in "biufc" else None}
+        return {name: value if value.dtype.kind in "biufcU" else None}
     arrays: Arrays = {}
     for field in value.dtype.names:
         entries = value[field].ravel()
@@ -111,8 +131,14 @@ def _leaves(name: str, value: object, depth: int) -> Arrays:
 
 
 def _stacked(entries: np.ndarray) -> np.ndarray | None:
-    """A row for each entry, if all are numeric and of one size."""
+    """A row for each entry, if all are text, or numeric and of one size."""
+    if all(map(_is_text, entries)):
+        return _words(["".join(entry.ravel()) for entry in entries])
     are_numbers = all(type(entry) is np.ndarray and entry.dtype.kind in "biufc" for entry in entries)
     if not are_numbers or len({entry.size for entry in entries}) != 1:
         return None
     return np.stack([entry.ravel() for entry in entries])
+
+
+def _is_text(entry: object) -> bool:
+    return type(entry) is np.ndarray and entry.dtype.kind == "U"

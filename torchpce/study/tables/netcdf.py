@@ -1,10 +1,12 @@
 """NetCDF files: a variable for each column, or for each series of columns."""
 
+import posixpath
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from torchpce.core.errors import listing
 from torchpce.core.extras import import_extra
 from torchpce.study.tables import hdf5
 from torchpce.study.tables.arrays import Arrays, columns_of_arrays, path_of
@@ -13,7 +15,8 @@ from torchpce.study.tables.source import Source, check_size, failing_as_damaged
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 # What the format puts where nothing was written, unless a variable names a value of its own.
-_DEFAULT_FILL = 9.969209968386869e36
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1, "i8": -(2**63) + 2, "u8": 2**64 - 2}
+_FLOAT_FILL = 9.969209968386869e36
 
 
 def recognises(source: Source) -> bool:
@@ -25,28 +28,62 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> NumericColumns:
-    """With fill values as missing, packed values unpacked, and the variables' units."""
+    """With fill values and invalid ones as missing, packed values unpacked, and the variables' units."""
     xarray = import_extra("xarray", "Reading NetCDF files")
     options: dict[str, object] = {"engine": "scipy"}
     if not source.signature.startswith(_CLASSIC):
         import_extra("h5netcdf", "Reading NetCDF-4 files")
-        options = {"engine": "h5netcdf", "group": source.sheet, "phony_dims": "sort"}
+        hdf5.check_filters(source.path)
+        options = {"engine": "h5netcdf", "group": _group(source), "phony_dims": "sort"}
     arrays: Arrays = {}
     units: dict[str, str] = {}
     with (
         failing_as_damaged("NetCDF file"),
-        xarray.open_dataset(source.path, decode_times=False, decode_timedelta=False, **options) as dataset,
+        xarray.open_dataset(source.path, decode_cf=False, **options) as stored,
     ):
+        dataset = xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
         variables = {str(name): each for name, each in dataset.variables.items() if each.ndim}
         check_size(sum(8.0 * each.size for each in variables.values()))
         runs = _dimension_of_runs(variables, source.input_names)
         for name in sorted(variables, key=lambda each: each in dataset.data_vars):
-            columns = _columns(name, dataset[name], runs)
+            columns = _columns(name, _valid(dataset[name], stored[name]), runs)
             arrays |= {path_of("", label): values for label, values in columns.items()}
             units |= dict.fromkeys(columns, str(variables[name].attrs.get("units", "")))
     result = columns_of_arrays(arrays, Source(source.path, source.inputs, None, source.holds))
     result.units = units
     return result
+
+
+def _group(source: Source) -> str | None:
+    """The group that was named, or else the one that has the inputs, or the only one with variables."""
+    with hdf5.opened(source.path) as file:
+        paths = [path for path, dataset in hdf5.datasets(file).items() if "DIMENSION_LIST" in dataset.attrs]
+    groups = sorted({posixpath.dirname(path) for path in paths})
+    if source.sheet is not None:
+        if source.sheet.strip("/") not in groups:
+            raise ValueError(f"There is no group {source.sheet!r} with variables, only {listing(groups)}.")
+        return source.sheet
+    with_inputs = {posixpath.dirname(path) for path in paths if posixpath.basename(path) in source.input_names}
+    candidates = sorted(with_inputs) or groups
+    if len(candidates) > 1 and "" not in candidates:
+        raise ValueError(f"Several groups have variables. Choose one of {listing(candidates)} with --sheet.")
+    return candidates[0] or None
+
+
+def _valid(variable: Any, stored: Any) -> Any:
+    """A decoded variable without its unwritten and invalid values. Dates and durations become text, as in a CSV."""
+    attributes = stored.attrs
+    if variable.dtype.kind not in "iuf":
+        return variable
+    if " since " in str(attributes.get("units")) or str(attributes.get("dtype")).startswith("timedelta"):
+        return variable.astype(str).str.cat(str(attributes.get("units")), sep=" in ")
+    values = stored.to_numpy()
+    low, high = attributes.get("valid_range", (-np.inf, np.inf))
+    is_valid = (values >= attributes.get("valid_min", low)) & (values <= attributes.get("valid_max", high))
+    fill = _FLOAT_FILL if values.dtype.kind == "f" else _DEFAULT_FILLS.get(values.dtype.str[1:])
+    if values.dtype.kind == "f" or "_FillValue" not in attributes:
+        is_valid &= values != fill
+    return variable if is_valid.all() else variable.where(is_valid)
 
 
 def _dimension_of_runs(variables: dict[str, Any], input_names: list[str]) -> str | None:
@@ -62,8 +99,6 @@ def _columns(name: str, variable: Any, runs: str | None) -> Arrays:
     if runs not in variable.dims or variable.ndim > 2:
         return {} if name in variable.dims else {name: None}
     values = variable.transpose(runs, ...).to_numpy()
-    if values.dtype.kind == "f":
-        values = np.where(values == _DEFAULT_FILL, np.nan, values)
     other = next((dimension for dimension in variable.dims if dimension != runs), None)
     if other not in variable.coords:
         return {name: values}

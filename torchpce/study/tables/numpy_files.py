@@ -1,11 +1,12 @@
 """NumPy's files: an ``.npz`` archive of named arrays, or one array in an ``.npy`` file."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from torchpce.study.tables.arrays import columns_of_arrays, columns_of_matrix
 from torchpce.study.tables.contents import NumericColumns
+from torchpce.study.tables.pickled_text import pickled_text
 from torchpce.study.tables.source import Source, check_size, check_unpacked_size, failing_as_damaged
 
 
@@ -32,11 +33,14 @@ def read(source: Source) -> NumericColumns:
     return columns_of_arrays({"table": array}, source) if array.dtype.names else columns_of_matrix(array, source)
 
 
-def _array_without_objects(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
-    """``None`` for an array of objects, since reading it would run code."""
+def _array_without_objects(archive: Any, name: str) -> np.ndarray | None:
+    """Of an array of objects only the text is read, since reading the objects would run code."""
     try:
         return np.asarray(archive[name])
     except ValueError as error:
         if "allow_pickle" not in str(error):
             raise
-        return None
+    with archive.zip.open(f"{name}.npy") as member:
+        major, _ = np.lib.format.read_magic(member)
+        member.read(int.from_bytes(member.read(2 if major == 1 else 4), "little"))
+        return pickled_text(member)

@@ -22,17 +22,26 @@ class Source:
         inputs: The inputs that it should hold.
         sheet: A workbook's sheet, or a group or structure of arrays.
         holds: ``"inputs"`` or ``"outputs"`` if it has only those, so that its columns need no names.
+        output_names: Further names that it may hold.
+        decimal: Its decimal mark, if that was declared.
     """
 
     path: str
     inputs: Inputs | None
     sheet: str | None
     holds: str | None = None
+    output_names: tuple[str, ...] = ()
+    decimal: str | None = None
 
     @property
     def input_names(self) -> list[str]:
         """Empty if the inputs are to be inferred."""
         return [] if self.inputs is None else self.inputs.names
+
+    @property
+    def varying_names(self) -> list[str]:
+        """The inputs that need a column."""
+        return [name for name in self.input_names if self.inputs is not None and not self.inputs[name].is_constant]
 
     @cached_property
     def signature(self) -> bytes:

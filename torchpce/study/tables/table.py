@@ -11,10 +11,11 @@ import pandas
 
 from torchpce.core.arrays import FloatArray
 from torchpce.core.errors import about, listing
+from torchpce.core.units import PURE, name_and_unit
 from torchpce.core.wording import rows_in_words
 from torchpce.inputs import Categorical, Inputs
 from torchpce.inputs.categorical import Label, inferred_categorical
-from torchpce.study.tables.cells import UNCOMPUTED, decimal_mark, is_number, is_quantity
+from torchpce.study.tables.cells import UNCOMPUTED, LabelCell, decimal_mark, is_number, is_quantity
 from torchpce.study.tables.column_kinds import UNNAMED, failed_by_status, is_uncomputed, reason_to_skip
 from torchpce.study.tables.columns import Columns
 from torchpce.study.tables.contents import Grid
@@ -22,6 +23,7 @@ from torchpce.study.tables.formats import read_contents
 from torchpce.study.tables.layout import find_table
 from torchpce.study.tables.source import Source
 from torchpce.study.tables.unpacking import STANDARD_INPUT, plain_file
+from torchpce.study.tables.writing import labels_by_cell, unquoted
 
 #: The column that holds the runs' weights, if there is one.
 WEIGHTS = "sample_weight"
@@ -58,17 +60,32 @@ class Table(Columns):
             raise ValueError(f"--input-columns gives {listing(columns)}, but the inputs are {listing(names)}.")
         name_of = dict(zip(columns, names, strict=True))
         self.notes.append(f"Took the columns {listing(columns)} as {listing(names)}, in that order.")
-        units = self.units | {name: self.unit(column) for column, name in name_of.items()}
+        units = self.units | {
+            name: self.units.get(column) or name_and_unit(column, pure=PURE)[1] for column, name in name_of.items()
+        }
         renamed = {name_of.get(name, name): column for name, column in self.columns.items()}
         return dataclasses.replace(self, columns=renamed, units=units)
 
+    def columns_of(self, inputs: Inputs) -> dict[str, str]:
+        """The column of each input that has one. A fixed ``t`` has none in a column ``T`` of other values."""
+        found = {name: column for name in inputs.names if (column := self.find(name))}
+        return {name: column for name, column in found.items() if not self._is_namesake(column, inputs, name)}
+
+    def _is_namesake(self, column: str, inputs: Inputs, name: str) -> bool:
+        if not inputs[name].is_constant or name in (column, name_and_unit(column)[0]):
+            return False
+        try:
+            values = dataclasses.replace(self, notes=[]).input_values(column, inputs, name)
+        except ValueError:
+            return True
+        return not (isinstance(values, list) or np.allclose(values, inputs[name].support[0], rtol=1e-3, atol=0))
+
     def points(self, inputs: Inputs) -> pandas.DataFrame:
         """The inputs' ``(n, d)`` columns, in their units. A fixed input needs none."""
-        column_of = {}
+        column_of = self.columns_of(inputs)
         for name in inputs.names:
-            column = self.find(name) if inputs[name].is_constant else self.require(name)
-            if column:
-                column_of[name] = column
+            if name not in column_of and not inputs[name].is_constant:
+                self.require(name)
         matched = list(column_of.values())
         if len(set(matched)) < len(matched):
             raise ValueError(f"{self.path}: the column {max(matched, key=matched.count)} matches two inputs.")
@@ -87,8 +104,10 @@ class Table(Columns):
         """``(n,)`` one input's values or labels, from its column."""
         marginal = inputs[name]
         if not isinstance(marginal, Categorical):
-            return self.numbers_in(column, inputs.unit(name))
-        cells = list(self.columns[column])
+            unit = inputs.unit(name)
+            return self.numbers_in(column, unit, (marginal.landmarks[-6], marginal.landmarks[6]) if unit else None)
+        label_of = labels_by_cell(marginal)
+        cells = [label_of.get(cell, cell) for cell in self.columns[column]]
         first_rows = {cell: row for row, cell in reversed(list(enumerate(cells)))}
         for cell, row in sorted(first_rows.items(), key=lambda entry: entry[1]):
             if np.isnan(about(self.locate(column, row), marginal.positions, [cell])).any():
@@ -107,7 +126,7 @@ class Table(Columns):
         elif inputs is None:
             given = self.select(input_columns or ())
         else:
-            given = [column for column in map(self.find, inputs.names) if column]
+            given = list(self.columns_of(inputs).values())
         X = self.frame(given) if inputs is None else self.points(inputs)
         both = set(given) & set(chosen)
         if both:
@@ -145,20 +164,24 @@ class Table(Columns):
         frame = pandas.DataFrame(values)
         return frame.mask(frame.isin(codes)) if codes else frame
 
-    def results_as(self, names: list[str], units: Mapping[str, str]) -> pandas.DataFrame:
-        """A model's outputs, under their own names and in their units."""
-        columns = [self.require(name) for name in names]
+    def results_as(self, fitted: pandas.DataFrame, units: Mapping[str, str]) -> pandas.DataFrame:
+        """The outputs of a model that was ``fitted`` to these values, under their own names and in their units."""
+        columns = [self.require(name) for name in fitted.columns]
         values = self.results(columns)
-        pairs = zip(names, columns, strict=True)
-        return pandas.DataFrame(
-            {name: self.in_unit(values[column].to_numpy(), column, units.get(name, "")) for name, column in pairs}
-        )
+        converted = {}
+        for name, column in zip(fitted.columns, columns, strict=True):
+            expected = (fitted[name].min(), fitted[name].max())
+            converted[name] = self.in_unit(values[column].to_numpy(), column, units.get(name, ""), expected)
+        return pandas.DataFrame(converted)
 
     def frame(self, names: list[str]) -> pandas.DataFrame:
         """Some inputs' numbers, or their labels where they hold a few words."""
-        return pandas.DataFrame(
-            {name: self.columns[name] if self.holds_labels(name) else self.numbers(name) for name in names}
-        )
+        columns = {name: self.texts(name) if self.holds_labels(name) else self.numbers(name) for name in names}
+        return pandas.DataFrame(columns)
+
+    def texts(self, name: str) -> list[str]:
+        """A column's cells, as labels."""
+        return [unquoted(str(cell)) for cell in self.columns[name]]
 
     def holds_labels(self, name: str) -> bool:
         """Whether a column could be a categorical input."""
@@ -204,6 +227,7 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     holds: str | None = None,
+    output_names: Sequence[str] = (),
 ) -> Table:
     """Read a file in any of the formats, or ``"-"`` for standard input. The other arguments are a ``Source``'s."""
     path = os.fspath(path)
@@ -211,7 +235,7 @@ def read_table(
 
     def read() -> Table:
         with plain_file(os.fspath(path)) as plain:
-            source = Source(plain, inputs, sheet, holds)
+            source = Source(plain, inputs, sheet, holds, tuple(output_names), decimal)
             contents = read_contents(source)
         if isinstance(contents, Grid):
             return _table_in_grid(name, contents, source, decimal)
@@ -232,7 +256,8 @@ def _table_in_grid(path: str, grid: Grid, source: Source, decimal: str | None) -
     def locate(column: int, row: int) -> str:
         return f"line {lines[row]}, column {names[column]}"
 
-    mark = decimal or decimal_mark(list(columns.values()), grid.commas, locate)
+    numeric = [[] if isinstance(cells[0], LabelCell) else cells for cells in columns.values()]
+    mark = decimal or decimal_mark(numeric, grid.commas, locate)
     outputs = [names[j] for j in layout.outputs if j < len(names) and any(map(is_number, columns[names[j]]))]
     return Table(path, columns, lines, mark, grid.notes, outputs, dict(zip(names, layout.units, strict=False)))
 

@@ -9,13 +9,14 @@ import openpyxl
 import pandas
 
 from torchpce.core.errors import listing, suggest
-from torchpce.study.tables.cells import StoredNumber, Uncomputed, clean
+from torchpce.study.tables.cells import StoredNumber, StoredPercent, Uncomputed, clean
 from torchpce.study.tables.contents import Grid, Row
 from torchpce.study.tables.layout import count_names
 from torchpce.study.tables.source import Source, check_unpacked_size, failing_as_damaged
 
 _ROWS_SEARCHED_FOR_NAMES = 100
 _NO_VALUE = re.compile(rb"(</f>|<f [^<>]{0,200}/>)\s*(</c>|<v\s*/>|<v></v>)")
+_PERCENT_STYLE = re.compile(rb'numFmtId="(9|10)"|formatCode="[^"]*%')
 
 
 def recognises(source: Source) -> bool:
@@ -49,20 +50,21 @@ def _read_sheets(path: str) -> dict[str, list[Row]]:
     with failing_as_damaged("xlsx workbook"):
         check_unpacked_size(path)
         frames = pandas.read_excel(path, sheet_name=None, header=None, dtype=object, engine="openpyxl", na_filter=False)
-        formulas = _uncomputed_formulas(path) if _may_lack_values(path) else {}
-    return {str(name): _filled_rows(frame, formulas.get(str(name), [])) for name, frame in frames.items()}
+        special = _special_cells(path) if _may_have_special_cells(path) else {}
+    return {str(name): _filled_rows(frame, special.get(str(name), {})) for name, frame in frames.items()}
 
 
-def _may_lack_values(path: str) -> bool:
-    """A quick look for a formula that ends its cell, or that has an empty value."""
+def _may_have_special_cells(path: str) -> bool:
+    """A quick look for a formula that ends its cell or has an empty value, and for a style of percentages."""
     with zipfile.ZipFile(path) as archive:
-        sheets = (name for name in archive.namelist() if "worksheets/" in name)
-        return any(_NO_VALUE.search(archive.read(name)) for name in sheets)
+        searches = {"worksheets/": _NO_VALUE, "styles.xml": _PERCENT_STYLE}
+        pairs = ((name, pattern) for name in archive.namelist() for part, pattern in searches.items() if part in name)
+        return any(pattern.search(archive.read(name)) for name, pattern in pairs)
 
 
-def _uncomputed_formulas(path: str) -> dict[str, list[tuple[int, int]]]:
-    """The row and the column of each, from 0, by sheet. A program that writes a workbook seldom computes them."""
-    found: dict[str, list[tuple[int, int]]] = {}
+def _special_cells(path: str) -> dict[str, dict[tuple[int, int], str]]:
+    """Percentages, and formulas that were never computed: by sheet, and by their row and column from 0."""
+    found: dict[str, dict[tuple[int, int], str]] = {}
     with open(path, "rb") as first, open(path, "rb") as second:
         with_formulas = openpyxl.load_workbook(first, read_only=True)
         with_values = openpyxl.load_workbook(second, read_only=True, data_only=True)
@@ -71,19 +73,20 @@ def _uncomputed_formulas(path: str) -> dict[str, list[tuple[int, int]]]:
                 sheet.reset_dimensions()
                 computed.reset_dimensions()
                 pairs = (pair for rows in zip(sheet, computed, strict=True) for pair in zip(*rows, strict=True))
-                found[sheet.title] = [
-                    (cell.row - 1, cell.column - 1)
-                    for cell, stored in pairs
-                    if cell.data_type == "f" and stored.value is None and stored.data_type == "n"
-                ]
+                cells = found[sheet.title] = {}
+                for cell, stored in pairs:
+                    if cell.data_type == "f" and stored.value is None and stored.data_type == "n":
+                        cells[cell.row - 1, cell.column - 1] = Uncomputed("=")
+                    elif type(stored.value) in (int, float) and stored.number_format.endswith("%"):
+                        cells[cell.row - 1, cell.column - 1] = StoredPercent(stored.value)
     return found
 
 
-def _filled_rows(frame: pandas.DataFrame, uncomputed: list[tuple[int, int]]) -> list[Row]:
+def _filled_rows(frame: pandas.DataFrame, special: dict[tuple[int, int], str]) -> list[Row]:
     table = frame.to_numpy(dtype=object, copy=True)
-    for row, column in uncomputed:
+    for (row, column), cell in special.items():
         if row < table.shape[0] and column < table.shape[1]:
-            table[row, column] = Uncomputed("=")
+            table[row, column] = cell
     rows = []
     for line, values in enumerate(table, start=1):
         cells = tuple(map(_cell_text, values))
@@ -97,7 +100,7 @@ def _cell_text(value: object) -> str:
         return "nan"
     if isinstance(value, float):
         return StoredNumber(value)
-    if isinstance(value, Uncomputed):
+    if isinstance(value, Uncomputed | StoredPercent):
         return value
     return clean(str(value))
 
