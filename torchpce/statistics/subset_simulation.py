@@ -33,7 +33,7 @@ _MOST_GROWTH = 4
 # Quasi-random points are more precise than chains, so a cheap first level is this much larger, and reaches further.
 _FIRST_GROWTH = 4
 # Many outputs take many levels, so a replicate's later level holds about this many values at most.
-_VALUES_OF_LEVEL = 2**18
+_VALUES_OF_LEVEL = 2**19
 # The envelope of the paths is the mean of the highest, one in this many: about 2 standard deviations up.
 _ENVELOPE_SHARE = 16
 
@@ -120,7 +120,7 @@ def tail_of_paths(output: SampledOutput, sign: float, is_far_enough: StoppingRul
 
     The levels climb the paths' upper envelope, so they find a tail that paths reach and the prediction does not.
     """
-    later = 512 * min(output.count, _MOST_GROWTH) if output.has_costly_draws else min(_later(output), 2048)
+    later = 512 * min(output.count, _MOST_GROWTH) if output.has_costly_draws else min(_later(output) // 2, 2048)
     budget = _Budget(1, 2**15, 3072, later)
 
     def evaluate(scores: Tensor) -> _Population:
@@ -135,7 +135,7 @@ def tail_of_paths(output: SampledOutput, sign: float, is_far_enough: StoppingRul
 
 def _later(output: SampledOutput) -> int:
     """Return the most samples of a later level, for outputs that are cheap to evaluate."""
-    return max(int(2 ** int(math.log2(_VALUES_OF_LEVEL / output.count))), 1024)
+    return max(int(2 ** int(math.log2(_VALUES_OF_LEVEL / output.count))), 2048)
 
 
 def _first_level(output: SampledOutput, sign: float, to_points: ToPoints, budget: _Budget) -> tuple[Tensor, Tensor]:
