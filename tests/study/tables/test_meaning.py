@@ -63,6 +63,12 @@ def test_two_readings_are_both_named(tmp_path, heading, unit, message):
         first_value(tmp_path, heading, "5", unit, 0, 300)
 
 
+def test_a_column_with_two_units_is_refused(tmp_path):
+    inputs = tp.Inputs({"x": tp.Uniform(0, 100)}, units={"x": "Hz"})
+    with pytest.raises(ValueError, match="in rpm by its name, but also in -"):
+        split(tmp_path / "runs.csv", inputs, "x (rpm),y\n[-],[mm]\n60,1\n70,2\n")
+
+
 AWKWARD = [
     "#4 bar",
     "min",

@@ -15,7 +15,7 @@ from torchpce.core.units import PURE, name_and_unit, plain_unit
 from torchpce.core.wording import command_line_wording, rows_in_words
 from torchpce.study.tables.cells import are_percentages, to_numbers
 from torchpce.study.tables.contents import Column
-from torchpce.study.tables.conversion import Range, fitting_reading, readings
+from torchpce.study.tables.conversion import Range, fitting_reading, readings, spelling
 from torchpce.study.tables.layout import spellings
 
 # The looseness of a name that only lacks its unit. It counts for more than another letter case.
@@ -97,6 +97,9 @@ class Columns:
             unit = PURE
         if not (unit and wanted):
             return values
+        in_name = name_and_unit(name, pure=PURE)[1]
+        if in_name and spelling(in_name) != spelling(unit):
+            raise ValueError(f"{self.path}: the column {name} is in {in_name} by its name, but also in {unit}.")
         subject = f"{self.path}: the column {name}"
         try:
             found = readings(values, unit, wanted)

@@ -31,7 +31,7 @@ _REACHES = (0.05, 10.0)
 
 def readings(values: FloatArray, unit: str, wanted: str) -> Readings:
     """Return every reading of some values in a ``wanted`` unit, or raise an error that says why there is none."""
-    source, target = _spelling(unit), _spelling(wanted)
+    source, target = spelling(unit), spelling(wanted)
     if source == target:
         return {"": values}
     for pattern, meanings in _MEANINGS.items():
@@ -39,9 +39,9 @@ def readings(values: FloatArray, unit: str, wanted: str) -> Readings:
             pairs = [(re.sub(pattern, each, source), re.sub(pattern, each, target)) for each in meanings]
             return {f"as {each}": readings(values, *pair)[""] for each, pair in zip(meanings, pairs, strict=True)}
     goal = _parsed(target)
-    for spelling in [source, source.lower()] if source.isupper() else [source]:
+    for written in [source, source.lower()] if source.isupper() else [source]:
         with suppress(Exception):  # Pint has many ways to fail.
-            return _readings(values, _parsed(spelling), goal, PURE in (source, target))
+            return _readings(values, _parsed(written), goal, PURE in (source, target))
     has_same_letters = source.casefold() == target.casefold()
     if has_same_letters and goal and _parsed(source) and not source.isupper():
         raise ValueError(f"is in {unit}, which may be {_parsed(source)} or a misspelt {wanted} ({goal})")
@@ -113,15 +113,16 @@ def _power(unit: Any, name: str) -> float:
     return sum(power for factor, power in factors if factor.endswith(name))
 
 
-def _parsed(spelling: str) -> Any:
+def _parsed(written: str) -> Any:
     """Return Pint's unit, or ``None`` if it knows none."""
-    if spelling == PURE or (len(spelling) <= _LONGEST_UNIT and _PRODUCT.fullmatch(spelling)):
+    if written == PURE or (len(written) <= _LONGEST_UNIT and _PRODUCT.fullmatch(written)):
         with suppress(Exception):
-            return _registry().parse_units("" if spelling == PURE else spelling)
+            return _registry().parse_units("" if written == PURE else written)
     return None
 
 
-def _spelling(unit: str) -> str:
+def spelling(unit: str) -> str:
+    """Return a unit as Pint would write it."""
     text = unicodedata.normalize("NFKC", unit).replace("\u2212", "-").replace("**", "^").replace("·", "*")
     text = re.sub(r"\s*([*/^])\s*", r"\1", text.strip())
     text = re.sub(r"\bdeg ([CF])\b", r"deg\1", text)
